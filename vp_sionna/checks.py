@@ -1,0 +1,126 @@
+"""Limits and checks of settings. Free of TensorFlow, so that bad flags are refused at once."""
+
+import math
+from collections.abc import Callable, Collection
+from numbers import Integral, Real
+from typing import Any
+
+MAX_USERS = 64
+MAX_ANTENNAS = 256
+MAX_CANDIDATES = 255
+MAX_BRANCHES = 2**16
+MAX_BLOCK_LENGTH = 2**14
+MAX_WORKING_VALUES = 2**30
+
+
+def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Return `value` if it is a whole number from `low` to `high`."""
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if (
+        isinstance(value, bool)
+        or not is_whole
+        or value < low
+        or (high is not None and value > high)
+    ):
+        allowed = f"of at least {low}" if high is None else f"from {low} to the limit of {high}"
+        raise ValueError(f"{name} must be a whole number {allowed}, got {value!r}")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` if it is a finite real number from `low` to `high`."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_real and math.isfinite(value) and low <= value <= high):
+        allowed = f"of at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise ValueError(f"{name} must be a finite number {allowed}, got {value!r}")
+    return float(value)
+
+
+def decibels(name: str, value: Any) -> float:
+    """Return `value` if it is a level in dB whose linear value single precision can hold."""
+    return number(name, value, -200, 200)
+
+
+def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
+    """Return `value` if it is one of `allowed`."""
+    if value not in list(allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
+    return value
+
+
+def bits_per_symbol(value: Any) -> int:
+    """Return `value` if it names a square QAM constellation."""
+    if value not in (2, 4, 6, 8, 10):
+        raise ValueError(
+            "num_bits_per_symbol must be 2, 4, 6, 8 or 10 (square QAM, from QPSK to 1024-QAM), "
+            f"got {value!r}"
+        )
+    return int(value)
+
+
+def candidates(value: Any) -> int:
+    """Return T if the set {-a, ..., a} can have that size."""
+    count = integer("num_candidates (T)", value, 1, MAX_CANDIDATES)
+    if count % 2 == 0:
+        raise ValueError(
+            f"num_candidates (T) must be odd, as T = 2a + 1, got {count}; "
+            f"use {count - 1} or {count + 1}"
+        )
+    return count
+
+
+def link_size(num_users: Any, num_antennas: Any) -> tuple[int, int]:
+    """Return (U, M) if M antennas can serve U users."""
+    users = integer("the number of users", num_users, 1, MAX_USERS)
+    antennas = integer("the number of antennas", num_antennas, 1, MAX_ANTENNAS)
+    if users > antennas:
+        raise ValueError(
+            f"more users than antennas: {users} users need at least {users} transmit antennas, "
+            f"got {antennas}; serve fewer users, or transpose a channel that is not [..., U, M]"
+        )
+    return users, antennas
+
+
+def block_length(value: Any, normalization: str = "vector") -> int:
+    """Return the number of vectors per channel draw, if it suits `normalization`."""
+    length = integer("block_length", value, 1, MAX_BLOCK_LENGTH)
+    if normalization == "block" and length == 1:
+        raise ValueError(
+            'normalization="block" over block_length = 1 is the per-vector gamma; '
+            "set the block length to the number of vectors that share a gamma"
+        )
+    return length
+
+
+def full_expansion(num_candidates: int, num_full_levels: int, num_users: int | None = None) -> None:
+    """Refuse an FSE tree that is too wide, or deeper than the link's."""
+    if num_users is not None and num_full_levels > 2 * num_users:
+        raise ValueError(
+            f"num_full_levels (p) = {num_full_levels} exceeds the K = {2 * num_users} real levels "
+            f"of {num_users} users; use p <= {2 * num_users}"
+        )
+    if num_candidates**num_full_levels > MAX_BRANCHES:
+        raise ValueError(
+            f"T^p = {num_candidates}^{num_full_levels} branches exceed the limit of "
+            f"{MAX_BRANCHES}; lower T or p, or use the sphere encoder"
+        )
+
+
+_PRECODER_OPTIONS: dict[str, Callable[[Any], Any]] = {
+    "num_bits_per_symbol": bits_per_symbol,
+    "regularization": lambda value: number("regularization", value, 0),
+    "csi_error_variance": lambda value: number("csi_error_variance", value, 0),
+    "ordering": lambda value: choice("ordering", value, ("natural", "sorted")),
+    "normalization": lambda value: choice("normalization", value, ("vector", "block")),
+    "precision": lambda value: choice("precision", value, ("single", "double", None)),
+    "num_candidates": candidates,
+    "num_full_levels": lambda value: integer("num_full_levels (p)", value, 0, 2 * MAX_USERS),
+    "num_survivors": lambda value: integer("num_survivors (M)", value, 1, MAX_BRANCHES),
+    "max_nodes": lambda value: integer("max_nodes", value, 1, 2**30),
+    "mode": lambda value: choice("mode", value, ("direct", "table")),
+}
+
+
+def option(name: str, value: Any) -> Any:
+    """Return the checked value of the precoder option `name`."""
+    return _PRECODER_OPTIONS[name](value)

@@ -1,0 +1,1 @@
+"""Pure tensor functions. The batch is always the last axis; see docs/extending.md."""

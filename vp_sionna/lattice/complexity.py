@@ -1,0 +1,69 @@
+"""Operation counts per transmitted vector, for a tree of K levels and T candidates."""
+
+from typing import NamedTuple
+
+from vp_sionna import checks
+
+
+class Operations(NamedTuple):
+    """Real operations per transmitted vector."""
+
+    multiplications: float
+    additions: float
+
+
+def _tree(num_levels: int, num_candidates: int) -> tuple[int, int]:
+    return checks.integer("num_levels (K)", num_levels, 1), checks.candidates(num_candidates)
+
+
+def sphere_nodes(num_levels: int, num_candidates: int) -> int:
+    """The sphere encoder's worst case, the whole tree: T + T^2 + ... + T^K.
+
+    >>> sphere_nodes(2, 3)
+    12
+    """
+    return fse_nodes(num_levels, num_candidates, num_levels)
+
+
+def qrdm_nodes(num_levels: int, num_candidates: int, num_survivors: int | None = None) -> int:
+    """The children of QRDM-E's survivors: T + (K - 1) T^2 for the default M = T.
+
+    >>> qrdm_nodes(8, 9)
+    576
+    """
+    levels, count = _tree(num_levels, num_candidates)
+    beam = count if num_survivors is None else checks.option("num_survivors", num_survivors)
+    return sum(count * min(count**level, beam) for level in range(levels))
+
+
+def fse_nodes(num_levels: int, num_candidates: int, num_full_levels: int) -> int:
+    """FSE's nodes: T + ... + T^p + (K - p) T^p, which is the paper's K T for p = 1.
+
+    >>> fse_nodes(8, 3, 2)
+    66
+    """
+    levels, count = _tree(num_levels, num_candidates)
+    full = checks.integer("num_full_levels (p)", num_full_levels, 0, levels)
+    return sum(count ** min(level, full) for level in range(1, levels + 1))
+
+
+def fse_operations(
+    num_levels: int, num_candidates: int, num_bits_per_symbol: int = 2, block_length: int = 1
+) -> Operations:
+    """Section VI's count for FSE with p = 1, whose table serves N_f = `block_length` vectors.
+
+    With D amplitudes per axis:
+    multiplications = (D T K (K + 1) + 2 T - 2) / (2 N_f) + K T,
+    additions = D (T - 1) / N_f + T^2 K (K - 1) / 2 + T - 1.
+
+    >>> fse_operations(8, 9, block_length=8)
+    Operations(multiplications=154.0, additions=2278.0)
+    """
+    levels, count = _tree(num_levels, num_candidates)
+    amplitudes = 2 ** (checks.bits_per_symbol(num_bits_per_symbol) // 2)
+    uses = checks.integer("block_length (N_f)", block_length, 1)
+    table_products = amplitudes * count * levels * (levels + 1) // 2 + count - 1
+    return Operations(
+        table_products / uses + levels * count,
+        amplitudes * (count - 1) / uses + count**2 * levels * (levels - 1) // 2 + count - 1,
+    )

@@ -1,0 +1,33 @@
+"""Imperfect channel knowledge at the transmitter."""
+
+import tensorflow as tf
+
+
+def _squared_norm(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x)), [-2, -1])
+
+
+def add_csi_error(h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float) -> tf.Tensor:
+    """h + b, where b is CN(0, 1) `unit_noise` scaled to zeta dB below each matrix's mean power."""
+    mean_power = _squared_norm(h) / (h.shape[-2] * h.shape[-1])
+    deviation = tf.sqrt(mean_power * 10 ** (-zeta_db / 10))[..., None, None]
+    return h + unit_noise * tf.complex(deviation, tf.zeros_like(deviation))
+
+
+def csi_error_bound(h: tf.Tensor, error: tf.Tensor) -> tf.Tensor:
+    """The paper's bound on |h^-1 - (h + error)^-1|^2 for square h [..., U, U], shape [...].
+
+    It is (sum_i sigma_i(h)^-2)^2 sum_i sigma_i(error)^2. It bounds the first-order term of the
+    error, and can fail where the error is as large as the least singular value of h.
+
+    >>> float(csi_error_bound(tf.eye(2), 0.5 * tf.eye(2)))
+    2.0
+    """
+    h, error = tf.convert_to_tensor(h), tf.convert_to_tensor(error)
+    if h.shape.rank < 2 or h.shape[-1] != h.shape[-2] or error.shape[-2:] != h.shape[-2:]:
+        raise ValueError(
+            f"the bound needs h and error of one square shape [..., U, U], got {h.shape} "
+            f"and {error.shape}"
+        )
+    singular_values = tf.math.real(tf.linalg.svd(h, compute_uv=False))
+    return tf.square(tf.reduce_sum(singular_values**-2, -1)) * _squared_norm(error)

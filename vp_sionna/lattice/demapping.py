@@ -1,0 +1,46 @@
+"""Bit decisions and LLRs on one real axis. The bits form a new last axis."""
+
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.real_form import wrap
+
+# Where no / tau^2 passes this, the Fourier series of the wrapped Gaussian takes over from the sum
+# of its images. Five images and two harmonics are each good to 1e-9 there.
+_SERIES_SWITCH = 0.25
+
+
+def hard_bits(z: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
+    """The bits of the nearest amplitude; NaN where `z` is not finite."""
+    position = z / qam.spacing + qam.size / 2
+    if not modulo:
+        position = tf.clip_by_value(position, 0, qam.size - 0.5)
+    bits = [1 - tf.floor((position + shift) / width) % 2 for width, shift in qam.bit_waves]
+    return tf.where(tf.math.is_finite(z)[..., None], tf.stack(bits, -1), np.nan)
+
+
+def bit_llrs(z: tf.Tensor, no: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
+    """log P(1) / P(0) for Gaussian noise of variance no / 2, wrapped at tau if `modulo`."""
+    distances = z[..., None] - tf.constant(qam.amplitudes, z.dtype)
+    # The floor keeps the LLRs of a noiseless link finite.
+    no = tf.where(tf.equal(no, 0), tf.constant(1e-30, no.dtype), no)[..., None]
+    if modulo:
+        likelihoods = _log_wrapped_gaussian(wrap(distances, qam.tau) / qam.tau, no / qam.tau**2)
+    else:
+        likelihoods = -tf.square(distances) / no
+    labels = np.array(qam.labels).T
+    ones, zeros = (np.nonzero(labels == bit)[1].reshape(len(labels), -1) for bit in (1, 0))
+    return tf.reduce_logsumexp(tf.gather(likelihoods, ones, axis=-1), -1) - tf.reduce_logsumexp(
+        tf.gather(likelihoods, zeros, axis=-1), -1
+    )
+
+
+def _log_wrapped_gaussian(distance: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    """log sum_k exp(-(distance + k)^2 / no), up to a term that depends on `no` alone."""
+    others = tf.add_n([tf.exp(-tf.abs(k * (k + 2 * distance)) / no) for k in (-2, -1, 1, 2)])
+    images = tf.math.log1p(others) - tf.square(distance) / no
+    # Clamped, so that the branch not taken sends no NaN into a gradient.
+    decay = -(np.pi**2) * tf.maximum(no, _SERIES_SWITCH)
+    ripple = tf.add_n([tf.exp(k * k * decay) * tf.cos(2 * np.pi * k * distance) for k in (1, 2)])
+    return tf.where(no > _SERIES_SWITCH, tf.math.log1p(2 * ripple), images)

@@ -1,0 +1,59 @@
+"""FSE as in Section VI of the paper: a table of products, and comparison before squaring."""
+
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.lattice import tree
+from vp_sionna.lattice.fse import best_path, every_child
+from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.rows import column, keep, least_tag
+
+
+def product_table(lower: list[tf.Tensor], qam: Qam, num_candidates: int) -> tf.Tensor:
+    """L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
+    entries = tf.concat(lower, 0)
+    values = np.add.outer(qam.amplitudes, qam.tau * np.array(every_child(num_candidates, 0)))
+    return keep(entries * column(values, entries, rank=2))
+
+
+def fse_table_search(
+    lower: list[tf.Tensor], symbols: tf.Tensor, qam: Qam, num_candidates: int, num_full_levels: int
+) -> tree.SearchResult:
+    """The search of `fse_search` with one multiplication per node, its square.
+
+    The table is built once per channel and serves all F vectors. Each symbol is looked up as
+    its nearest constellation point.
+    """
+    table = product_table(lower, qam, num_candidates)
+    num_channels = tf.shape(table)[-1]
+    products = tf.unstack(tf.reshape(table, [table.shape[0], -1]))
+    reach = num_candidates // 2
+    cells = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), tf.int32)
+    cells = tf.maximum(tf.minimum(cells, qam.size - 1), 0)
+    # Where the first candidate of each symbol lies in a row of the table.
+    origins = keep(cells * num_candidates * num_channels + tf.range(num_channels))
+    candidates = column(range(num_candidates), origins, rank=4)
+
+    choices: list[tf.Tensor] = []  # t + a of each level so far, [branches, F, C]
+    metrics = tf.zeros_like(symbols[:1])
+    num_nodes = 0
+    for level in range(len(lower)):
+        *row, diagonal = products[level * (level + 1) // 2 :][: level + 1]
+        expand = level < num_full_levels
+        if expand:
+            *choices, metrics = (tf.repeat(x, num_candidates, 0) for x in [*choices, metrics])
+        carried = tf.zeros_like(metrics)
+        for earlier, choice in enumerate(choices):
+            carried += tf.gather(row[earlier], origins[earlier] + choice * num_channels)
+        carried = keep(carried)
+        if expand:
+            choice = column(every_child(num_candidates, level), origins) + reach
+        else:
+            own = keep(tf.gather(diagonal, origins[level] + candidates * num_channels))
+            choice = least_tag(keep(tf.abs(carried + own)), candidates, num_candidates - 1)
+        choices.append(choice)
+        own = tf.gather(diagonal, origins[level] + choice * num_channels)
+        metrics = keep(tree.visit(metrics, carried + own))
+        num_nodes += metrics.shape[0]
+    shifts = [tf.cast(choice - reach, metrics.dtype) for choice in choices]
+    return tree.SearchResult(best_path(shifts, metrics), metrics, num_nodes)

@@ -1,0 +1,138 @@
+"""The exact sphere encoder: Schnorr-Euchner depth-first search, one node per vector per step."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.lattice import tree
+from vp_sionna.lattice.rows import column, dot_rows, keep
+
+# A few vectors need far more nodes than the rest. Whenever three quarters of the batch have
+# finished, the remainder moves to a narrower batch; shapes stay static, as XLA needs.
+_NARROWING = 4
+_NUM_NARROWINGS = 3
+
+
+class _State(NamedTuple):
+    """The searches of n vectors. Per-level fields are [K, n], the others [n]."""
+
+    vector: tf.Tensor
+    level: tf.Tensor  # -1 once the whole sphere is searched
+    shifts: tf.Tensor
+    children_tried: tf.Tensor
+    parent_metrics: tf.Tensor
+    best_shifts: tf.Tensor
+    best_metric: tf.Tensor
+    num_nodes: tf.Tensor
+
+
+def sphere_search(
+    lower: list[tf.Tensor],
+    symbols: tf.Tensor,
+    tau: float,
+    num_candidates: int | None,
+    max_nodes: int,
+) -> tree.SearchResult:
+    """Find the best t. The radius starts infinite and shrinks to each better leaf.
+
+    A vector that reaches `max_nodes` keeps its best leaf so far and is marked as truncated.
+    """
+    num_levels = len(lower)
+    table = _level_table(lower, symbols, tau)
+    zeros = tf.zeros_like(tf.reshape(symbols, [num_levels, -1]))
+    vector = tf.range(tf.shape(zeros)[1])
+    vector.set_shape(zeros.shape[1:])
+    origin = tf.zeros_like(vector)
+    start = _State(vector, origin, zeros, zeros, zeros, zeros, zeros[0] + np.inf, origin)
+    end = _finish(start, table, num_candidates, max_nodes, _NUM_NARROWINGS)
+    shape = tf.shape(symbols)
+    return tree.SearchResult(
+        tf.ensure_shape(tf.reshape(end.best_shifts, shape), symbols.shape),
+        tf.reshape(end.best_metric, shape[1:])[None],
+        tf.reshape(end.num_nodes, shape[1:]),
+        tf.reshape(end.level >= 0, shape[1:]),
+    )
+
+
+def _level_table(lower: list[tf.Tensor], symbols: tf.Tensor, tau: float) -> tf.Tensor:
+    """One row [m_1 .. m_K, b, w] per vector and level, [F C K, K + 2].
+
+    The level adds (w (t_i - ideal))^2 to the metric, where ideal = b + sum_j m_j t_j.
+    """
+    num_levels = len(lower)
+    matrix = tf.transpose(tree.padded(lower), [1, 0, 2, 3])
+    diagonal = tf.stack([row[-1] for row in lower])
+    ratios = keep(-matrix / diagonal)
+    offsets = dot_rows(ratios, symbols[:, None]) / tau
+    below_diagonal = tf.constant(np.tri(num_levels, k=-1).T[..., None, None], matrix.dtype)
+    per_vector = tf.ones_like(offsets)
+    parts = [
+        ratios * below_diagonal * per_vector,
+        offsets[None],
+        (tau * diagonal * per_vector)[None],
+    ]
+    return keep(tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2]))
+
+
+def _finish(
+    state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes: int, narrowings: int
+) -> _State:
+    def busy(state: _State) -> tf.Tensor:
+        return tf.cast((state.level >= 0) & (state.num_nodes < max_nodes), state.shifts.dtype)
+
+    size = state.vector.shape[0]
+    if size is None:
+        size = tf.size(state.vector)
+    width = (size + _NARROWING - 1) // _NARROWING if narrowings else 0
+    (state,) = tf.while_loop(
+        lambda state: tf.reduce_sum(busy(state)) > tf.cast(width, table.dtype),
+        lambda state: (_step(state, table, num_candidates, max_nodes),),
+        (state,),
+    )
+    if not narrowings:
+        return state
+    lanes = tf.math.top_k(busy(state), width).indices
+    narrow = _State(*(tf.gather(field, lanes, axis=-1) for field in state))
+    narrow = _finish(narrow, table, num_candidates, max_nodes, narrowings - 1)
+    return _State(
+        *(
+            tf.transpose(
+                tf.tensor_scatter_nd_update(tf.transpose(old), lanes[:, None], tf.transpose(new))
+            )
+            for old, new in zip(state, narrow)
+        )
+    )
+
+
+def _step(state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes: int) -> _State:
+    """Try the next child at each vector's level: descend if it is in the sphere, else go up."""
+    num_levels = state.shifts.shape[0]
+    busy = (state.level >= 0) & (state.num_nodes < max_nodes)
+    levels = column(range(num_levels), state.level, rank=2)
+    here = tf.equal(levels, state.level) & busy
+    below = tf.equal(levels, state.level + 1) & busy
+    selector = tf.cast(here, table.dtype)
+
+    row = tf.transpose(tf.gather(table, state.vector * num_levels + tf.maximum(state.level, 0)))
+    ideal = keep(row[-2] + dot_rows(row[:-2], state.shifts))
+    rank = keep(dot_rows(selector, state.children_tried))
+    shift = keep(tree.nth_nearest(ideal, rank, num_candidates))
+    metric = keep(tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
+
+    visited = busy if num_candidates is None else busy & (rank < num_candidates)
+    inside = visited & (metric < state.best_metric)
+    # A leaf's later siblings are worse, so a leaf is followed by a step up, too.
+    is_leaf = inside & tf.equal(state.level, num_levels - 1)
+    shifts = keep(tf.where(here, shift, state.shifts))
+    following = _State(
+        state.vector,
+        state.level + tf.where(inside & ~is_leaf, 1, -tf.cast(busy, tf.int32)),
+        shifts,
+        tf.where(below, tf.zeros_like(selector), state.children_tried + selector),
+        tf.where(below & inside, metric, state.parent_metrics),
+        tf.where(is_leaf, shifts, state.best_shifts),
+        tf.where(is_leaf, metric, state.best_metric),
+        state.num_nodes + tf.cast(visited, tf.int32),
+    )
+    return _State(*(tf.ensure_shape(new, old.shape) for new, old in zip(following, state)))
