@@ -1,0 +1,64 @@
+"""The fixed-complexity sphere encoder."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from vp_sionna import checks
+from vp_sionna.lattice.fse import fse_search
+from vp_sionna.lattice.fse_table import fse_table_search
+from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.tree import SearchResult
+from vp_sionna.layers.base import register
+from vp_sionna.layers.precoder import Precoder
+
+
+@register
+class FSEPrecoder(Precoder):
+    """Tries every t on the first p levels, continues each branch as THP, and sends the best.
+
+    See `Precoder` for shapes and shared options.
+
+    Args:
+        num_candidates: T, odd.
+        num_full_levels: p, from 0 to K = 2U.
+        mode: "direct", or "table" for the paper's table of products and comparison before
+            squaring. Both pick the same t for QAM symbols.
+
+    >>> s, h = [0.7 + 0.7j, -0.7 + 0.7j], [[1, 0.9j], [0.9, 1j]]
+    >>> int(FSEPrecoder().precode(s, h, 0.01).num_nodes)
+    30
+    """
+
+    def __init__(
+        self,
+        num_candidates: int = 3,
+        num_full_levels: int = 2,
+        *,
+        mode: str = "direct",
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.num_candidates = checks.candidates(num_candidates)
+        self.num_full_levels = checks.option("num_full_levels", num_full_levels)
+        self.mode = checks.option("mode", mode)
+        checks.full_expansion(self.num_candidates, self.num_full_levels)
+
+    def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
+        size = self.num_candidates, self.num_full_levels
+        if self.mode == "table":
+            return fse_table_search(lower, symbols, Qam(self.num_bits_per_symbol), *size)
+        return fse_search(lower, symbols, self.tau, *size)
+
+    def _num_largest_pivots(self) -> int:
+        return self.num_full_levels
+
+    def _values_per_vector(self, num_users: int) -> int:
+        values = 2 * num_users * self.num_candidates**self.num_full_levels
+        if self.mode == "table":
+            columns = Qam(self.num_bits_per_symbol).size * self.num_candidates
+            values = values * self.num_candidates + num_users * (2 * num_users + 1) * columns
+        return values
+
+    def _check_users(self, num_users: int) -> None:
+        checks.full_expansion(self.num_candidates, self.num_full_levels, num_users)

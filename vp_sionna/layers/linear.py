@@ -1,0 +1,37 @@
+"""Linear precoders."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from vp_sionna.lattice.encoding import Encoded, encode_linear
+from vp_sionna.lattice.factorization import Factors
+from vp_sionna.layers.base import register
+from vp_sionna.layers.precoder import Precoder
+
+
+@register
+class MMSEPrecoder(Precoder):
+    """x = h^H (h h^H + alpha I)^-1 s / sqrt(gamma). See `Precoder` for shapes and options.
+
+    gamma is the mean power over the data, so x has unit power on average. The receivers take no
+    modulo, and `ordering` has no effect.
+
+    >>> x, gamma = MMSEPrecoder()([1j], [[1 + 0j]], 1.0)
+    >>> round(float(gamma), 6)
+    0.25
+    """
+
+    modulo = False
+
+    def _encode(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
+        return encode_linear(factors, symbols)
+
+
+@register
+class ZFPrecoder(MMSEPrecoder):
+    """Channel inversion: `MMSEPrecoder` with alpha = 0, whatever `regularization` says."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self.regularization = 0.0

@@ -1,0 +1,112 @@
+"""What the OFDM layers need of Sionna's ResourceGrid and StreamManagement, as plain data."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+
+@dataclasses.dataclass(frozen=True)
+class GridLayout:
+    """Who is served, and where. A resource element's index is symbol * fft_size + subcarrier."""
+
+    num_ofdm_symbols: int
+    fft_size: int
+    num_streams: int
+    receivers: list[list[int]]
+    """The receivers of each transmitter, in stream order."""
+    data_elements: list[int]
+    pilot_elements: list[int]
+    pilot_parts: list
+    """Real and imaginary parts of the pilots, [2, num_tx, num_streams, pilot elements]."""
+
+    @classmethod
+    def of(cls, resource_grid: Any, stream_management: Any) -> "GridLayout":
+        """Read Sionna's two objects. A layout, as from a saved model, stands for both."""
+        if isinstance(resource_grid, cls):
+            return resource_grid
+        if not (hasattr(resource_grid, "pilot_pattern") and hasattr(stream_management, "num_rx")):
+            raise TypeError(
+                "expected Sionna's ResourceGrid and StreamManagement, in that order, got "
+                f"{type(resource_grid).__name__} and {type(stream_management).__name__}"
+            )
+        _check_streams(resource_grid, stream_management)
+        kinds = np.asarray(resource_grid.build_type_grid())
+        if (kinds != kinds[0, 0]).any():
+            raise ValueError(
+                "the streams have pilots on different resource elements, so some elements would "
+                'mix pilots with perturbed data; use one mask for all, as "kronecker" does'
+            )
+        pilots = np.asarray(resource_grid.pilot_pattern.pilots)
+        return cls(
+            int(resource_grid.num_ofdm_symbols),
+            int(resource_grid.fft_size),
+            int(resource_grid.num_streams_per_tx),
+            stream_management.precoding_ind.tolist(),
+            np.flatnonzero(kinds[0, 0] == 0).tolist(),
+            np.flatnonzero(kinds[0, 0] == 1).tolist(),
+            [pilots.real.tolist(), pilots.imag.tolist()],
+        )
+
+    @property
+    def num_tx(self) -> int:
+        return len(self.receivers)
+
+    @property
+    def num_rx(self) -> int:
+        return self.num_tx * len(self.receivers[0])
+
+    @property
+    def grid_shape(self) -> tuple[int, int]:
+        return self.num_ofdm_symbols, self.fft_size
+
+    @property
+    def pilots(self) -> np.ndarray:
+        """[num_tx, num_streams, pilot elements]"""
+        real, imaginary = np.array(self.pilot_parts)
+        return real + 1j * imaginary
+
+    def check_receivers(self, num_rx: int, num_rx_ant: int, num_tx_ant: int | None = None) -> None:
+        """Raise unless each receive antenna is one stream that the transmitter can serve."""
+        users = len(self.receivers[0])
+        is_short = num_tx_ant is not None and num_tx_ant < self.num_streams
+        if num_rx != self.num_rx or users * num_rx_ant != self.num_streams or is_short:
+            antennas = f" from {num_tx_ant} transmit antennas" if num_tx_ant else ""
+            raise ValueError(
+                f"cannot send {self.num_streams} streams{antennas} to {num_rx / self.num_tx:g} "
+                f"users with {num_rx_ant} antennas each (the stream management has {users} users "
+                "per transmitter); each receive antenna is one stream, so set num_streams_per_tx "
+                "to users * antennas per user, and have at least that many transmit antennas"
+            )
+
+    def take(self, grid: tf.Tensor, elements: list[int]) -> tf.Tensor:
+        """[..., num_ofdm_symbols, fft_size] to [..., elements]."""
+        size = self.num_ofdm_symbols * self.fft_size
+        flat = tf.reshape(grid, tf.concat([tf.shape(grid)[:-2], [size]], 0))
+        flat = tf.ensure_shape(flat, [*grid.shape[:-2], size])
+        return tf.gather(flat, np.array(elements, np.int32), axis=-1)
+
+    def place(self, values: tf.Tensor) -> tf.Tensor:
+        """[..., data elements then pilot elements] to a grid whose other elements are zero."""
+        used = [*self.data_elements, *self.pilot_elements]
+        sources = np.full(self.num_ofdm_symbols * self.fft_size, len(used), np.int32)
+        sources[used] = range(len(used))
+        padded = tf.concat([values, tf.zeros_like(values[..., :1])], -1)
+        return tf.gather(padded, sources.reshape(self.grid_shape), axis=-1)
+
+
+def _check_streams(grid: Any, streams: Any) -> None:
+    users, count = streams.num_rx_per_tx, streams.num_streams_per_tx
+    if (grid.num_tx, grid.num_streams_per_tx) != (streams.num_tx, count):
+        raise ValueError(
+            f"the resource grid has {grid.num_tx} transmitters of {grid.num_streams_per_tx} "
+            f"streams, the stream management {streams.num_tx} of {count}; make them agree, with "
+            f"one stream for each of the antennas of the {users} users"
+        )
+    if streams.num_tx_per_rx != 1 or count % users:
+        raise ValueError(
+            f"cannot share {count} streams among the antennas of {users} users who each listen to "
+            f"{streams.num_tx_per_rx} transmitters; give each user one transmitter, and each "
+            "receive antenna one stream"
+        )

@@ -1,0 +1,61 @@
+"""The sphere encoder."""
+
+import warnings
+from typing import Any
+
+import tensorflow as tf
+
+from vp_sionna import checks
+from vp_sionna.lattice.sphere import sphere_search
+from vp_sionna.lattice.tree import SearchResult
+from vp_sionna.layers.base import register
+from vp_sionna.layers.precoder import Precoder, Precoding
+
+
+@register
+class SpherePrecoder(Precoder):
+    """Finds the best t exactly. See `Precoder` for shapes and shared options.
+
+    A vector that uses up `max_nodes` is sent with its best t so far. It is marked in
+    `precode(...).truncated` and counted in the variable `num_truncated`; an eager call also warns.
+
+    Args:
+        num_candidates: T, which bounds each t_i to +-(T - 1) / 2; None leaves t unbounded.
+        max_nodes: the node budget of each vector.
+    """
+
+    def __init__(
+        self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self.num_candidates = None if num_candidates is None else checks.candidates(num_candidates)
+        self.max_nodes = checks.option("max_nodes", max_nodes)
+        self.num_truncated = self.add_weight(
+            shape=(), initializer="zeros", dtype="int64", trainable=False, name="num_truncated"
+        )
+
+    def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
+        return sphere_search(lower, symbols, self.tau, self.num_candidates, self.max_nodes)
+
+    def _precode_unnormalized(self, s: tf.Tensor, h: tf.Tensor, no: Any) -> Precoding:
+        result = super()._precode_unnormalized(s, h, no)
+        count = tf.reduce_sum(tf.cast(result.truncated, tf.int64))
+        self.num_truncated.value.assign_add(count)
+        if tf.executing_eagerly() and count > 0:
+            warnings.warn(
+                f"{int(count)} vectors reached max_nodes={self.max_nodes}, so their t may not be "
+                'the best; raise max_nodes or use ordering="sorted"',
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return result
+
+    def _values_per_vector(self, num_users: int) -> int:
+        return 2 * num_users * (2 * num_users + 6)
+
+    def _check_users(self, num_users: int) -> None:
+        if self.max_nodes < 2 * num_users:
+            raise ValueError(
+                f"max_nodes = {self.max_nodes} cannot reach a leaf {2 * num_users} levels down; "
+                f"use at least {2 * num_users}"
+            )
