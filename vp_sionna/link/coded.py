@@ -1,0 +1,78 @@
+"""The downlink with Sionna's 5G LDPC code."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from vp_sionna import checks
+from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.demapper import ModuloDemapper
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.link.downlink import DownlinkModel
+from vp_sionna.link.sionna_import import import_phy
+
+
+@register
+class CodedDownlinkModel(DownlinkModel):
+    """`DownlinkModel` with one 5G LDPC codeword per user; b and b_hat are [batch_size, U, k].
+
+    Args:
+        k: information bits per codeword.
+        n: coded bits per codeword. It must fill whole blocks of `block_length` vectors, and
+            each block has its own channel.
+        demapper: "modulo" for `ModuloDemapper`, or "plain" for Sionna's `Demapper`, which
+            ignores the wrap-around.
+        residual_interference: whether the receivers add the residual interference to no_eff.
+        **link: the other arguments of `DownlinkModel`.
+    """
+
+    _options = (*DownlinkModel._options, "k", "n", "demapper", "residual_interference")
+
+    def __init__(
+        self,
+        precoder: Precoder,
+        num_users: int = 4,
+        num_antennas: int = 4,
+        *,
+        k: int = 240,
+        n: int = 480,
+        demapper: str = "modulo",
+        residual_interference: bool = True,
+        **link: Any,
+    ) -> None:
+        super().__init__(precoder, num_users, num_antennas, **link)
+        self.k = checks.integer("k", k, 12, 8448)
+        self.n = checks.integer("n", n, self.k + 1)
+        self.demapper = checks.choice("demapper", demapper, ("modulo", "plain"))
+        self.residual_interference = bool(residual_interference)
+        bits = precoder.num_bits_per_symbol
+        if self.n % (bits * self.block_length):
+            raise ValueError(
+                f"n = {n} coded bits do not fill whole blocks of {self.block_length} symbols of "
+                f"{bits} bits; use a multiple of {bits * self.block_length}"
+            )
+        phy, precision = import_phy(), self._precision
+        self._encoder = phy.fec.ldpc.LDPC5GEncoder(self.k, self.n, bits, precision=precision)
+        self._decoder = phy.fec.ldpc.LDPC5GDecoder(self._encoder, precision=precision)
+        self._soft_demapper = (
+            ModuloDemapper(bits, modulo=precoder.modulo)
+            if demapper == "modulo"
+            else phy.mapping.Demapper("app", "qam", bits, precision=precision)
+        )
+
+    @property
+    def bits_per_vector(self) -> float:
+        return super().bits_per_vector * self.k / self.n
+
+    @property
+    def vectors_per_draw(self) -> int:
+        return self.n // self.precoder.num_bits_per_symbol
+
+    @no_autograph
+    def call(self, batch_size: tf.Tensor, ebno_db: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        bits = self._source([batch_size, self.num_users, self.k])
+        z, no_eff = self._transmit(self._encoder(bits), batch_size, ebno_db)
+        return bits, self._guard(self._decoder(self._soft_demapper(z, no_eff)), z)
+
+    def _known_interference(self, interference: tf.Tensor) -> tf.Tensor | float:
+        return interference if self.residual_interference else 0.0
