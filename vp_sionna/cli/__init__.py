@@ -1,0 +1,1 @@
+"""The vp-sionna command: flags in, calls out."""

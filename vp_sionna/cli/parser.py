@@ -1,0 +1,134 @@
+"""The flags of the command."""
+
+import argparse
+
+import vp_sionna
+from vp_sionna.cli.values import number_list, whole_number
+
+DEFAULT_PRECODERS = ["mmse", "thp", "fse:T=3,p=2", "qrdm:T=9,M=9"]
+
+
+def make_parser() -> argparse.ArgumentParser:
+    """The parser of `vp-sionna` and its subcommands."""
+    parser = argparse.ArgumentParser(
+        prog="vp-sionna",
+        description="BER sweeps of vector-perturbation precoders in the multi-user MIMO downlink.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=vp_sionna.__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    sweep = command("sweep", "Measure BER curves.")
+    _add_link_flags(sweep)
+    _add_channel_flags(sweep)
+    _add_run_flags(sweep)
+
+    plot = command("plot", "Plot a results file.")
+    plot.add_argument("results", metavar="CSV")
+    plot.add_argument(
+        "--out", metavar="FILE", help=".png, .pdf or .svg (default: CSV's name, .png)"
+    )
+    plot.add_argument("--metric", choices=("ber", "counted_ber", "bler"), default="ber")
+
+    merge = command("merge", "Pool results files that differ in their seeds.")
+    merge.add_argument("results", nargs="+", metavar="CSV")
+    merge.add_argument("--out", metavar="CSV", help="the pooled file (default: only print it)")
+    merge.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
+    return parser
+
+
+def _add_link_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("link").add_argument
+    add(
+        "--precoder",
+        action="append",
+        metavar="NAME[:KEY=VALUE,...]",
+        help="zf, mmse, thp, qrdm, fse or se, with T, p, M or any keyword of the layer after the "
+        f"colon; repeat it for more curves (default: {' '.join(DEFAULT_PRECODERS)})",
+    )
+    add(
+        "--snr",
+        type=number_list,
+        default="0:2:24",
+        metavar="DB",
+        help="1/no in dB: start:step:stop, a comma list or one value (default: 0:2:24)",
+    )
+    add("--users", type=int, metavar="U", help="single-antenna users (default: 4)")
+    add("--antennas", type=int, metavar="M", help="transmit antennas (default: U)")
+    add("--bits-per-symbol", type=int, metavar="N", help="2, 4, 6, 8 or 10 (default: 2, QPSK)")
+    add(
+        "--regularization",
+        type=float,
+        metavar="R",
+        help="alpha = R U no: 1 is MMSE (default), 0 zero forcing, 2 the paper's",
+    )
+    add(
+        "--zeta-db",
+        type=float,
+        metavar="DB",
+        help="channel over CSI error power (default: no error)",
+    )
+    add("--block-length", type=int, metavar="F", help="vectors per channel draw (default: 1)")
+
+
+def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("your own channels").add_argument
+    add("--channels", metavar="FILE", help=".npy, .npz, .mat or HDF5 (default: Rayleigh fading)")
+    add(
+        "--axes",
+        metavar="NAMES",
+        help="a name for each axis of the array, such as antenna,user,batch; names other than "
+        "user and antenna fold into the batch",
+    )
+    add("--variable", metavar="NAME", help="the array to read, or REAL,IMAG for its two parts")
+    for name in ("users", "antennas"):
+        add(f"--select-{name}", type=number_list, metavar="LIST", help="from 0, such as 0:3 or 0,5")
+    add(
+        "--normalize-channels",
+        nargs="?",
+        const="mean",
+        choices=("mean", "user"),
+        help="scale the set, or each user, to unit mean power",
+    )
+
+
+def _add_run_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("precision").add_argument
+    add(
+        "--rel-error",
+        type=float,
+        default=0.1,
+        metavar="E",
+        help="stop a point when half its 95%% interval is E times its BER (default: 0.1)",
+    )
+    add(
+        "--max-vectors",
+        type=whole_number,
+        default=10_000_000,
+        metavar="N",
+        help="or after this many vectors (default: 1e7)",
+    )
+    add(
+        "--estimator",
+        choices=("analytic", "count"),
+        help="average exact error probabilities (default), or count errors",
+    )
+    add("--seed", type=int, default=1, metavar="N", help="decides all draws (default: 1)")
+    add("--precision", choices=("single", "double"), help="of the arithmetic (default: single)")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--out", metavar="CSV", help="save here while running; an existing file is continued")
+    add("--overwrite", action="store_true", help="start afresh although --out exists")
+    add("--plot", metavar="FILE", help="write a .png, .pdf or .svg plot")
+    add("--quiet", action="store_true", help="show no progress bar")
+
+    execution = parser.add_argument_group("execution")
+    add = execution.add_argument
+    add("--batch-size", type=whole_number, metavar="N", help="draws per batch (default: by device)")
+    add("--mode", choices=("xla", "graph"), help="default: xla up to 16 users")
+    add = execution.add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="local Dask workers, one per GPU if there are any")
+    add("--scheduler", metavar="ADDRESS", help="an existing Dask cluster")

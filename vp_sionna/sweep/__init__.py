@@ -1,0 +1,1 @@
+"""BER sweeps: estimators, stop rule, results file, workers and plots."""

@@ -1,0 +1,69 @@
+"""Bit errors on one real axis: counted, or in expectation over the noise.
+
+Positions and deviations are in units of the constellation's spacing (see `Qam`).
+"""
+
+import math
+
+import tensorflow as tf
+
+from vp_sionna.lattice.qam import Qam
+
+# Where deviation / width passes this, two harmonics take over from four Gaussian tails. Each
+# form is good to 4e-8 there, at a probability above 0.15, and better on its own side.
+_SERIES_SWITCH = 0.35
+
+
+def counted_errors(position: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
+    """The wrong bits when the amplitude of cell `sent` is received at `position`."""
+    if not modulo:
+        position = tf.maximum(tf.minimum(position, qam.size - 0.5), 0)
+    return tf.add_n([_is_wrong(position, sent, *wave) for wave in qam.bit_waves])
+
+
+def expected_errors(
+    position: tf.Tensor, deviation: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool
+) -> tf.Tensor:
+    """The mean of `counted_errors` when Gaussian noise of that `deviation` joins `position`."""
+    if not modulo:
+        return _expected_without_modulo(position, deviation, sent, qam)
+    errors = []
+    for width, shift in qam.bit_waves:
+        phase = (position + shift) / width
+        flip = _flip_probability(phase - tf.floor(phase), deviation / width)
+        wrong = _is_wrong(position, sent, width, shift)
+        errors.append(wrong + (1 - 2 * wrong) * flip)
+    return tf.add_n(errors)
+
+
+def _is_wrong(position: tf.Tensor, sent: tf.Tensor, width: int, shift: int) -> tf.Tensor:
+    steps = tf.floor((position + shift) / width) - tf.floor((sent + shift) / width)
+    return steps - 2 * tf.floor(steps / 2)
+
+
+def _tail(distance: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
+    return 0.5 * tf.math.erfc(distance * (0.5**0.5 / deviation))
+
+
+def _flip_probability(offset: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
+    """The chance that noise moves a point at `offset` in a unit cell by an odd number of cells."""
+    tails = _tail(offset, deviation) + _tail(1 - offset, deviation)
+    tails -= _tail(1 + offset, deviation) + _tail(2 - offset, deviation)
+    decay = -0.5 * tf.square(math.pi * deviation)
+    first = tf.sin(math.pi * offset)
+    third = first * (3 - 4 * tf.square(first))
+    series = 0.5 - 2 / math.pi * (first * tf.exp(decay) + third * (tf.exp(9 * decay) / 3))
+    return tf.where(deviation < _SERIES_SWITCH, tails, series)
+
+
+def _expected_without_modulo(
+    position: tf.Tensor, deviation: tf.Tensor, sent: tf.Tensor, qam: Qam
+) -> tf.Tensor:
+    """Crossing a boundary flips one Gray bit, so each boundary adds or takes one tail."""
+    errors = counted_errors(position, sent, qam, modulo=False)
+    for width, shift in qam.bit_waves:
+        for boundary in range(width - shift, qam.size, width):
+            near_cell = boundary - tf.cast(position < boundary, position.dtype)
+            sign = 1 - 2 * _is_wrong(near_cell, sent, width, shift)
+            errors += sign * _tail(tf.abs(position - boundary), deviation)
+    return errors

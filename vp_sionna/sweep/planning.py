@@ -1,0 +1,221 @@
+"""From a request to jobs and empty rows: builds the layers, and picks batch size and mode."""
+
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from vp_sionna import checks
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.link.correlation import check_correlation
+from vp_sionna.link.downlink import DownlinkModel
+from vp_sionna.link.draws import Link
+from vp_sionna.sweep import specs
+from vp_sionna.sweep.collect import Point
+from vp_sionna.sweep.jobs import Job, ModelJob, PrecoderJob
+from vp_sionna.sweep.model_runner import vectors_per_draw
+from vp_sionna.sweep.request import Request, check_unique
+from vp_sionna.sweep.row import MODEL_CHANNEL, Row
+from vp_sionna.sweep.tally import Tally
+
+# A CPU is fastest when a batch stays in its cache, a GPU when each kernel has much to do.
+_CPU_BATCH_VALUES = 3_000_000
+_MAX_CPU_BATCH = 10_000
+_GPU_BATCH_FACTOR = 16
+# Strides that are a power of two collide in the cache, so batches are odd multiples of this.
+_BATCH_STEP = 80
+_MODEL_BATCH_VECTORS = 8000
+_MODEL_BATCH_DRAWS = 100
+_MAX_USERS_FOR_XLA = 16  # Beyond this, compiling takes minutes.
+
+
+class Plan(NamedTuple):
+    """The jobs of a sweep, and the points that they serve."""
+
+    jobs: list[Job]
+    points: list[Point]
+
+
+def make_plan(request: Request, saved: list[Row], on_gpu: bool) -> Plan:
+    """Plan `request`. Batch size and mode follow the `saved` rows, to resume exactly."""
+    curves = _build_curves(request)
+    precoders = {label: curve for label, curve in curves.items() if isinstance(curve, Precoder)}
+    models = {label: curve for label, curve in curves.items() if label not in precoders}
+    if models and request.estimator == "analytic":
+        raise ValueError('a model\'s errors can only be counted; use estimator="count"')
+    if request.link and not precoders:
+        raise ValueError(
+            f"{', '.join(request.link)} would have no effect, as a model brings its own link; "
+            "set that in the model"
+        )
+    plan = Plan([], [])
+    if precoders:
+        _add_precoders(
+            plan, request, precoders, [r for r in saved if r.channel != MODEL_CHANNEL], on_gpu
+        )
+    for label, model in models.items():
+        _add_model(plan, request, label, model, [r for r in saved if r.precoder == label], on_gpu)
+    plan.points.sort(key=lambda point: list(curves).index(point.template.precoder))
+    return plan
+
+
+def _build_curves(request: Request) -> dict[str, Any]:
+    labels, curves = [], []
+    for label, curve in request.curves:
+        if isinstance(curve, specs.Spec):
+            curve = curve.build(request.defaults)
+        else:
+            _check_defaults_hold(request.defaults, getattr(curve, "precoder", curve))
+        labels.append(label or _default_label(curve))
+        curves.append(curve)
+    check_unique(labels)
+    return dict(zip(labels, curves))
+
+
+def _check_defaults_hold(defaults: dict[str, Any], built: Any) -> None:
+    for name, value in defaults.items():
+        own = getattr(built, name, None)
+        if value != (own or "single" if name == "precision" else own):
+            raise ValueError(
+                f"{name}={value!r} reaches only precoders given by name, and the "
+                f"{type(built).__name__} has {name}={own!r}; set it where that is built"
+            )
+
+
+def _default_label(curve: Any) -> str:
+    if isinstance(curve, Precoder | DownlinkModel):
+        return specs.short_label(getattr(curve, "precoder", curve))
+    return getattr(curve, "__name__", type(curve).__name__).strip("<>")
+
+
+def _add_precoders(
+    plan: Plan, request: Request, precoders: dict[str, Precoder], saved: list[Row], on_gpu: bool
+) -> None:
+    link = _make_link(request, list(precoders.values()))
+    if request.mode == "eager":
+        raise ValueError('mode="eager" is for models that cannot be traced; use "xla" or "graph"')
+    users, antennas = link.num_users, link.num_antennas
+    values = 4 * users * (users + antennas) + 18 * users * link.block_length
+    steps = min(_CPU_BATCH_VALUES // values, _MAX_CPU_BATCH) // _BATCH_STEP | 1
+    batch_size = steps * _BATCH_STEP * (_GPU_BATCH_FACTOR if on_gpu else 1)
+    execution = _execution(
+        request, saved, batch_size, "xla" if users <= _MAX_USERS_FOR_XLA else "graph"
+    )
+    estimator = request.estimator or "analytic"
+    plan.jobs.append(
+        PrecoderJob(list(precoders.values()), link, estimator, request.seed, **execution)
+    )
+    covers = "channel distribution"
+    if link.channels is not None:
+        covers = f"this set of {len(link.channels.h)} channels only"
+    for number, (label, precoder) in enumerate(precoders.items()):
+        settings = _link_columns(link, precoder) | execution
+        settings |= {"channel": link.channel_name, "definition": specs.definition(precoder)}
+        settings |= {"precoder": label, "estimator": estimator, "interval_covers": covers}
+        for row in _empty_rows(request, users * link.num_bits_per_symbol, settings):
+            no = _level(row, "no")
+            plan.points.append(Point(row, len(plan.jobs) - 1, (number, no), link.block_length))
+
+
+def _make_link(request: Request, precoders: list[Precoder]) -> Link:
+    sizes = sorted({precoder.num_bits_per_symbol for precoder in precoders})
+    if len(sizes) > 1:
+        raise ValueError(
+            f"the precoders have num_bits_per_symbol {sizes}, but share one link; sweep each "
+            "constellation on its own"
+        )
+    users, antennas = request.size
+    link = Link(
+        **{**request.link, "num_users": users, "num_antennas": antennas},
+        num_bits_per_symbol=sizes[0],
+    )
+    check_correlation(link.spatial_corr, users, antennas)
+    for precoder in precoders:
+        precoder._check_users(users)
+        checks.block_length(link.block_length, precoder.normalization)
+        precoder._check_working_set(link.block_length, 1, users, antennas)
+    return link
+
+
+def _add_model(
+    plan: Plan, request: Request, label: str, model: Callable, saved: list[Row], on_gpu: bool
+) -> None:
+    per_draw = vectors_per_draw(model)
+    batch_size = _MODEL_BATCH_DRAWS
+    if hasattr(model, "vectors_per_draw"):
+        batch_size = max(_MODEL_BATCH_VECTORS // per_draw, 1)
+    batch_size *= _GPU_BATCH_FACTOR if on_gpu and hasattr(model, "vectors_per_draw") else 1
+    execution = _execution(request, saved, batch_size, "graph")
+    job = ModelJob(model, _level_name(model), request.seed, **execution)
+    plan.jobs.append(job)
+    settings = {"precoder": label, "estimator": "count", "channel": MODEL_CHANNEL, "precision": ""}
+    if isinstance(model, DownlinkModel):
+        settings |= _link_columns(model, model.precoder) | {"precision": model._precision}
+    name = getattr(model, "__name__", type(model).__name__)
+    settings |= {"definition": f"{name} {job.make_runner('').fingerprint()}", **execution}
+    settings["interval_covers"] = "the model's own draws"
+    for row in _empty_rows(request, getattr(model, "bits_per_vector", None), settings):
+        plan.points.append(
+            Point(row, len(plan.jobs) - 1, (0, _level(row, job.level_name)), per_draw)
+        )
+
+
+def _level_name(model: Any) -> str:
+    parameters = inspect.signature(getattr(model, "call", model)).parameters
+    names = [name for name in ("ebno_db", "snr_db", "no") if name in parameters]
+    if not names or "batch_size" not in parameters:
+        raise TypeError(
+            "a model must take batch_size and one of ebno_db, snr_db or no, got one that takes "
+            f"({', '.join(parameters)})"
+        )
+    return names[0]
+
+
+def _level(row: Row, name: str) -> float:
+    column = "snr_db" if name == "no" else name
+    value = getattr(row, column)
+    if value is None:
+        raise ValueError(
+            f"the model {row.precoder!r} takes {name}; sweep it over {column}, or give it the "
+            "attribute bits_per_vector (information bits per channel use) to convert by"
+        )
+    return 10 ** (-value / 10) if name == "no" else value
+
+
+def _execution(request: Request, saved: list[Row], batch_size: int, mode: str) -> dict[str, Any]:
+    if saved:
+        batch_size, mode = saved[-1].batch_size, saved[-1].mode
+    return {"batch_size": request.batch_size or batch_size, "mode": request.mode or mode}
+
+
+def _link_columns(link: Link | DownlinkModel, precoder: Precoder) -> dict[str, Any]:
+    return {
+        "users": link.num_users,
+        "antennas": link.num_antennas,
+        "block_length": link.block_length,
+        "zeta_db": link.zeta_db,
+        "bits_per_symbol": precoder.num_bits_per_symbol,
+        "regularization": precoder.regularization,
+        "precision": precoder.precision or "single",
+    }
+
+
+def _empty_rows(
+    request: Request, bits_per_vector: float | None, settings: dict[str, Any]
+) -> list[Row]:
+    other, sign = ("ebno_db", -1) if request.axis == "snr_db" else ("snr_db", 1)
+    offset = sign * 10 * math.log10(bits_per_vector) if bits_per_vector else None
+    shared = {
+        "seed": str(request.seed),
+        "rel_error": request.rel_error,
+        "max_vectors": request.max_vectors,
+    }
+    return [
+        Row.of(
+            Tally(),
+            **{request.axis: level, other: None if offset is None else round(level + offset, 6)},
+            **shared,
+            **settings,
+        )
+        for level in request.levels
+    ]

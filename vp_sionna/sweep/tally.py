@@ -1,0 +1,29 @@
+"""The sums that a point collects. Tallies of different draws add up."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+
+class Tally(NamedTuple):
+    """Sums over draws. A draw is the independent unit: a channel with all that it carries."""
+
+    draws: int = 0
+    vectors: int = 0
+    bits: int = 0
+    blocks: int = 0
+    bit_errors: int = 0
+    bit_errors_sq: int = 0
+    block_errors: int = 0
+    block_errors_sq: int = 0
+    expected_errors: float = 0.0
+    expected_errors_sq: float = 0.0
+    invalid_vectors: int = 0
+    truncated_vectors: int = 0
+
+    def plus(self, sums: Iterable[float]) -> "Tally":
+        """This tally with `sums`, given in the order of its fields, added.
+
+        >>> Tally(draws=1, bits=8).plus(Tally(draws=2, bits=16)).bits
+        24
+        """
+        return Tally._make(own + type(own)(other) for own, other in zip(self, sums, strict=True))
