@@ -7,10 +7,20 @@ def _squared_norm(x: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x)), [-2, -1])
 
 
-def add_csi_error(h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float) -> tf.Tensor:
-    """h + b, where b is CN(0, 1) `unit_noise` scaled to zeta dB below each matrix's mean power."""
-    mean_power = _squared_norm(h) / (h.shape[-2] * h.shape[-1])
-    deviation = tf.sqrt(mean_power * 10 ** (-zeta_db / 10))[..., None, None]
+def mean_power(h: tf.Tensor) -> tf.Tensor:
+    """The mean of |h|^2 over the finite matrices of h [..., U, M]."""
+    powers = _squared_norm(h) / (h.shape[-2] * h.shape[-1])
+    is_finite = tf.math.is_finite(powers)
+    total = tf.reduce_sum(tf.where(is_finite, powers, tf.zeros_like(powers)))
+    return total / tf.reduce_sum(tf.cast(is_finite, powers.dtype))
+
+
+def add_csi_error(
+    h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float, channel_power: tf.Tensor | float
+) -> tf.Tensor:
+    """h + b, where b is the CN(0, 1) `unit_noise` scaled to zeta dB below `channel_power`."""
+    power = tf.convert_to_tensor(channel_power, h.dtype.real_dtype)
+    deviation = tf.sqrt(power) * 10 ** (-zeta_db / 20)
     return h + unit_noise * tf.complex(deviation, tf.zeros_like(deviation))
 
 

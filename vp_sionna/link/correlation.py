@@ -37,6 +37,12 @@ def correlate(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
     return tf.ensure_shape(tf.cast(spatial_corr(tf.cast(h, dtype)), h.dtype), h.shape)
 
 
+def fading_power(spatial_corr: Any) -> float:
+    """The mean of |h|^2 for Rayleigh fading with `spatial_corr`: 1 if its diagonals are 1."""
+    matrices = _matrices(spatial_corr).values()
+    return float(np.prod([np.diagonal(matrix, 0, -2, -1).real.mean() for matrix in matrices]))
+
+
 def correlation_config(spatial_corr: Any) -> dict[str, Any] | None:
     """`spatial_corr` as JSON data."""
     if spatial_corr is None:

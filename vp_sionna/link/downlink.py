@@ -58,6 +58,7 @@ class DownlinkModel(keras.Model):
         precoder._check_users(self.num_users)
         correlation.check_correlation(spatial_corr, self.num_users, self.num_antennas)
         self.spatial_corr = spatial_corr
+        self._channel_power = correlation.fading_power(spatial_corr)
 
         phy, bits = import_phy(), precoder.num_bits_per_symbol
         self._precision = precoder.precision or phy.config.precision
@@ -121,9 +122,8 @@ class DownlinkModel(keras.Model):
         h = tf.reshape(self._rayleigh(num_blocks), [num_blocks, users, antennas])
         h = known = correlation.correlate(self.spatial_corr, h)
         if self.zeta_db is not None:
-            known = add_csi_error(
-                h, tf.reshape(self._rayleigh(num_blocks), tf.shape(h)), self.zeta_db
-            )
+            error = tf.reshape(self._rayleigh(num_blocks), tf.shape(h))
+            known = add_csi_error(h, error, self.zeta_db, self._channel_power)
         sent = self.precoder.precode(s, known[:, None], no)
         # Elementwise, as a GPU's matmul would round the products to TF32.
         y = self._noise(tf.reduce_sum(h[:, None] * sent.x[..., None, :], -1), no)

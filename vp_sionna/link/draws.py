@@ -11,7 +11,7 @@ from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.qam import Qam
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.link.channel_set import ChannelSet
-from vp_sionna.link.correlation import correlate
+from vp_sionna.link.correlation import correlate, fading_power
 
 _PHILOX = 1
 _WORDS_PER_COUNT = 4
@@ -66,6 +66,9 @@ class DrawSource:
     def __init__(self, link: Link, seed: int) -> None:
         self._link, self._seed = link, seed
         self._stored = None if link.channels is None else tf.constant(link.channels.h)
+        self._channel_power = fading_power(link.spatial_corr)
+        if link.channels is not None:
+            self._channel_power = float(np.mean(np.abs(link.channels.h) ** 2, dtype=np.float64))
 
     def __call__(self, first: tf.Tensor, count: int) -> Draws:
         """The draws `first` (int64) to `first + count - 1`, in single precision."""
@@ -78,7 +81,7 @@ class DrawSource:
         channel = known = real_channel(h)
         if link.zeta_db is not None:
             error = self._matrices(_CSI_ERROR, first, count)
-            known = real_channel(add_csi_error(h, error, link.zeta_db))
+            known = real_channel(add_csi_error(h, error, link.zeta_db, self._channel_power))
         size = 2 * link.num_users * link.block_length
         amplitudes = Qam(link.num_bits_per_symbol).size
         cells = tf.cast(self._integers(_DATA, first, count, size, amplitudes, tf.int32), tf.float32)

@@ -1,0 +1,33 @@
+"""Every result of the paper, and the table that compares ours with the published numbers."""
+
+from study import Study, main
+
+import ber_curves
+import ber_vs_candidates
+import complexity_ratio
+import csi_bound
+import imperfect_csi
+import leaf_metrics
+import node_counts
+import p1_vs_p2
+
+
+def compare(study: Study) -> None:
+    study.table(
+        "paper", ["quantity", "published", "ours (95% interval)", "difference"], study.claims
+    )
+    study.claims.clear()
+
+
+if __name__ == "__main__":
+    main(
+        ber_curves.run,
+        p1_vs_p2.run,
+        imperfect_csi.run,
+        ber_vs_candidates.run,
+        csi_bound.run,
+        complexity_ratio.run,
+        node_counts.run,
+        leaf_metrics.run,
+        compare,
+    )
