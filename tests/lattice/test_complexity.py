@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+import vp_sionna as vp
+from tests import reference
+from vp_sionna.lattice import beam, tree
+
+
+@pytest.fixture
+def visited(monkeypatch):
+    """The finite accumulated metrics that the searches compute, call by call."""
+    counts, visit = [], tree.visit
+
+    def counting(*arguments):
+        metrics = visit(*arguments)
+        counts.append(int(np.isfinite(metrics).sum()))
+        return metrics
+
+    monkeypatch.setattr(tree, "visit", counting)
+    return counts
+
+
+@pytest.mark.parametrize(("levels", "published"), [(8, [576, 72, 66]), (16, [1224, 144, 138])])
+def test_table_one(levels, published):
+    formulas = [vp.qrdm_nodes(levels, 9), vp.fse_nodes(levels, 9, 1), vp.fse_nodes(levels, 3, 2)]
+    layers = [vp.QRDMPrecoder(), vp.FSEPrecoder(9, 1), vp.FSEPrecoder()]
+    s, h = reference.link(1, levels // 2)
+    assert formulas == [int(layer.precode(s, h, 0.1).num_nodes[0]) for layer in layers] == published
+
+
+@pytest.mark.parametrize("mode", ["direct", "table"])
+@pytest.mark.parametrize(("count", "full"), [(3, 0), (9, 1), (3, 2), (5, 3), (3, 6)])
+def test_fse_evaluates_the_nodes_of_its_formula(visited, count, full, mode):
+    vp.FSEPrecoder(count, full, mode=mode)(*reference.link(1, 3), 0.1)
+    assert sum(visited) == vp.fse_nodes(6, count, full)
+
+
+@pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 20), (5, 2)])
+def test_qrdm_by_ranking_evaluates_the_nodes_of_its_formula(visited, monkeypatch, count, survivors):
+    monkeypatch.setattr(beam, "NARROW_BEAM", 0)
+    vp.QRDMPrecoder(count, survivors)(*reference.link(1, 4), 0.1)
+    below_root = visited[1:]  # The root's children are listed in order, not ranked.
+    assert count + sum(below_root) == vp.qrdm_nodes(8, count, survivors)
+
+
+def test_qrdm_by_merging_evaluates_under_half_of_them(visited):
+    vp.QRDMPrecoder()(*reference.link(1, 4), 0.1)
+    assert sum(visited) < vp.qrdm_nodes(8, 9) / 2
+
+
+def test_the_sphere_encoder_evaluates_the_nodes_that_it_reports(visited):
+    nodes = vp.SpherePrecoder().precode(*reference.link(1, 4), 0.01).num_nodes
+    assert sum(visited) == int(nodes[0]) > 8
+
+
+def test_closed_forms_of_the_paper():
+    k, t, d, uses = 16, 7, 4, 10
+    assert vp.sphere_nodes(k, t) == (t ** (k + 1) - t) // (t - 1)
+    assert vp.qrdm_nodes(k, t) == t + (k - 1) * t**2
+    assert vp.fse_nodes(k, t, 1) == k * t
+    assert vp.fse_operations(k, t, 4, uses) == pytest.approx(
+        (
+            (d * t * k * (k + 1) + 2 * t - 2) / (2 * uses) + k * t,
+            d * (t - 1) / uses + t**2 * k * (k - 1) / 2 + t - 1,
+        )
+    )
+
+
+def test_the_csi_bound_is_the_frobenius_form_and_holds_for_small_errors():
+    h = reference.link(200, 4)[1]
+    error = 1e-4 * reference.link(200, 4, seed=1)[1]
+
+    def power(x):
+        return np.sum(abs(x) ** 2, axis=(1, 2))
+
+    bound = vp.csi_error_bound(h, error).numpy()
+    np.testing.assert_allclose(bound, power(np.linalg.inv(h)) ** 2 * power(error))
+    assert (power(np.linalg.inv(h) - np.linalg.inv(h + error)) <= bound).all()
+    with pytest.raises(ValueError, match="square"):
+        vp.csi_error_bound(h[:, :3], error[:, :3])

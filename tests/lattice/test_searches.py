@@ -1,0 +1,155 @@
+import functools
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from fpylll import CVP, LLL, IntegerMatrix
+from hypothesis import given
+from hypothesis import strategies as st
+
+import vp_sionna as vp
+from tests import reference
+
+NO = 0.01
+
+
+def search(function, *size):
+    return lambda matrix, s, tau: function(matrix, s, tau, *size)
+
+
+# name: (precoder, its reference, the levels that take the largest pivot when sorted)
+CASES = {
+    "thp": (vp.THPPrecoder, search(reference.fse, 81, 0), 0),
+    "thp T=3": (functools.partial(vp.THPPrecoder, 3), search(reference.fse, 3, 0), 0),
+    "fse p=1": (functools.partial(vp.FSEPrecoder, 9, 1), search(reference.fse, 9, 1), 1),
+    "fse p=2": (vp.FSEPrecoder, search(reference.fse, 3, 2), 2),
+    "fse table": (functools.partial(vp.FSEPrecoder, mode="table"), search(reference.fse, 3, 2), 2),
+    "qrdm": (vp.QRDMPrecoder, search(reference.qrdm, 9, 9), 0),
+    "qrdm M>T": (functools.partial(vp.QRDMPrecoder, 3, 14), search(reference.qrdm, 3, 14), 0),
+    "qrdm M<T": (functools.partial(vp.QRDMPrecoder, 7, 2), search(reference.qrdm, 7, 2), 0),
+    "qrdm wide": (functools.partial(vp.QRDMPrecoder, 3, 40), search(reference.qrdm, 3, 40), 0),
+    "sphere T=3": (functools.partial(vp.SpherePrecoder, 3), search(reference.exhaustive, 3), 0),
+}
+
+
+def shifts(precoder, s, h, no=NO):
+    return reference.real(precoder.precode(s, h, no).perturbation.numpy())
+
+
+def ill_conditioned(h, closeness):
+    h = h.copy()
+    h[::2, 1] = h[::2, 0] + closeness * h[::2, 1]
+    return h
+
+
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    ("bits", "regularization", "ordering"), [(2, 1, "natural"), (4, 0, "natural"), (2, 2, "sorted")]
+)
+def test_each_search_matches_its_reference_vector_by_vector(name, bits, regularization, ordering):
+    make, search_one, num_largest = CASES[name]
+    s, h = reference.link(30, 3, bits=bits, seed=bits)
+    h = ill_conditioned(h, 0.2)  # so that t often meets its bound
+    alpha, tau = regularization * 3 * NO, reference.tau(bits)
+    precoder = make(num_bits_per_symbol=bits, regularization=regularization, ordering=ordering)
+    found = precoder.precode(s, h, NO)
+    for i in range(len(s)):
+        order = (
+            range(6) if ordering == "natural" else reference.sorted_order(h[i], alpha, num_largest)
+        )
+        matrix, levels = reference.lower(h[i], alpha, list(order)), reference.real(s[i])[order]
+        leaves = search_one(matrix, levels, tau)
+        assert list(reference.real(found.perturbation[i].numpy())[order]) == list(leaves[0])
+        metrics = [reference.metric(matrix, levels, leaf, tau) for leaf in leaves]
+        np.testing.assert_allclose(np.sort(found.leaf_metrics[i]), metrics, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["fse p=2", "qrdm"])
+def test_the_compiled_single_precision_search_matches_at_4x4(name):
+    make, search_one, _ = CASES[name]
+    s, h = reference.link(150, 4)
+    precoder = make()
+    found = tf.function(precoder.precode, jit_compile=True)(*reference.single(s, h), NO)
+    expected = [
+        search_one(reference.lower(channel, 4 * NO), reference.real(data), reference.tau())[0]
+        for data, channel in zip(s, h)
+    ]
+    np.testing.assert_array_equal(reference.real(found.perturbation.numpy()), expected)
+
+
+@pytest.mark.parametrize(("users", "count"), [(1, 3), (1, 5), (2, 3), (2, 5), (3, 3)])
+def test_full_trees_equal_exhaustive_search(users, count):
+    s, h = reference.link(25, users)
+    expected = [
+        reference.exhaustive(
+            reference.lower(c, users * NO), reference.real(d), reference.tau(), count
+        )[0]
+        for d, c in zip(s, h)
+    ]
+    levels = 2 * users
+    for precoder in vp.FSEPrecoder(count, levels), vp.QRDMPrecoder(count, count**levels):
+        np.testing.assert_array_equal(shifts(precoder, s, h), expected)
+
+
+@given(st.integers(1, 4), st.sampled_from([1, 3, 9]), st.sampled_from([2, 6]), st.integers(0, 999))
+def test_degenerate_trees_equal_thp_and_wider_ones_never_lose(users, count, bits, seed):
+    s, h = reference.link(20, users, bits=bits, seed=seed)
+    options = {"num_bits_per_symbol": bits}
+    thp = vp.THPPrecoder(count, **options)
+    for precoder in vp.FSEPrecoder(count, 0, **options), vp.QRDMPrecoder(count, 1, **options):
+        np.testing.assert_array_equal(shifts(precoder, s, h), shifts(thp, s, h))
+    ladder = [thp, vp.FSEPrecoder(count, 1, **options), vp.FSEPrecoder(count, 2, **options)]
+    best = [np.min(precoder.precode(s, h, NO).leaf_metrics, 1) for precoder in ladder]
+    assert (np.diff(best, axis=0) <= 1e-9).all()
+
+
+@pytest.mark.parametrize(("count", "full", "bits"), [(3, 2, 2), (9, 1, 4), (5, 0, 10)])
+def test_the_table_picks_the_same_t_over_a_block(count, full, bits):
+    s = reference.symbols(np.random.default_rng(1), (20, 16, 4), bits)
+    h = reference.link(20, 4)[1][:, None]
+    direct, table = (
+        vp.FSEPrecoder(count, full, mode=mode, num_bits_per_symbol=bits)
+        for mode in ("direct", "table")
+    )
+    np.testing.assert_array_equal(shifts(table, s, h), shifts(direct, s, h))
+
+
+@pytest.mark.parametrize("ordering", ["natural", "sorted"])
+@pytest.mark.parametrize(("users", "regularization", "closeness"), [(4, 0, 1e-2), (6, 1, 1e-3)])
+def test_the_unbounded_sphere_encoder_finds_fpylll_s_closest_vector(
+    users, regularization, closeness, ordering
+):
+    s, h = reference.link(16, users)
+    h, tau = ill_conditioned(h, closeness), reference.tau()
+    precoder = vp.SpherePrecoder(regularization=regularization, ordering=ordering, max_nodes=10**8)
+    found = tf.function(precoder.precode, jit_compile=True)(s, h, NO)
+    assert not np.any(found.truncated)
+    for data, channel, t in zip(s, h, reference.real(found.perturbation.numpy())):
+        matrix = reference.lower(channel, regularization * users * NO)
+        whole = np.rint(2**30 * tau * matrix).astype(int)
+        basis = LLL.reduction(IntegerMatrix.from_matrix(whole.T.tolist()))
+        target = np.rint(-(2**30) * matrix @ reference.real(data)).astype(int).tolist()
+        closest = np.linalg.solve(whole, CVP.closest_vector(basis, target))
+        np.testing.assert_array_equal(t, np.rint(closest))
+
+
+def test_the_sphere_encoder_counts_the_nodes_of_a_recursive_search():
+    s, h = reference.link(70, 3)
+    expected = [
+        reference.sphere_nodes(reference.lower(c, 3 * NO), reference.real(d), reference.tau(), 5)
+        for d, c in zip(s, h)
+    ]
+    np.testing.assert_array_equal(vp.SpherePrecoder(5).precode(s, h, NO).num_nodes, expected)
+    assert max(expected) <= vp.sphere_nodes(6, 5)
+
+
+def test_a_vector_out_of_budget_is_flagged_and_the_others_stay_exact():
+    s, h = reference.link(60, 3)
+    exact, limited = vp.SpherePrecoder().precode(s, h, NO), vp.SpherePrecoder(max_nodes=25)
+    with pytest.warns(RuntimeWarning, match="reached max_nodes=25"):
+        found = limited.precode(s, h, NO)
+    cut = found.truncated.numpy()
+    assert 0 < cut.sum() == int(limited.num_truncated) < len(cut)
+    assert cut[exact.num_nodes > 25].all() and not cut[exact.num_nodes < 25].any()
+    np.testing.assert_array_equal(found.perturbation[~cut], exact.perturbation[~cut])
+    np.testing.assert_allclose(np.linalg.norm(found.x, axis=1), 1)

@@ -1,0 +1,120 @@
+import sys
+import types
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from sionna import phy
+
+import vp_sionna as vp
+from tests.closed_forms import mrt_ber
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    phy.config.seed = 1
+
+
+@pytest.mark.parametrize("graph_mode", ["default", "graph", "xla"])
+def test_sim_ber_meets_the_closed_form_in_every_graph_mode(graph_mode):
+    model = vp.DownlinkModel(vp.ZFPrecoder(), 1, 2)
+    ber, _ = phy.utils.sim_ber(model, [0.0, 5.0], 50_000, 3, graph_mode=graph_mode, verbose=False)
+    snr_db = np.array([0, 5]) + 10 * np.log10(2)
+    np.testing.assert_allclose(ber, mrt_ber(snr_db, 2), rtol=0.06)
+
+
+@pytest.mark.parametrize("graph_mode", ["graph", "xla"])
+def test_plot_ber_meets_a_reference_row_with_csi_error(graph_mode):
+    model = vp.DownlinkModel(vp.THPPrecoder(9, regularization=2), zeta_db=25)
+    ber, _ = phy.utils.PlotBER().simulate(
+        model,
+        [17 - 10 * np.log10(8)],
+        20_000,
+        6,
+        graph_mode=graph_mode,
+        show_fig=False,
+        verbose=False,
+    )
+    assert float(ber[0]) == pytest.approx(3.538e-3, rel=0.07)
+
+
+def test_the_sweep_s_fast_link_agrees_with_the_sionna_link():
+    correlation = phy.channel.KroneckerModel(2 * phy.channel.exp_corr_mat(0.7 + 0.2j, 3))
+    link = {
+        "num_users": 2,
+        "num_antennas": 3,
+        "block_length": 4,
+        "zeta_db": 15,
+        "spatial_corr": correlation,
+    }
+    fse = vp.FSEPrecoder(num_bits_per_symbol=4, normalization="block", precision="double")
+    curves = {"fast": fse, "sionna": vp.DownlinkModel(fse, **link)}
+    fast, slow = vp.sweep(curves, 14, **link, rel_error=0.02, mode="graph", progress=False).rows
+    assert fast.ber == pytest.approx(slow.ber, rel=0.04)
+    assert fast.bler == pytest.approx(slow.bler, rel=0.04)
+    assert fast.bits / fast.vectors == slow.bits / slow.vectors == 8
+
+
+def test_a_non_finite_link_raises_or_poisons_its_batch():
+    model = vp.DownlinkModel(vp.ZFPrecoder(), 2, 2, spatial_corr=lambda h: h * [[1], [0]])
+    with pytest.raises(tf.errors.InvalidArgumentError, match="not finite"):
+        model(4, 10.0)
+    assert np.isnan(tf.function(model, jit_compile=True)(4, 10.0)[1]).all()
+
+
+@pytest.mark.parametrize("graph_mode", ["graph", "xla"])
+def test_the_coded_link_has_a_waterfall_under_sim_ber(graph_mode):
+    model = vp.CodedDownlinkModel(vp.FSEPrecoder(), 2, 2, k=60, n=120)
+    ber, bler = phy.utils.sim_ber(model, [-8.0, 9.0], 50, 1, graph_mode=graph_mode, verbose=False)
+    assert model.bits_per_vector == 2
+    assert ber[0] > 0.1 and bler[0] > 0.9 and bler[1] == 0
+
+
+def test_the_modulo_demapper_beats_sionna_s_plain_one():
+    models = {
+        name: vp.CodedDownlinkModel(vp.FSEPrecoder(), 2, 2, k=60, n=120, demapper=name)
+        for name in ("modulo", "plain")
+    }
+    options = {"rel_error": 0, "max_vectors": 90_000, "progress": False}
+    modulo, plain = vp.sweep(models, ebno_db=3, **options).rows
+    assert modulo.bler_high < plain.bler_low
+
+
+def test_models_survive_a_keras_round_trip(tmp_path):
+    correlation = phy.channel.KroneckerModel(phy.channel.exp_corr_mat(0.5j, 3))
+    model = vp.CodedDownlinkModel(
+        vp.QRDMPrecoder(3), 2, 3, k=20, n=40, block_length=2, zeta_db=20, spatial_corr=correlation
+    )
+    model.save(tmp_path / "link.keras")
+    released = Path(__file__).parents[1] / "data/link-format-1.keras"
+    expected = model(6, 0.0)
+    for path in tmp_path / "link.keras", released:
+        loaded = keras.saving.load_model(path)
+        phy.config.seed = 1
+        np.testing.assert_array_equal(loaded(6, 0.0), expected)
+
+
+def test_sionna_2_gets_a_message_that_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna", types.SimpleNamespace(__version__="2.0.1"))
+    with pytest.raises(
+        ImportError, match=r'found Sionna 2.0.1.*pip install "sionna-no-rt>=1.2.2,<2"'
+    ):
+        vp.DownlinkModel(vp.FSEPrecoder())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"num_users": 5}, "more users than antennas"),
+        (
+            {"spatial_corr": phy.channel.KroneckerModel(tf.eye(3, dtype=tf.complex64))},
+            "must be 4 x 4",
+        ),
+        ({"n": 481}, "multiple of 2"),
+    ],
+)
+def test_bad_settings_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        vp.CodedDownlinkModel(vp.FSEPrecoder(), **options)
