@@ -50,7 +50,8 @@ def test_llrs_match_numerical_integration(bits, no):
 def test_without_the_modulo_it_is_sionna_s_demapper(hard_out):
     rng = np.random.default_rng(0)
     z, no = 2 * reference.complex_normal(rng, 40, 3), rng.uniform(0.05, 1, (40, 3))
-    theirs = Demapper("app", "qam", 6, hard_out=hard_out, precision="double")(z, no)
+    method = "maxlog" if hard_out else "app"  # Our hard decision is the nearest point.
+    theirs = Demapper(method, "qam", 6, hard_out=hard_out, precision="double")(z, no)
     ours = vp.ModuloDemapper(6, hard_out=hard_out, modulo=False)(z, no)
     np.testing.assert_allclose(ours, theirs, atol=1e-9)
 

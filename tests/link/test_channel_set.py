@@ -78,6 +78,16 @@ def test_variables_are_listed_and_chosen(tmp_path):
         vp.load_channels(path, AXES, variable="re")
 
 
+@pytest.mark.parametrize("save", [scipy.io.savemat, hdf5storage.savemat])
+def test_one_cell_per_user_can_be_stacked(tmp_path, save):
+    users = np.empty(3, object)
+    users[:] = [{"channel": h} for h in (H[:, 0], np.zeros((7, 3)), H[:, 1])]
+    save(str(tmp_path / "cells.mat"), {"data": {"user": users}})
+    options = {"variable": "data.user{:}.channel", "users": [0, 2]}
+    channels = vp.load_channels(tmp_path / "cells.mat", "user,subcarrier,antenna", **options)
+    np.testing.assert_allclose(channels.h, H, rtol=1e-6)
+
+
 def test_path_loss_is_warned_of_or_scaled_away():
     weak = H * np.array([1e-5, 1e-6])[:, None]
     with pytest.warns(UserWarning, match=r"path loss.*dB apart.*--normalize-channels"):

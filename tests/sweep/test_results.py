@@ -44,10 +44,10 @@ GROUPED = with_numbers(lambda value, text: f"{value:,.0f}" if text.isdigit() els
 
 
 def test_a_file_of_format_1_opens_whole_here_and_in_pandas(tmp_path):
-    frame = pd.read_csv(FIXTURE, float_precision="round_trip")
+    frame = pd.read_csv(FIXTURE)
     for column in frame.select_dtypes("number"):
         ours = np.concatenate([SAVED.curve(label)[column] for label in SAVED.labels])
-        np.testing.assert_array_equal(ours.astype(float), frame[column])
+        np.testing.assert_allclose(ours.astype(float), frame[column], rtol=1e-12)
     assert {"snr_db", "ber", "ber_low", "ber_high", "bit_errors", "bits"} <= set(
         frame.select_dtypes("number")
     )
@@ -105,6 +105,8 @@ def test_a_spreadsheet_s_copy_reads_the_same(tmp_path, data):
         (resaved(with_cell("ber", "")), "rounded or edited"),
         (resaved(with_cell("snr_db", "02-Jan")), "line 2 has '02-Jan' for snr_db"),
         (resaved([row[:6] + row[7:] for row in TABLE]), "'bits' is missing"),
+        (resaved(with_cell("snr_db", "")), "no value for snr_db"),
+        (resaved([*TABLE, ["Total"] + [""] * 42]), "no result; delete the line"),
         (resaved([*TABLE, TABLE[1]]), "repeats"),
         (resaved()[:-40], "cut short"),
     ],

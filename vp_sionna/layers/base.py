@@ -29,7 +29,8 @@ class LinkLayer(keras.layers.Layer):
             raise TypeError(
                 f"{type(self).__name__} takes ({', '.join(names)}), got {len(args)} arguments"
             )
-        return super().__call__(*args[:1], **dict(zip(names[1:], args[1:])), **kwargs)
+        first = [np.asarray(x) if isinstance(x, list | tuple) else x for x in args[:1]]
+        return super().__call__(*first, **dict(zip(names[1:], args[1:])), **kwargs)
 
     def get_config(self) -> dict[str, Any]:
         """Every constructor argument, read from the attribute of its name."""
@@ -52,7 +53,7 @@ class LinkLayer(keras.layers.Layer):
 def complex_input(name: str, value: Any, axes: tuple[str, ...]) -> Any:
     """`value` as a complex tensor whose last `axes` have known sizes."""
     if not isinstance(value, keras.KerasTensor):
-        value = tf.convert_to_tensor(value)
+        value = tf.convert_to_tensor(value if tf.is_tensor(value) else np.asarray(value))
     dtype = tf.as_dtype(value.dtype)
     if not dtype.is_complex:
         raise TypeError(

@@ -16,7 +16,7 @@ from vp_sionna.sweep.row import Row
 from vp_sionna.sweep.stopping import UNFINISHED, StopRule
 from vp_sionna.sweep.tally import Tally
 
-_TASK_SECONDS = 0.5
+TASK_SECONDS = 0.5
 _MAX_BATCHES_PER_TASK = 1000
 _WAIT_SECONDS = 0.5
 
@@ -119,8 +119,8 @@ def _plan(
     start, batch_size = leader.planned, leader.template.batch_size
     peers = [point for point in ready if point.job == leader.job]
     members = [point for point in peers if point.planned == start]
-    cost = seconds_per_batch.get(leader.job, _TASK_SECONDS) * len(members)
-    num_batches = int(np.clip(_TASK_SECONDS / max(cost, 1e-9), 1, _MAX_BATCHES_PER_TASK))
+    cost = seconds_per_batch.get(leader.job, TASK_SECONDS) * len(members)
+    num_batches = int(np.clip(TASK_SECONDS / max(cost, 1e-9), 1, _MAX_BATCHES_PER_TASK))
     # A share of the way to the horizon, which leaves work for the other workers.
     in_reach = min(horizons[point] - point.tally.draws for point in members) // batch_size
     num_batches = max(min(num_batches, in_reach // capacity), 1)

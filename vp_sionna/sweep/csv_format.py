@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vp_sionna.sweep import spreadsheet
-from vp_sionna.sweep.row import FORMAT_VERSION, Row
+from vp_sionna.sweep.row import FORMAT_VERSION, MODEL_CHANNEL, Row
 
 _COLUMNS = {field.name: field.type for field in dataclasses.fields(Row)}
 _RATES = [
@@ -65,12 +65,17 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
                 f"decimal mark {decimal_mark!r}; give the column the general number format"
             ) from None
 
+    if cells.get("format_version") == "":
+        raise ValueError(f"line {line} has no format_version, so it is no result; delete the line")
     if value("format_version") != FORMAT_VERSION:
         raise ValueError(
             f"line {line} is in format {cells['format_version']}, and this version reads format "
             f"{FORMAT_VERSION}; upgrade vp-sionna"
         )
     row = Row(**{name: value(name) for name in _COLUMNS})
+    missing = [name for name in ("snr_db", "ebno_db") if getattr(row, name) is None]
+    if len(missing) > (row.channel == MODEL_CHANNEL):  # Only a model may lack one of the two.
+        raise ValueError(f"line {line} has no value for {missing[0]}; restore the cell")
     _check_rates(line, row)
     return row
 
@@ -89,8 +94,6 @@ def _parse_cell(name: str, text: str, decimal_mark: str) -> Any:
 
 def _check_rates(line: int, row: Row) -> None:
     """Catch a spreadsheet that showed a rate with two decimals and saved what it showed."""
-    if row.snr_db is None and row.ebno_db is None:
-        raise ValueError(f"line {line} has neither snr_db nor ebno_db; restore the cell")
     errors = row.expected_errors if row.estimator == "analytic" else row.bit_errors
     if math.isnan(row.ber):
         is_sound = row.invalid_vectors or not row.draws or (row.ber_high > 0 and not row.bit_errors)

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from vp_sionna import checks
 from vp_sionna.sweep.files import plot_path
 
-_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_MARKERS = "osD^P*Xph"
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#007A59", "#A8487D", "#946400", "#555555")
+_MARKERS = "osD^v<x+>"
 _DASHES = ("-", "--", "-.", ":")
 _NAMES = {"ber": "Bit error rate", "counted_ber": "Bit error rate", "bler": "Block error rate"}
 _CURVE, _BOUND = "vp-curve", "vp-bound"
