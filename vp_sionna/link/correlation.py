@@ -1,5 +1,6 @@
 """Sionna's spatial correlation models: checking, applying and saving them."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -41,6 +42,17 @@ def fading_power(spatial_corr: Any) -> float:
     """The mean of |h|^2 for Rayleigh fading with `spatial_corr`: 1 if its diagonals are 1."""
     matrices = _matrices(spatial_corr).values()
     return float(np.prod([np.diagonal(matrix, 0, -2, -1).real.mean() for matrix in matrices]))
+
+
+def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
+    """A name that differs between correlations, taken from their effect on a fixed matrix."""
+    if spatial_corr is None:
+        return "rayleigh"
+    probe = np.exp(1j * np.arange(num_users * num_antennas) ** 2).reshape(1, num_users, -1)
+    with tf.device("/CPU:0"):
+        response = correlate(spatial_corr, tf.constant(probe, tf.complex64)).numpy()
+    rounded = np.round(response, 3) + 0  # Adding 0 turns -0 into 0.
+    return f"correlated-{hashlib.sha256(rounded.tobytes()).hexdigest()[:16]}"
 
 
 def correlation_config(spatial_corr: Any) -> dict[str, Any] | None:

@@ -1,7 +1,6 @@
 """Random link realisations that depend only on the seed and their own index."""
 
 import dataclasses
-import hashlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.qam import Qam
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.link.channel_set import ChannelSet
-from vp_sionna.link.correlation import correlate, fading_power
+from vp_sionna.link.correlation import correlate, fading_name, fading_power
 
 _PHILOX = 1
 _WORDS_PER_COUNT = 4
@@ -48,13 +47,7 @@ class Link:
         """Names the channel law, so that results from different ones are never pooled."""
         if self.channels is not None:
             return f"set-{self.channels.digest}"
-        if self.spatial_corr is None:
-            return "rayleigh"
-        probe = np.exp(1j * np.arange(self.num_users * self.num_antennas) ** 2)
-        probe = tf.constant(probe.reshape(1, self.num_users, -1), tf.complex64)
-        with tf.device("/CPU:0"):
-            response = np.round(correlate(self.spatial_corr, probe).numpy(), 3) + 0
-        return f"correlated-{hashlib.sha256(response.tobytes()).hexdigest()[:16]}"
+        return fading_name(self.spatial_corr, self.num_users, self.num_antennas)
 
 
 class DrawSource:

@@ -39,7 +39,8 @@ class ModelRunner(Runner):
         """A digest of the model's operations, constants and weights."""
         digest = hashlib.sha256()
         with _process_state:
-            step, variables = self._traced(1)
+            # Sionna's 3GPP channels keep the batch size of their first call.
+            step, variables = self._traced(self.batch_size)
         if self.mode != "eager":
             graph = step.graph.as_graph_def()
             bodies = [graph.node, *(function.node_def for function in graph.library.function)]

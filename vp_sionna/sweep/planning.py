@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 from vp_sionna import checks
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.link.correlation import check_correlation
+from vp_sionna.link.coded import CodedDownlinkModel
+from vp_sionna.link.correlation import check_correlation, fading_name
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.link.draws import Link
 from vp_sionna.sweep import specs
 from vp_sionna.sweep.collect import Point
 from vp_sionna.sweep.jobs import Job, ModelJob, PrecoderJob
-from vp_sionna.sweep.model_runner import vectors_per_draw
+from vp_sionna.sweep.model_runner import ModelRunner, vectors_per_draw
 from vp_sionna.sweep.request import Request, check_unique
 from vp_sionna.sweep.row import MODEL_CHANNEL, Row
 from vp_sionna.sweep.tally import Tally
@@ -144,20 +145,30 @@ def _add_model(
     batch_size = _MODEL_BATCH_DRAWS
     if hasattr(model, "vectors_per_draw"):
         batch_size = max(_MODEL_BATCH_VECTORS // per_draw, 1)
-    batch_size *= _GPU_BATCH_FACTOR if on_gpu and hasattr(model, "vectors_per_draw") else 1
+        batch_size *= _GPU_BATCH_FACTOR if on_gpu else 1
     execution = _execution(request, saved, batch_size, "graph")
     job = ModelJob(model, _level_name(model), request.seed, **execution)
     plan.jobs.append(job)
     settings = {"precoder": label, "estimator": "count", "channel": MODEL_CHANNEL, "precision": ""}
     if isinstance(model, DownlinkModel):
         settings |= _link_columns(model, model.precoder) | {"precision": model._precision}
-    name = getattr(model, "__name__", type(model).__name__)
-    settings |= {"definition": f"{name} {job.make_runner('').fingerprint()}", **execution}
+    settings |= {"definition": _model_definition(job), **execution}
     settings["interval_covers"] = "the model's own draws"
     for row in _empty_rows(request, getattr(model, "bits_per_vector", None), settings):
         plan.points.append(
             Point(row, len(plan.jobs) - 1, (0, _level(row, job.level_name)), per_draw)
         )
+
+
+def _model_definition(job: ModelJob) -> str:
+    """Our own models are described by their options, and any other by a digest of its graph."""
+    model: Any = job.model
+    name = getattr(model, "__name__", type(model).__name__)
+    if type(model) not in (DownlinkModel, CodedDownlinkModel):
+        return f"{name} {ModelRunner(*job).fingerprint()}"
+    options = " ".join(f"{option}={getattr(model, option)}" for option in model._options)
+    fading = fading_name(model.spatial_corr, model.num_users, model.num_antennas)
+    return f"{name} {options} {fading} {specs.definition(model.precoder)}"
 
 
 def _level_name(model: Any) -> str:
