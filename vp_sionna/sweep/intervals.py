@@ -9,6 +9,9 @@ from vp_sionna.sweep.tally import Tally
 
 # With fewer effective draws than this behind the mean, the sample variance is not trusted.
 MIN_CONTRIBUTORS = 100
+# The expected bit errors of a bad channel. At low BER, typical draws weigh a hundred times less,
+# and an interval that allows only for those covers under 90% of the time.
+_BAD_DRAW_ERRORS = 0.25
 
 
 class Estimate(NamedTuple):
@@ -45,8 +48,8 @@ def _rate(tally: Tally, errors: float, squares: float, trials: int) -> Estimate:
     """A gamma interval for a sum of rare, unequal terms, one term per draw.
 
     The lower limit is a quantile of the gamma law with the sum's mean and variance. The upper
-    limit allows for one more term: a typical one, or while few draws contribute, a draw that
-    fails entirely. With no errors that makes it 3.69 / draws.
+    limit allows for one more term: a typical one but at least a bad channel's, or while few
+    draws contribute, a draw that fails entirely. With no errors that makes it 3.69 / draws.
     """
     if tally.invalid_vectors or not tally.draws:
         return Estimate(math.nan, math.nan, math.nan)
@@ -54,7 +57,9 @@ def _rate(tally: Tally, errors: float, squares: float, trials: int) -> Estimate:
         errors = 0
     contributors = errors**2 / squares if errors else 0.0
     variance = max(squares - errors**2 / tally.draws, 1e-9 * squares)
-    unseen = squares / errors if contributors >= MIN_CONTRIBUTORS else trials / tally.draws
+    unseen = trials / tally.draws
+    if contributors >= MIN_CONTRIBUTORS:
+        unseen = max(squares / errors, _BAD_DRAW_ERRORS)
     high = min(_gamma_quantile(errors + unseen, variance + unseen**2, 0.975) / trials, 1.0)
     if not errors:
         return Estimate(math.nan, 0.0, high)

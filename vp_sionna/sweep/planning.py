@@ -1,4 +1,4 @@
-"""From a request to jobs and empty rows: builds the layers, and picks batch size and mode."""
+"""From a request to jobs and empty rows: builds the layers and records their settings."""
 
 import inspect
 import math
@@ -11,23 +11,13 @@ from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.correlation import check_correlation, fading_name
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.link.draws import Link
-from vp_sionna.sweep import specs
+from vp_sionna.sweep import execution, specs
 from vp_sionna.sweep.collect import Point
 from vp_sionna.sweep.jobs import Job, ModelJob, PrecoderJob
 from vp_sionna.sweep.model_runner import ModelRunner, vectors_per_draw
 from vp_sionna.sweep.request import Request, check_unique
 from vp_sionna.sweep.row import MODEL_CHANNEL, Row
 from vp_sionna.sweep.tally import Tally
-
-# A CPU is fastest when a batch stays in its cache, a GPU when each kernel has much to do.
-_CPU_BATCH_VALUES = 3_000_000
-_MAX_CPU_BATCH = 10_000
-_GPU_BATCH_FACTOR = 16
-# Strides that are a power of two collide in the cache, so batches are odd multiples of this.
-_BATCH_STEP = 80
-_MODEL_BATCH_VECTORS = 8000
-_MODEL_BATCH_DRAWS = 100
-_MAX_USERS_FOR_XLA = 16  # Beyond this, compiling takes minutes.
 
 
 class Plan(NamedTuple):
@@ -95,25 +85,17 @@ def _add_precoders(
     link = _make_link(request, list(precoders.values()))
     if request.mode == "eager":
         raise ValueError('mode="eager" is for models that cannot be traced; use "xla" or "graph"')
-    users, antennas = link.num_users, link.num_antennas
-    values = 4 * users * (users + antennas) + 18 * users * link.block_length
-    steps = min(_CPU_BATCH_VALUES // values, _MAX_CPU_BATCH) // _BATCH_STEP | 1
-    batch_size = steps * _BATCH_STEP * (_GPU_BATCH_FACTOR if on_gpu else 1)
-    execution = _execution(
-        request, saved, batch_size, "xla" if users <= _MAX_USERS_FOR_XLA else "graph"
-    )
+    chosen = _overridden(execution.for_precoders(link, on_gpu), request, saved)
     estimator = request.estimator or "analytic"
-    plan.jobs.append(
-        PrecoderJob(list(precoders.values()), link, estimator, request.seed, **execution)
-    )
+    plan.jobs.append(PrecoderJob(list(precoders.values()), link, estimator, request.seed, **chosen))
     covers = "channel distribution"
     if link.channels is not None:
         covers = f"this set of {len(link.channels.h)} channels only"
     for number, (label, precoder) in enumerate(precoders.items()):
-        settings = _link_columns(link, precoder) | execution
+        settings = _link_columns(link, precoder) | chosen
         settings |= {"channel": link.channel_name, "definition": specs.definition(precoder)}
         settings |= {"precoder": label, "estimator": estimator, "interval_covers": covers}
-        for row in _empty_rows(request, users * link.num_bits_per_symbol, settings):
+        for row in _empty_rows(request, link.num_users * link.num_bits_per_symbol, settings):
             no = _level(row, "no")
             plan.points.append(Point(row, len(plan.jobs) - 1, (number, no), link.block_length))
 
@@ -142,17 +124,13 @@ def _add_model(
     plan: Plan, request: Request, label: str, model: Callable, saved: list[Row], on_gpu: bool
 ) -> None:
     per_draw = vectors_per_draw(model)
-    batch_size = _MODEL_BATCH_DRAWS
-    if hasattr(model, "vectors_per_draw"):
-        batch_size = max(_MODEL_BATCH_VECTORS // per_draw, 1)
-        batch_size *= _GPU_BATCH_FACTOR if on_gpu else 1
-    execution = _execution(request, saved, batch_size, "graph")
-    job = ModelJob(model, _level_name(model), request.seed, **execution)
+    chosen = _overridden(execution.for_model(model, on_gpu), request, saved)
+    job = ModelJob(model, _level_name(model), request.seed, **chosen)
     plan.jobs.append(job)
     settings = {"precoder": label, "estimator": "count", "channel": MODEL_CHANNEL, "precision": ""}
     if isinstance(model, DownlinkModel):
         settings |= _link_columns(model, model.precoder) | {"precision": model._precision}
-    settings |= {"definition": _model_definition(job), **execution}
+    settings |= {"definition": _model_definition(job), **chosen}
     settings["interval_covers"] = "the model's own draws"
     for row in _empty_rows(request, getattr(model, "bits_per_vector", None), settings):
         plan.points.append(
@@ -193,10 +171,12 @@ def _level(row: Row, name: str) -> float:
     return 10 ** (-value / 10) if name == "no" else value
 
 
-def _execution(request: Request, saved: list[Row], batch_size: int, mode: str) -> dict[str, Any]:
-    if saved:
-        batch_size, mode = saved[-1].batch_size, saved[-1].mode
-    return {"batch_size": request.batch_size or batch_size, "mode": request.mode or mode}
+def _overridden(suited: dict[str, Any], request: Request, saved: list[Row]) -> dict[str, Any]:
+    """What was asked for, else what the saved rows used, else what suits the device."""
+    return {
+        name: getattr(request, name) or (getattr(saved[-1], name) if saved else value)
+        for name, value in suited.items()
+    }
 
 
 def _link_columns(link: Link | DownlinkModel, precoder: Precoder) -> dict[str, Any]:
