@@ -2,7 +2,7 @@
 
 from study import Study, main, with_interval
 
-from readings import crossing, gap, slope
+from readings import crossing, down_to, gap, slope
 
 CURVES = {
     "ZF": "zf",
@@ -30,8 +30,8 @@ def run(study: Study) -> None:
             rel_error=0.03,
             max_vectors=12_000_000 // users,
         )
-        figure = results.plot()
-        figure.axes[0].set(ylim=(1e-6, 0.5), title=f"{size}, QPSK")
+        figure = down_to(results, 1e-6).plot()
+        figure.axes[0].set(title=f"{size}, QPSK")
         study.figure(f"ber_{size}", figure)
 
         _, _, thp, _, fse, qrdm, _ = map(results.curve, CURVES)

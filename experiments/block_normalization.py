@@ -26,7 +26,7 @@ def run(study: Study) -> None:
             [name, *map(with_interval, (crossing(vector), crossing(block), gap(block, vector)))]
         )
     study.figure("block_normalization", figure)
-    header = ["precoder", "per vector: SNR at 1e-4, dB", "per block", "cost of a block, dB"]
+    header = ["precoder", "per vector: SNR at 1e-4, dB", "per block", "difference, dB"]
     study.table("block_normalization", header, table)
 
 

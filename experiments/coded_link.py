@@ -5,7 +5,7 @@ from study import Study, main, with_interval
 import numpy as np
 
 import vp_sionna as vp
-from readings import crossing, gap
+from readings import crossing, down_to
 
 RECEIVERS = {
     "modulo demapper": {},
@@ -24,22 +24,19 @@ def run(study: Study) -> None:
         name: vp.CodedDownlinkModel(precoder, k=240, n=480, **options)
         for name, options in list(RECEIVERS.items())[:: study.size(1, 2)]
     }
-    ebno_db = study.size(np.arange(-2, 1.6, 0.5), [0])
+    ebno_db = study.size(np.arange(-2, 3.1, 0.5), [-5])
     results = study.sweep(
-        "coded_link", models, ebno_db=ebno_db, rel_error=0.15, max_vectors=600_000
+        "coded_link", models, ebno_db=ebno_db, rel_error=0.15, max_vectors=400_000
     )
-    study.figure("coded_link", results.plot(metric="bler"))
-    where = {"target": 1e-2, "metric": "bler", "axis": "snr_db"}
-    curves = {name: results.curve(name) for name in models}
+    study.figure("coded_link", down_to(results, 1e-3, "bler").plot(metric="bler"))
     table = [
         [
             name,
-            with_interval(crossing(curve, **where)),
-            f"{gap(curve, curves['modulo demapper'], **where)[0]:+.2f}",
+            *(with_interval(crossing(results.curve(name), bler, "bler")) for bler in (0.1, 0.01)),
         ]
-        for name, curve in curves.items()
+        for name in models
     ]
-    study.table("coded_link", ["receiver", "SNR at BLER 1e-2, dB", "loss, dB"], table)
+    study.table("coded_link", ["receiver", "SNR at BLER 0.1, dB", "at BLER 0.01"], table)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import tensorflow as tf
 from sionna import phy
 
 import vp_sionna as vp
-from readings import crossing
+from readings import crossing, down_to
 
 USERS, CARRIER = 4, 3.5e9
 GRID = phy.ofdm.ResourceGrid(
@@ -22,7 +22,7 @@ GRID = phy.ofdm.ResourceGrid(
 )
 STREAMS = phy.mimo.StreamManagement(np.ones([USERS, 1], int), USERS)
 # (base-station antennas, bits per symbol, code rate, SNRs in dB)
-SCENARIOS = [(4, 4, 3 / 4, range(14, 51, 4)), (8, 2, 1 / 2, range(-2, 20, 3))]
+SCENARIOS = [(4, 4, 3 / 4, [*range(12, 19), 20, 23, 26, 29]), (8, 2, 1 / 2, range(-2, 7))]
 
 
 def umi_drops(num_antennas: int, count: int) -> tf.Tensor:
@@ -110,7 +110,7 @@ def run(study: Study) -> None:
         options = {"rel_error": 0.25, "max_vectors": 600, "batch_size": 50}
         results = study.sweep(f"ofdm_umi_{antennas}", models, snr_db, **options)
         title = f"{antennas} antennas, {2**bits}-QAM, rate {rate:g}"
-        results.plot(ax=ax, metric="bler")
+        down_to(results, 1e-3, "bler").plot(ax=ax, metric="bler")
         ax.set_title(title)
         table.append(
             [

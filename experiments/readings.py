@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+import vp_sionna as vp
+
 Reading = tuple[float, float, float]
 Curve = dict[str, np.ndarray]
 
@@ -21,6 +23,11 @@ def crossing(
         return math.nan
 
     return first(curve[metric]), first(curve[f"{metric}_low"]), first(curve[f"{metric}_high"])
+
+
+def down_to(results: vp.Results, floor: float, metric: str = "ber") -> vp.Results:
+    """Only the points above `floor`, for a figure free of those that the budget left vague."""
+    return vp.Results([row for row in results.rows if getattr(row, metric) >= floor])
 
 
 def difference(a: Reading, b: Reading) -> Reading:

@@ -3,7 +3,7 @@
 from study import Study, main, panels, with_interval
 
 import vp_sionna as vp
-from readings import crossing, gap
+from readings import crossing, down_to, gap
 
 CURVES = {
     "THP": "thp",
@@ -35,8 +35,8 @@ def run(study: Study) -> None:
         snr_db = [*range(8, 14, 2), *range(14, 21), *range(22, 29 if users == 4 else 23, 2)]
         options = {"num_users": users, "rel_error": 0.02, "max_vectors": 6_000_000 // users}
         results = study.sweep(f"sorted_{size}", CURVES, snr_db, **options)
-        results.plot(ax=ax)
-        ax.set(ylim=(1e-6, 0.1), title=f"{size}, QPSK")
+        down_to(results, 1e-6).plot(ax=ax)
+        ax.set(title=f"{size}, QPSK")
         for label in CURVES:
             curve = results.curve(label)
             behind = [gap(curve, results.curve(other)) for other in ("QRDM-E", "Sphere encoder")]

@@ -53,7 +53,7 @@ class Study:
     ) -> None:
         """Note a published number beside ours, which is (value,) or (value, low, high)."""
         difference = (
-            f"{ours[0] / published - 1:+.1%}" if share else f"{ours[0] - published:+.{digits}f}"
+            f"{ours[0] / published - 1:+.1%}" if share else f"{ours[0] - published:+z.{digits}f}"
         )
         self.claims.append((name, f"{published:g}", with_interval(ours, f".{digits}f"), difference))
 

@@ -18,21 +18,20 @@ CORRELATION = phy.channel.exp_corr_mat(0.9, ANTENNAS)
 class Link(keras.Model):
     """From symbols, channel, CSI error and noise to LLRs. Only the estimate's filter learns."""
 
-    def __init__(self, start: np.ndarray, error_variance: float = ERROR_VARIANCE) -> None:
+    def __init__(self, start: np.ndarray) -> None:
         super().__init__()
         self.filter = self.add_weight(shape=(2, ANTENNAS, ANTENNAS), initializer="zeros")
         self.filter.assign(np.stack([start.real, start.imag]))
-        self.deviation = error_variance**0.5
-        self.precoder = vp.FSEPrecoder(csi_error_variance=error_variance)
+        self.precoder = vp.FSEPrecoder(csi_error_variance=ERROR_VARIANCE)
         self.receiver, self.demapper = vp.ModuloReceiver(), vp.ModuloDemapper()
         self.built = True
 
     def call(self, inputs: tuple[tf.Tensor, ...]) -> tf.Tensor:
         s, h, error, noise = inputs
-        estimate = (h + self.deviation * error) @ tf.complex(self.filter[0], self.filter[1])
+        estimate = (h + ERROR_VARIANCE**0.5 * error) @ tf.complex(self.filter[0], self.filter[1])
         x, gamma = self.precoder(s, estimate, NO)
         y = tf.linalg.matvec(h, x) + NO**0.5 * noise
-        return self.demapper(*self.receiver(y, gamma, NO + self.deviation**2))
+        return self.demapper(*self.receiver(y, gamma, NO + ERROR_VARIANCE))
 
 
 def draw(count: int) -> tuple[tuple[Any, ...], Any]:
@@ -59,14 +58,17 @@ def run(study: Study) -> None:
     link.fit(*train, batch_size=500, epochs=study.size(12, 1), callbacks=[note], verbose=0)
 
     lmmse = np.linalg.solve(covariance + ERROR_VARIANCE * identity, covariance)
-    others = {"LMMSE filter": ber(Link(lmmse)), "perfect CSI": ber(Link(identity, 0))}
+    rates = {
+        "no filter": history[0],
+        "trained filter": history[-1],
+        "LMMSE filter": ber(Link(lmmse)),
+    }
     figure, (ax,) = panels()
     ax.semilogy(history, "o-", color="black", mfc="white", label="trained filter")
-    ax.axhline(others["LMMSE filter"], color="0.4", linestyle="--", label="LMMSE filter")
+    ax.axhline(rates["LMMSE filter"], color="0.4", linestyle="--", label="LMMSE filter")
     ax.set(xlabel="Epoch", ylabel="Bit error rate on held-out draws")
     ax.legend()
     study.figure("training", figure)
-    rates = {"no filter": history[0], "trained filter": history[-1], **others}
     study.table(
         "training", ["channel estimate", "BER"], [[k, f"{v:.2e}"] for k, v in rates.items()]
     )
