@@ -43,7 +43,7 @@ def run(study: Study) -> None:
         options["mode"] = study.size(None, "graph")
         line: list = [f"{users}x{users}"]
         for name in "thp", "fse", "qrdm":
-            count = study.size(16_000_000 // users**2, 10)
+            count = study.size(4_000_000 // users**2, 10)
 
             def sweep(
                 vectors: int = count, name: str = name, options: dict = options

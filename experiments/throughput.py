@@ -15,7 +15,7 @@ from timing import compiled, hardware, on_gpu, race
 
 NO = 0.01
 MODES = ("xla", "graph")
-BATCH_SIZES = {4: (2000, 6000, 18_000), 8: (720, 2000, 6000), 16: (400, 1200)}
+BATCH_SIZES = {4: (2000, 6000, 18_000), 8: (720, 2000, 6000), 16: (2000, 720)}
 
 
 def contenders(users: int) -> dict[str, Callable]:
@@ -42,13 +42,15 @@ def run(study: Study) -> None:
         best = {}
         for name, function in contenders(users).items():
             is_main = name.endswith(("FSE", "QRDM-E"))
-            sizes = batch_sizes if is_main else [batch_sizes[len(batch_sizes) // 2]]
             modes = MODES if is_main or "rzf" in name else MODES[:1]
             for mode in study.size(modes, ["graph"]):
+                # Compiling is slow, so under XLA only the baseline gets to try every batch size.
+                tries_all = name.startswith("baseline") or (is_main and mode == "graph")
+                sizes = batch_sizes if tries_all else [batch_sizes[len(batch_sizes) // 2]]
                 trials = {n: compiled(function, *random_link(n, users), mode) for n in sizes}
-                times = race(trials, study.size(3, 1))
+                times = race(trials, study.size(2, 1))
                 best[name, mode] = trials[min(times, key=times.get)]
-        times = race(best, study.size(9, 1))
+        times = race(best, study.size(7, 1))
 
         def fastest(name: str, times: dict = times) -> float:
             return min(time for (who, _), time in times.items() if who == name)
@@ -60,11 +62,10 @@ def run(study: Study) -> None:
             if name in ("FSE", "QRDM-E"):
                 ratio = f"**{fastest(f'baseline {name}') / time:.1f}x**"
                 against_baseline.append([*setting, ratio, compiling])
-            elif time == fastest(name) and name.startswith("baseline"):
+            if time == fastest(name) and name.startswith("baseline"):
                 against_baseline.append([*setting, "1", compiling])
-            elif time == fastest(name):
+            elif time == fastest(name) and name != "FSE":
                 others.append([*setting, f"{time / fastest('FSE'):.2f}", compiling])
-        others.append([link, "QRDM-E", "", "", "", f"{fastest('QRDM-E') / fastest('FSE'):.2f}", ""])
     header = ["link", "precoder", "mode", "batch", "µs per vector"]
     study.table("throughput", [*header, "speed-up", "compile, s"], against_baseline)
     study.table("throughput_others", [*header, "time over FSE's", "compile, s"], others)

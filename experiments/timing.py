@@ -1,5 +1,6 @@
 """Timing on a machine whose speed drifts: rivals take turns, and medians are compared."""
 
+import gc
 import os
 import platform
 import time
@@ -27,6 +28,7 @@ def seconds(function: Callable[[], Any]) -> float:
 
 def compiled(function: Callable, s: tf.Tensor, h: tf.Tensor, mode: str) -> Compiled:
     """Trace `function(s, h)` and run it once."""
+    gc.freeze()  # Else the collector's walks over all earlier graphs count as compile time.
     started = time.perf_counter()
     traced = tf.function(function, jit_compile=mode == "xla").get_concrete_function(s, h)
 

@@ -36,14 +36,14 @@ def test_fse_evaluates_the_nodes_of_its_formula(visited, count, full, mode):
 
 
 @pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 20), (5, 2)])
-def test_qrdm_by_ranking_evaluates_the_nodes_of_its_formula(visited, monkeypatch, count, survivors):
-    monkeypatch.setattr(beam, "NARROW_BEAM", 0)
+def test_qrdm_by_ranking_evaluates_the_nodes_of_its_formula(visited, count, survivors):
     vp.QRDMPrecoder(count, survivors)(*reference.link(1, 4), 0.1)
     below_root = visited[1:]  # The root's children are listed in order, not ranked.
     assert count + sum(below_root) == vp.qrdm_nodes(8, count, survivors)
 
 
-def test_qrdm_by_merging_evaluates_under_half_of_them(visited):
+def test_qrdm_by_merging_evaluates_under_half_of_them(visited, monkeypatch):
+    monkeypatch.setattr(beam, "is_fused", lambda width: True)
     vp.QRDMPrecoder()(*reference.link(1, 4), 0.1)
     assert sum(visited) < vp.qrdm_nodes(8, 9) / 2
 

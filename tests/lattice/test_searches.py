@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests import reference
+from vp_sionna.lattice import beam
 
 NO = 0.01
 
@@ -63,6 +64,22 @@ def test_each_search_matches_its_reference_vector_by_vector(name, bits, regulari
         assert list(reference.real(found.perturbation[i].numpy())[order]) == list(leaves[0])
         metrics = [reference.metric(matrix, levels, leaf, tau) for leaf in leaves]
         np.testing.assert_allclose(np.sort(found.leaf_metrics[i]), metrics, rtol=1e-8)
+
+
+@pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (1, 4), (5, 32)])
+def test_the_merge_that_xla_runs_keeps_the_reference_beam(monkeypatch, count, survivors):
+    monkeypatch.setattr(beam, "is_fused", lambda width: True)
+    s, h = reference.link(30, 3)
+    h, tau = ill_conditioned(h, 0.2), reference.tau()
+    h[-1, 0, 0] = np.nan
+    found = vp.QRDMPrecoder(count, survivors, regularization=0).precode(s, h, NO)
+    assert np.isnan(found.x[-1]).all()
+    for i in range(len(s) - 1):
+        matrix, levels = reference.lower(h[i], 0), reference.real(s[i])
+        leaves = reference.qrdm(matrix, levels, tau, count, survivors)
+        assert list(reference.real(found.perturbation[i].numpy())) == leaves[0]
+        metrics = [reference.metric(matrix, levels, leaf, tau) for leaf in leaves]
+        np.testing.assert_allclose(found.leaf_metrics[i], metrics, rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["fse p=2", "qrdm"])

@@ -12,6 +12,11 @@ from vp_sionna.lattice.rows import column, dot_rows, equal, keep, least_tag, tra
 NARROW_BEAM = 32
 
 
+def is_fused(width: int) -> bool:
+    """Whether a beam runs elementwise. Its many small ops pay only if XLA fuses them."""
+    return tracing_for_xla() and width <= NARROW_BEAM
+
+
 def prune(
     metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
@@ -19,7 +24,7 @@ def prune(
 
     A child adds (step (t - ideal))^2 to its parent's metric.
     """
-    choose = _merge if metrics.shape[0] <= NARROW_BEAM else _top_k
+    choose = _merge if is_fused(metrics.shape[0]) else _top_k
     return choose(metrics, ideal, step, num_candidates)
 
 
@@ -31,20 +36,21 @@ def child_metric(
     return keep(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
 
 
-def inherit(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
-    """Give each child its parent's `values` [n, M, F, C]."""
-    count, width = values.shape[:2]
-    if tracing_for_xla() and width <= NARROW_BEAM:
-        inherited = values[:, :1]
-        for parent in range(1, width):
-            inherited = tf.where(parents == parent, values[:, parent : parent + 1], inherited)
-        return keep(inherited)
-    # A gather is slow per index, so each index fetches all n values.
+def select(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
+    """Give each child its parent's `values` [n, M, F, C], in a form that XLA vectorises."""
+    inherited = values[:, :1]
+    for parent in range(1, values.shape[1]):
+        inherited = tf.where(parents == parent, values[:, parent : parent + 1], inherited)
+    return keep(inherited)
+
+
+def gather(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
+    """Give each child its parent's `values` [M, F, C, n]."""
     shape = tf.shape(parents)[1:]
     num_vectors = shape[0] * shape[1]
     indices = parents * num_vectors + tf.reshape(tf.range(num_vectors), shape)
-    gathered = tf.gather(tf.transpose(tf.reshape(values, [count, -1])), indices)
-    return tf.ensure_shape(tf.transpose(gathered, [3, 0, 1, 2]), values.shape)
+    gathered = tf.gather(tf.reshape(values, [-1, values.shape[-1]]), indices)
+    return tf.ensure_shape(gathered, values.shape)
 
 
 def _merge(
@@ -79,7 +85,7 @@ def _merge(
     tags = tf.ensure_shape(taken.stack(), tags.shape)
     ranks = tf.floor(tags)
     parents = keep(tf.cast((tags - ranks) * NARROW_BEAM, tf.int32))
-    metrics, ideal = tf.unstack(inherit(keep(tf.stack([metrics, ideal])), parents))
+    metrics, ideal = tf.unstack(select(keep(tf.stack([metrics, ideal])), parents))
     shifts = tree.nth_nearest(ideal, ranks, num_candidates)
     return parents, shifts, child_metric(metrics, ideal, step, ranks, num_candidates)
 
@@ -89,11 +95,19 @@ def _top_k(
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """Prune by ranking all M T children."""
     width = metrics.shape[0]
-    shifts = column(every_child(num_candidates, 0) * width, ideal)
-    metrics, ideal = (tf.repeat(x, num_candidates, 0) for x in (metrics, ideal))
-    children = tree.visit(metrics, step * (shifts - ideal))
-    # NaN has no order, and top_k needs one.
-    children = tf.where(tf.math.is_nan(children), tf.constant(np.inf, ideal.dtype), children)
-    negated, indices = (tf.transpose(x) for x in tf.math.top_k(-tf.transpose(children), width))
-    shifts = tf.cast(indices % num_candidates - num_candidates // 2, ideal.dtype)
-    return indices // num_candidates, shifts, keep(-negated)
+    # Likely winners first, which spares top_k most updates of its heap.
+    order = sorted(every_child(num_candidates, 0), key=abs)
+    # NaN has no order, and top_k needs one. The factors still carry the NaN to the output.
+    metrics, step, target = _finite(metrics, np.inf), _finite(step, 0), _finite(step * ideal, 0)
+    children = tree.visit(metrics, column(order, ideal, rank=4) * step - target)
+    negated = tf.transpose(tf.reshape(-children, [num_candidates * width, -1]))
+    negated, indices = (
+        tf.ensure_shape(tf.reshape(tf.transpose(x), tf.shape(ideal)), ideal.shape)
+        for x in tf.math.top_k(negated, width)
+    )
+    shifts = tf.gather(tf.constant(order, ideal.dtype), indices // width)
+    return indices % width, shifts, keep(-negated)
+
+
+def _finite(x: tf.Tensor, otherwise: float) -> tf.Tensor:
+    return tf.where(tf.math.is_finite(x), x, tf.constant(otherwise, x.dtype))

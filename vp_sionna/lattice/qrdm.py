@@ -4,61 +4,90 @@ import functools
 
 import tensorflow as tf
 
-from vp_sionna.lattice import tree
-from vp_sionna.lattice.beam import child_metric, inherit, prune
+from vp_sionna.lattice import beam, tree
 from vp_sionna.lattice.complexity import qrdm_nodes
 from vp_sionna.lattice.fse import best_path
-from vp_sionna.lattice.rows import column, keep, tracing_for_xla
+from vp_sionna.lattice.rows import column, keep
 
 # A loop over levels carries the zeros of L, but XLA compiles unrolled levels slowly.
-_LEVELS_PER_XLA_LOOP = 4
+_LEVELS_PER_LOOP = 4
 
 
 def qrdm_search(
     lower: list[tf.Tensor], symbols: tf.Tensor, tau: float, num_candidates: int, num_survivors: int
 ) -> tree.SearchResult:
     """Search with a beam of M. The node count is the paper's: every child of every survivor."""
-    last = len(lower) - 1
     width = min(num_survivors, num_candidates ** len(lower))
-
     # The root's children need no pruning. An infinite metric marks an empty place in the beam.
     ranks, ideal = column(range(width), symbols), symbols[0] / -tau
-    metrics = child_metric(0, ideal, tau * lower[0][0], ranks, num_candidates)
-    paths = keep(symbols[0] + tau * tree.nth_nearest(ideal, ranks, num_candidates))[None]
+    metrics = beam.child_metric(0, ideal, tau * lower[0][0], ranks, num_candidates)
+    first = keep(symbols[0] + tau * tree.nth_nearest(ideal, ranks, num_candidates))
 
-    def aim(row: tf.Tensor, level: tf.Tensor, paths: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Each survivor's ideal t at `level`, and the residual per unit of t."""
-        diagonal = keep(row[level])
-        carried = tree.feedback(tf.unstack(row), tf.unstack(paths))
-        return keep(tree.ideal_shift(carried, diagonal, keep(symbols[level]), tau)), tau * diagonal
+    descend = _descend_fused if beam.is_fused(width) else _descend_gathering
+    path, metrics = descend(lower[:-1], symbols, tau, num_candidates, first, metrics)
+
+    # The winner is some survivor's nearest child. A graph prunes this level only on request.
+    row = tf.unstack(lower[-1])
+    ideal = keep(tree.ideal_shift(tree.feedback(row, path), row[-1], symbols[-1], tau))
+    shifts, step = tree.nearest(ideal, num_candidates), tau * row[-1]
+    nearest_metrics = keep(metrics + tf.square(step * (shifts - ideal)))
+    winner = best_path([*path, symbols[-1] + tau * shifts], nearest_metrics)
+    return tree.SearchResult(
+        tree.shifts_of(winner, symbols, tau),
+        beam.prune(metrics, ideal, step, num_candidates)[2],
+        qrdm_nodes(len(lower), num_candidates, num_survivors),
+    )
+
+
+def _descend_fused(
+    lower: list[tf.Tensor],
+    symbols: tf.Tensor,
+    tau: float,
+    num_candidates: int,
+    first: tf.Tensor,
+    metrics: tf.Tensor,
+) -> tuple[list[tf.Tensor], tf.Tensor]:
+    """The survivors' s + tau t at each level of `lower`, and their metrics. All is elementwise."""
 
     def descend(
-        first: int, rows: tf.Tensor, level: tf.Tensor, paths: tf.Tensor, metrics: tf.Tensor
+        start: int, rows: tf.Tensor, level: tf.Tensor, paths: tf.Tensor, metrics: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        ideal, step = aim(keep(rows[level - first]), level, paths)
-        parents, shifts, children = prune(metrics, ideal, step, num_candidates)
-        values = (symbols[level] + tau * shifts)[None]
-        extended = tf.tensor_scatter_nd_update(inherit(paths, parents), [[level]], values)
+        row, s = keep(rows[level - start]), keep(symbols[level])
+        diagonal = keep(row[level])
+        carried = tree.feedback(tf.unstack(row), tf.unstack(paths))
+        ideal = keep(tree.ideal_shift(carried, diagonal, s, tau))
+        parents, shifts, children = beam.prune(metrics, ideal, tau * diagonal, num_candidates)
+        values = (s + tau * shifts)[None]
+        extended = tf.tensor_scatter_nd_update(beam.select(paths, parents), [[level]], values)
         return level + 1, extended, tf.ensure_shape(children, metrics.shape)
 
-    stride = _LEVELS_PER_XLA_LOOP if tracing_for_xla() else 1
-    for first in range(1, last, stride):
-        rows = tree.padded(lower[first : min(first + stride, last)])
+    paths = first[None]  # [levels, M, F, C]
+    for start in range(1, len(lower), _LEVELS_PER_LOOP):
+        rows = tree.padded(lower[start : start + _LEVELS_PER_LOOP])
         paths = tf.pad(paths, [[0, rows.shape[0]], [0, 0], [0, 0], [0, 0]])
         _, paths, metrics = tf.while_loop(
             lambda *_: True,
-            functools.partial(descend, first, rows),
-            (tf.constant(first), paths, metrics),
+            functools.partial(descend, start, rows),
+            (tf.constant(start), paths, metrics),
             maximum_iterations=rows.shape[0],
         )
+    return tf.unstack(paths), metrics
 
-    # The winner is some survivor's nearest child. A graph prunes this level only on request.
-    ideal, step = aim(lower[last], last, paths)
-    shifts = tree.nearest(ideal, num_candidates)
-    nearest_metrics = keep(metrics + tf.square(step * (shifts - ideal)))
-    winner = best_path([*tf.unstack(paths), symbols[last] + tau * shifts], nearest_metrics)
-    return tree.SearchResult(
-        tree.shifts_of(winner, symbols, tau),
-        prune(metrics, ideal, step, num_candidates)[2],
-        qrdm_nodes(len(lower), num_candidates, num_survivors),
-    )
+
+def _descend_gathering(
+    lower: list[tf.Tensor],
+    symbols: tf.Tensor,
+    tau: float,
+    num_candidates: int,
+    first: tf.Tensor,
+    metrics: tf.Tensor,
+) -> tuple[list[tf.Tensor], tf.Tensor]:
+    """The same with the levels on the last axis, so that one index gathers a whole path."""
+    paths = first[..., None]  # [M, F, C, levels]
+    for level, row in enumerate(lower[1:], 1):
+        carried = keep(tf.reduce_sum(paths * tf.transpose(row[:-1], [1, 2, 0]), -1))
+        ideal = keep(tree.ideal_shift(carried, row[-1], symbols[level], tau))
+        parents, shifts, metrics = beam.prune(metrics, ideal, tau * row[-1], num_candidates)
+        values = (symbols[level] + tau * shifts)[..., None]
+        paths = keep(tf.concat([beam.gather(paths, parents), values], -1))
+    return tf.unstack(tf.transpose(paths, [3, 0, 1, 2])), metrics
