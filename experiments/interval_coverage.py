@@ -15,7 +15,6 @@ CASES = [
     ("fse", 4, 22, "analytic", 0.1, 20_000),
     ("fse", 4, 22, "count", 0.1, 100_000),
     ("thp", 4, 24, "analytic", 0.1, 10**8),
-    ("thp", 4, 24, "count", 0.1, 10**8),
     ("fse", 8, 19, "analytic", 0.1, 10**8),
     ("fse:ordering=sorted", 4, 21, "analytic", 0.1, 10**8),
 ]
@@ -28,7 +27,7 @@ def run(study: Study) -> None:
         if (precoder, users, snr_db) not in long_runs:
             options = {
                 "rel_error": 0.01,
-                "max_vectors": 5 * 10**7,
+                "max_vectors": 2 * 10**7,
                 "seed": num_seeds,
                 "num_users": users,
             }
