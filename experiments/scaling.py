@@ -28,10 +28,8 @@ def command(flags: str) -> list[str]:
 
 def run(study: Study) -> None:
     fixed = "--precoder fse --snr 20 --rel-error 0 --max-vectors"
-    flags = ["", "--precoder fse", f"{fixed} 1", f"{fixed} 1e7", f"{fixed} 1e8"]
-    flags += [
-        f"--users {users} --max-vectors {n}" for users, n in ((8, 10**5), (16, 10**4), (32, 10**3))
-    ]
+    flags = ["", "--precoder fse", f"{fixed} 1", f"{fixed} 3e6", f"{fixed} 3e7"]
+    flags += ["--users 8 --max-vectors 1e4", "--users 32 --snr 10 --max-vectors 1e3"]
     table = [command(words) for words in study.size(flags, [f"{fixed} 1 --users 1 --mode graph"])]
     study.table(
         "whole_sweeps", ["flags of `vp-sionna sweep`", "wall time, s", "peak memory, GB"], table

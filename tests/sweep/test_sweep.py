@@ -122,6 +122,21 @@ def test_steps_are_traced_once_however_many_points(monkeypatch):
     assert len(traced) == 1 + 1 + 3  # the draws, the shared factors, and each precoder
 
 
+def test_graph_mode_steps_never_run_side_by_side(monkeypatch):
+    evaluate, running, most = precoder_runner.PrecoderRunner._evaluate, [], []
+
+    def watched(*arguments):
+        running.append(1)
+        most.append(len(running))
+        sums = evaluate(*arguments)
+        running.pop()
+        return sums
+
+    monkeypatch.setattr(precoder_runner.PrecoderRunner, "_evaluate", watched)
+    small_sweep(rel_error=0, max_vectors=20_000)
+    assert max(most) == 1
+
+
 def test_out_of_memory_goes_on_in_smaller_pieces(monkeypatch):
     whole, run_piece = small_sweep(), precoder_runner.PrecoderRunner._run_piece
 

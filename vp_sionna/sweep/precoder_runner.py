@@ -1,6 +1,8 @@
 """Runs precoders over a shared link: draw once, factorise once per SNR, then search and score."""
 
+import contextlib
 import functools
+import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +20,8 @@ from vp_sionna.sweep.step_cache import StepCache
 
 _VALUES_PER_PIECE = 2**25
 _shared_steps = StepCache()  # A script's later sweeps need not compile again.
+# TensorFlow turns a large graph's sums into temporary variables, which concurrent calls share.
+_graph_turn = threading.Lock()
 
 
 class PrecoderRunner(Runner):
@@ -43,6 +47,10 @@ class PrecoderRunner(Runner):
         self._curves = [self._curve(precoder, estimator) for precoder in precoders]
 
     def _run_piece(self, piece: Piece, points: list[tuple[int, float]]) -> list[tf.Tensor]:
+        with contextlib.nullcontext() if self.mode == "xla" else _graph_turn:
+            return self._evaluate(piece, points)
+
+    def _evaluate(self, piece: Piece, points: list[tuple[int, float]]) -> list[tf.Tensor]:
         size, xla, link = piece.size, self.mode == "xla", self._link
         form = size, link.num_users, link.num_antennas, link.block_length, xla
         first, mask = tf.constant(piece.first, tf.int64), piece.mask()
