@@ -19,8 +19,11 @@ lint: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-paper studies benchmark: $(VENV)/installed
-	$(BIN)/python experiments/$@.py
+paper studies: $(VENV)/installed
+	$(BIN)/python -m experiments.$@
+
+benchmark: $(VENV)/installed
+	$(BIN)/python -m experiments.benchmarks
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -10,7 +10,7 @@ import vp_sionna as vp
 from vp_sionna.cli.parser import DEFAULT_PRECODERS, make_parser
 from vp_sionna.cli.values import attach_negative_values
 from vp_sionna.quiet import quiet_tensorflow
-from vp_sionna.sweep.files import plot_path
+from vp_sionna.results.files import plot_path
 
 _INVALID_POINTS, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 

@@ -4,8 +4,15 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice import tree
+from vp_sionna.lattice.elementwise import (
+    column,
+    dot_rows,
+    equal,
+    least_tag,
+    materialize,
+    tracing_for_xla,
+)
 from vp_sionna.lattice.fse import every_child
-from vp_sionna.lattice.rows import column, dot_rows, equal, keep, least_tag, tracing_for_xla
 
 # Up to this width, elementwise work of order M^2 beats sorting and gathering. It is a power of
 # two, so that the fractions in tags are exact.
@@ -33,7 +40,7 @@ def child_metric(
 ) -> tf.Tensor:
     """The metric of the child that is `rank`-th nearest to `ideal`; infinite if there is none."""
     metric = tree.visit(parent, step * tree.nth_distance(ideal, rank, num_candidates))
-    return keep(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
+    return materialize(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
 
 
 def select(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
@@ -41,7 +48,7 @@ def select(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
     inherited = values[:, :1]
     for parent in range(1, values.shape[1]):
         inherited = tf.where(parents == parent, values[:, parent : parent + 1], inherited)
-    return keep(inherited)
+    return materialize(inherited)
 
 
 def gather(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
@@ -71,7 +78,7 @@ def _merge(
         best = least_tag(heads, tags, width)
         won = equal(tags, best)
         winner = tf.cast(won, tags.dtype)
-        parent = keep(dot_rows(winner, metrics)), keep(dot_rows(winner, ideal))
+        parent = materialize(dot_rows(winner, metrics)), materialize(dot_rows(winner, ideal))
         sibling = child_metric(*parent, step, tf.floor(best) + 1, num_candidates)
         heads = tf.ensure_shape(tf.where(won, sibling, heads), heads.shape)
         return index + 1, heads, tags + winner, taken.write(index, best)
@@ -84,8 +91,8 @@ def _merge(
     )
     tags = tf.ensure_shape(taken.stack(), tags.shape)
     ranks = tf.floor(tags)
-    parents = keep(tf.cast((tags - ranks) * NARROW_BEAM, tf.int32))
-    metrics, ideal = tf.unstack(select(keep(tf.stack([metrics, ideal])), parents))
+    parents = materialize(tf.cast((tags - ranks) * NARROW_BEAM, tf.int32))
+    metrics, ideal = tf.unstack(select(materialize(tf.stack([metrics, ideal])), parents))
     shifts = tree.nth_nearest(ideal, ranks, num_candidates)
     return parents, shifts, child_metric(metrics, ideal, step, ranks, num_candidates)
 
@@ -106,7 +113,7 @@ def _top_k(
         for x in tf.math.top_k(negated, width)
     )
     shifts = tf.gather(tf.constant(order, ideal.dtype), indices // width)
-    return indices % width, shifts, keep(-negated)
+    return indices % width, shifts, materialize(-negated)
 
 
 def _finite(x: tf.Tensor, otherwise: float) -> tf.Tensor:

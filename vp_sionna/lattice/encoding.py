@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.lattice.elementwise import column, dot_rows, materialize, sum_rows
 from vp_sionna.lattice.factorization import Factors
-from vp_sionna.lattice.rows import column, dot_rows, keep, sum_rows
 from vp_sionna.lattice.tree import SearchResult
 
 
@@ -33,7 +33,7 @@ def encode_perturbed(
     symbols = _to_level_order(symbols, factors.order)
     found = search([tf.stop_gradient(row) for row in factors.lower], tf.stop_gradient(symbols))
     shifts = tf.stop_gradient(found.perturbation)
-    v, power, interference = _filter(factors, keep(symbols + tau * shifts))
+    v, power, interference = _filter(factors, materialize(symbols + tau * shifts))
     found = found._replace(perturbation=_to_stream_order(shifts, factors.order))
     return Encoded(v, power, interference, found)
 
@@ -52,9 +52,9 @@ def encode_linear(factors: Factors, symbols: tf.Tensor) -> Encoded:
 
 def _filter(factors: Factors, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """(v, |v|^2, residual interference per user) for the perturbed symbols `u`."""
-    w = [keep(dot_rows(row, u[: row.shape[0]])) for row in factors.lower]
-    v = keep(tf.add_n([q * weight for q, weight in zip(factors.q1, w)]))
-    power = keep(dot_rows(v, v))
+    w = [materialize(dot_rows(row, u[: row.shape[0]])) for row in factors.lower]
+    v = materialize(tf.add_n([q * weight for q, weight in zip(factors.q1, w)]))
+    power = materialize(dot_rows(v, v))
     # Q is orthonormal, so |w|^2 = |v|^2 + |H v - u|^2 / alpha.
     excess = tf.add_n([tf.square(weight) for weight in w]) - power
     return v, power, tf.abs(excess) * factors.alpha / (len(w) // 2)
@@ -62,7 +62,9 @@ def _filter(factors: Factors, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Te
 
 def _to_level_order(x: tf.Tensor, order: list[tf.Tensor]) -> tf.Tensor:
     return (
-        keep(dot_rows(tf.transpose(_permutation(order), [1, 0, 2, 3]), x[:, None])) if order else x
+        materialize(dot_rows(tf.transpose(_permutation(order), [1, 0, 2, 3]), x[:, None]))
+        if order
+        else x
     )
 
 
@@ -72,5 +74,5 @@ def _to_stream_order(x: tf.Tensor, order: list[tf.Tensor]) -> tf.Tensor:
 
 def _permutation(order: list[tf.Tensor]) -> tf.Tensor:
     """1 where a level serves a stream, [level, stream, 1, C]."""
-    served = keep(tf.stack(order))[:, None]
+    served = materialize(tf.stack(order))[:, None]
     return tf.cast(tf.equal(served, column(range(len(order)), served, rank=3)), served.dtype)

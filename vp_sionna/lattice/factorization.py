@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.rows import column, dot_rows, keep, mark_least, sum_rows
+from vp_sionna.lattice.elementwise import column, dot_rows, mark_least, materialize, sum_rows
 
 # The real and imaginary column of a user have equal norms. This handicap settles the tie, which
 # rounding would otherwise settle differently in each precision and on each device.
@@ -43,7 +43,7 @@ def factorize(channel: tf.Tensor, alpha: tf.Tensor, num_largest: int | None = No
         products = dot_rows(left[:num_upper], right[:num_upper])
         if left.shape[0] > num_upper:
             products += alpha * dot_rows(left[num_upper:], right[num_upper:])
-        return keep(products)
+        return materialize(products)
 
     q1, lower, order = [], [], []
     for level in range(num_levels):
@@ -57,14 +57,16 @@ def factorize(channel: tf.Tensor, alpha: tf.Tensor, num_largest: int | None = No
         pivot = columns[:, :1]
         products = inner_products(columns, pivot)
         scale = tf.math.rsqrt(products[:1] + alpha)
-        q = keep(tf.concat([pivot * scale, scale[None]], 0))
+        q = materialize(tf.concat([pivot * scale, scale[None]], 0))
         q1.append(q[:num_upper])
         lower.append(q[num_upper:])
         if not is_last:
             weights = products[1:] * scale
-            columns = keep(tf.concat([columns[:, 1:] - q[:-1] * weights, -q[-1:] * weights], 0))
+            columns = materialize(
+                tf.concat([columns[:, 1:] - q[:-1] * weights, -q[-1:] * weights], 0)
+            )
     nan = tf.constant(np.nan, channel.dtype)
-    lower[0] = keep(tf.where(_is_usable(channel, lower), lower[0], nan))
+    lower[0] = materialize(tf.where(_is_usable(channel, lower), lower[0], nan))
     return Factors(q1, lower, order, alpha)
 
 
@@ -77,7 +79,9 @@ def _pivot(
 
     def swap(block: tf.Tensor) -> tf.Tensor:
         first = dot_rows(tf.transpose(block, [1, 0, 2]), chosen[:, None])[:, None]
-        return keep(tf.concat([first, tf.where(chosen[1:] > 0, block[:, :1], block[:, 1:])], 1))
+        return materialize(
+            tf.concat([first, tf.where(chosen[1:] > 0, block[:, :1], block[:, 1:])], 1)
+        )
 
     return swap(columns), swap(streams[None])[0]
 
@@ -86,7 +90,7 @@ def _is_usable(channel: tf.Tensor, lower: list[tf.Tensor]) -> tf.Tensor:
     """Whether the condition number leaves any correct digit. False for NaN, too."""
     num_levels = len(lower)
     half = channel[:, : num_levels // 2]  # The other columns repeat these values.
-    mean_power = sum_rows(keep(dot_rows(half, half))) / (num_levels // 2)
+    mean_power = sum_rows(materialize(dot_rows(half, half))) / (num_levels // 2)
     inverse_power = tf.add_n([dot_rows(row, row) for row in lower])
     limit = (_RANK_TOLERANCE * np.finfo(channel.dtype.as_numpy_dtype).eps) ** -2
     return (mean_power * inverse_power < limit) & (mean_power > 0)

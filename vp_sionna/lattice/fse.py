@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from vp_sionna.lattice import tree
-from vp_sionna.lattice.rows import column, dot_rows, keep, mark_least
+from vp_sionna.lattice.elementwise import column, dot_rows, mark_least, materialize
 
 
 def fse_search(
@@ -29,10 +29,10 @@ def fse_search(
         else:
             carried = tree.feedback(row, path)
             shifts = tree.nearest(tree.ideal_shift(carried, row[-1], s, tau), num_candidates)
-        path.append(keep(s + tau * shifts))
+        path.append(materialize(s + tau * shifts))
         metrics = tree.visit(metrics, carried + row[-1] * path[-1])
         num_nodes += metrics.shape[0]
-    metrics = keep(metrics)
+    metrics = materialize(metrics)
     winner = best_path(path, metrics)
     return tree.SearchResult(tree.shifts_of(winner, symbols, tau), metrics, num_nodes)
 
@@ -52,4 +52,4 @@ def best_path(path: list[tf.Tensor], metrics: tf.Tensor) -> tf.Tensor:
     if metrics.shape[0] == 1:
         return tf.concat(path, 0)
     winner = mark_least(metrics)
-    return keep(tf.stack([dot_rows(winner, values) for values in path]))
+    return materialize(tf.stack([dot_rows(winner, values) for values in path]))

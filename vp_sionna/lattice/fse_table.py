@@ -4,16 +4,16 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice import tree
+from vp_sionna.lattice.elementwise import column, least_tag, materialize
 from vp_sionna.lattice.fse import best_path, every_child
 from vp_sionna.lattice.qam import Qam
-from vp_sionna.lattice.rows import column, keep, least_tag
 
 
 def product_table(lower: list[tf.Tensor], qam: Qam, num_candidates: int) -> tf.Tensor:
     """L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
     entries = tf.concat(lower, 0)
     values = np.add.outer(qam.amplitudes, qam.tau * np.array(every_child(num_candidates, 0)))
-    return keep(entries * column(values, entries, rank=2))
+    return materialize(entries * column(values, entries, rank=2))
 
 
 def fse_table_search(
@@ -31,7 +31,7 @@ def fse_table_search(
     cells = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), tf.int32)
     cells = tf.maximum(tf.minimum(cells, qam.size - 1), 0)
     # Where the first candidate of each symbol lies in a row of the table.
-    origins = keep(cells * num_candidates * num_channels + tf.range(num_channels))
+    origins = materialize(cells * num_candidates * num_channels + tf.range(num_channels))
     candidates = column(range(num_candidates), origins, rank=4)
 
     choices: list[tf.Tensor] = []  # t + a of each level so far, [branches, F, C]
@@ -45,15 +45,15 @@ def fse_table_search(
         carried = tf.zeros_like(metrics)
         for earlier, choice in enumerate(choices):
             carried += tf.gather(row[earlier], origins[earlier] + choice * num_channels)
-        carried = keep(carried)
+        carried = materialize(carried)
         if expand:
             choice = column(every_child(num_candidates, level), origins) + reach
         else:
-            own = keep(tf.gather(diagonal, origins[level] + candidates * num_channels))
-            choice = least_tag(keep(tf.abs(carried + own)), candidates, num_candidates - 1)
+            own = materialize(tf.gather(diagonal, origins[level] + candidates * num_channels))
+            choice = least_tag(materialize(tf.abs(carried + own)), candidates, num_candidates - 1)
         choices.append(choice)
         own = tf.gather(diagonal, origins[level] + choice * num_channels)
-        metrics = keep(tree.visit(metrics, carried + own))
+        metrics = materialize(tree.visit(metrics, carried + own))
         num_nodes += metrics.shape[0]
     shifts = [tf.cast(choice - reach, metrics.dtype) for choice in choices]
     return tree.SearchResult(best_path(shifts, metrics), metrics, num_nodes)

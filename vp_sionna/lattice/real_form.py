@@ -2,12 +2,12 @@
 
 import tensorflow as tf
 
-from vp_sionna.lattice.rows import keep
+from vp_sionna.lattice.elementwise import materialize
 
 
 def real_vector(s: tf.Tensor) -> tf.Tensor:
     """[Re s; Im s], from [n, ...] to [2n, ...]."""
-    return keep(tf.concat([tf.math.real(s), tf.math.imag(s)], 0))
+    return materialize(tf.concat([tf.math.real(s), tf.math.imag(s)], 0))
 
 
 def complex_vector(x: tf.Tensor) -> tf.Tensor:
@@ -18,8 +18,8 @@ def complex_vector(x: tf.Tensor) -> tf.Tensor:
 def real_channel(h: tf.Tensor) -> tf.Tensor:
     """The transpose of H = [[Re h, -Im h], [Im h, Re h]], from h [C, U, M] to [2M, K, C]."""
     h = tf.transpose(h)
-    re, im = keep(tf.math.real(h)), keep(tf.math.imag(h))
-    return keep(tf.concat([tf.concat([re, im], 1), tf.concat([-im, re], 1)], 0))
+    re, im = materialize(tf.math.real(h)), materialize(tf.math.imag(h))
+    return materialize(tf.concat([tf.concat([re, im], 1), tf.concat([-im, re], 1)], 0))
 
 
 def wrap(x: tf.Tensor, tau: float) -> tf.Tensor:

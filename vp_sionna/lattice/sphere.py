@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice import tree
-from vp_sionna.lattice.rows import column, dot_rows, keep
+from vp_sionna.lattice.elementwise import column, dot_rows, materialize
 
 # A few vectors need far more nodes than the rest. Whenever three quarters of the batch have
 # finished, the remainder moves to a narrower batch; shapes stay static, as XLA needs.
@@ -63,7 +63,7 @@ def _level_table(lower: list[tf.Tensor], symbols: tf.Tensor, tau: float) -> tf.T
     num_levels = len(lower)
     matrix = tf.transpose(tree.padded(lower), [1, 0, 2, 3])
     diagonal = tf.stack([row[-1] for row in lower])
-    ratios = keep(-matrix / diagonal)
+    ratios = materialize(-matrix / diagonal)
     offsets = dot_rows(ratios, symbols[:, None]) / tau
     below_diagonal = tf.constant(np.tri(num_levels, k=-1).T[..., None, None], matrix.dtype)
     per_vector = tf.ones_like(offsets)
@@ -72,7 +72,9 @@ def _level_table(lower: list[tf.Tensor], symbols: tf.Tensor, tau: float) -> tf.T
         offsets[None],
         (tau * diagonal * per_vector)[None],
     ]
-    return keep(tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2]))
+    return materialize(
+        tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2])
+    )
 
 
 def _finish(
@@ -115,16 +117,18 @@ def _step(state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes
     selector = tf.cast(here, table.dtype)
 
     row = tf.transpose(tf.gather(table, state.vector * num_levels + tf.maximum(state.level, 0)))
-    ideal = keep(row[-2] + dot_rows(row[:-2], state.shifts))
-    rank = keep(dot_rows(selector, state.children_tried))
-    shift = keep(tree.nth_nearest(ideal, rank, num_candidates))
-    metric = keep(tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
+    ideal = materialize(row[-2] + dot_rows(row[:-2], state.shifts))
+    rank = materialize(dot_rows(selector, state.children_tried))
+    shift = materialize(tree.nth_nearest(ideal, rank, num_candidates))
+    metric = materialize(
+        tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal))
+    )
 
     visited = busy if num_candidates is None else busy & (rank < num_candidates)
     inside = visited & (metric < state.best_metric)
     # A leaf's later siblings are worse, so a leaf is followed by a step up, too.
     is_leaf = inside & tf.equal(state.level, num_levels - 1)
-    shifts = keep(tf.where(here, shift, state.shifts))
+    shifts = materialize(tf.where(here, shift, state.shifts))
     following = _State(
         state.vector,
         state.level + tf.where(inside & ~is_leaf, 1, -tf.cast(busy, tf.int32)),

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice.rows import keep
+from vp_sionna.lattice.elementwise import materialize
 
 
 class SearchResult(NamedTuple):
@@ -29,7 +29,7 @@ def padded(lower: list[tf.Tensor]) -> tf.Tensor:
 def feedback(row: list[tf.Tensor], path: list[tf.Tensor]) -> tf.Tensor:
     """sum_j L_ij (s_j + tau t_j) over the levels j already decided."""
     terms = [entry * value for entry, value in zip(row, path)]
-    return keep(sum(terms[1:], terms[0])) if terms else tf.zeros_like(row[0])[None]
+    return materialize(sum(terms[1:], terms[0])) if terms else tf.zeros_like(row[0])[None]
 
 
 def ideal_shift(carried: tf.Tensor, diagonal: tf.Tensor, s: tf.Tensor, tau: float) -> tf.Tensor:

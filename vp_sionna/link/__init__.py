@@ -1,1 +1,1 @@
-"""End-to-end Sionna models and channel sources."""
+"""End-to-end Sionna models."""

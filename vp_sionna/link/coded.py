@@ -9,7 +9,7 @@ from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.downlink import DownlinkModel
-from vp_sionna.link.sionna_import import import_phy
+from vp_sionna.sionna_import import import_phy
 
 
 @register

@@ -7,14 +7,14 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna import checks
+from vp_sionna.channels import correlation
 from vp_sionna.lattice.csi import add_csi_error
-from vp_sionna.lattice.rows import tracing_for_xla
+from vp_sionna.lattice.elementwise import tracing_for_xla
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.precoder import Precoder, check_precoder
 from vp_sionna.layers.receiver import ModuloReceiver
-from vp_sionna.link import correlation
-from vp_sionna.link.sionna_import import import_phy
+from vp_sionna.sionna_import import import_phy
 
 
 @register

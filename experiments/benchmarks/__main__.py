@@ -1,0 +1,7 @@
+"""Every speed measurement, on whichever device TensorFlow finds."""
+
+from experiments.benchmarks import scaling, table_mode, throughput, time_to_precision
+from experiments.common.study import main
+
+if __name__ == "__main__":
+    main(throughput.run, table_mode.run, time_to_precision.run, scaling.run)

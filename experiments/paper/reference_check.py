@@ -1,0 +1,42 @@
+"""Our BERs against those of a separate float64 implementation, row by row."""
+
+import csv
+import itertools
+import math
+
+from experiments.common.study import ROOT, Study, main
+
+
+def run(study: Study) -> None:
+    with (ROOT / "tests/data/reference_ber.csv").open() as file:
+        reference = list(csv.DictReader(file))[: study.size(None, 1)]
+    table = []
+    for setting, group in itertools.groupby(
+        reference, lambda r: (r["users"], r["snr_db"], r["zeta_db"])
+    ):
+        users, snr_db, zeta_db = setting
+        expected = list(group)
+        results = study.sweep(
+            f"reference_{'_'.join(setting)}",
+            [row["precoder"] for row in expected],
+            float(snr_db),
+            num_users=int(users),
+            zeta_db=float(zeta_db) if zeta_db else None,
+            regularization=float(expected[0]["regularization"]),
+            rel_error=0,
+            max_vectors=2 * int(expected[0]["vectors"]),
+            seed=len(table),  # So that one set of draws does not tilt every row the same way.
+        )
+        for theirs, ours in zip(expected, results.rows):
+            error = math.hypot(
+                float(theirs["standard_error"]), (ours.ber_high - ours.ber_low) / 3.92
+            )
+            score = (ours.ber - float(theirs["ber"])) / error
+            where = [f"`{ours.precoder}`", f"{users}x{users}", snr_db, zeta_db or "-"]
+            table.append([*where, theirs["ber"], f"{ours.ber:.3e}", f"{score:+.1f}"])
+    header = ["precoder", "link", "SNR, dB", "ζ, dB", "reference", "ours", "standard errors apart"]
+    study.table("reference", header, table)
+
+
+if __name__ == "__main__":
+    main(run)

@@ -1,0 +1,33 @@
+"""One gamma per block, which a receiver can learn, against one per vector, at 4x4."""
+
+from experiments.common.readings import crossing, gap
+from experiments.common.study import Study, main, panels, with_interval
+
+BLOCK_LENGTH = 32
+PRECODERS = {"FSE-p2": "fse:T=3", "FSE-p2, sorted": "fse:ordering=sorted", "QRDM-E": "qrdm:T=9"}
+
+
+def run(study: Study) -> None:
+    figure, (ax,) = panels()
+    table = []
+    for name, spec in list(PRECODERS.items())[: study.size(None, 1)]:
+        results = study.sweep(
+            f"block_{spec[:3]}_{len(table)}",
+            {f"{name}, per {unit}": f"{spec},normalization={unit}" for unit in ("vector", "block")},
+            [*range(8, 16, 2), *range(16, 23)],
+            block_length=BLOCK_LENGTH,
+            rel_error=0.04,
+            max_vectors=8_000_000,
+        )
+        results.plot(ax=ax)
+        vector, block = map(results.curve, results.labels)
+        table.append(
+            [name, *map(with_interval, (crossing(vector), crossing(block), gap(block, vector)))]
+        )
+    study.figure("block_normalization", figure)
+    header = ["precoder", "per vector: SNR at 1e-4, dB", "per block", "difference, dB"]
+    study.table("block_normalization", header, table)
+
+
+if __name__ == "__main__":
+    main(run)

@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+import tensorflow as tf
+from tensorflow.python.framework import kernels
+
+import vp_sionna as vp
+from tests import reference
+from tests.helpers import small_sweep
+from vp_sionna.sampling import precoder_sampler, step_cache
+
+SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
+SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")]
+# Solver calls, host callbacks, and all that TF32 can round.
+FORBIDDEN = ("Qr", "Svd", "Cholesky", "Matrix", "PyFunc", "MatMul", "Einsum", "Conv", "Dot")
+needs_gpu = pytest.mark.skipif(not tf.config.list_physical_devices("GPU"), reason="no GPU")
+
+
+def has_gpu_kernel(node):
+    def accepts(constraint):
+        value = node.attr[constraint.name]
+        return set(value.list.type or [value.type]) <= set(constraint.allowed_values.list.type)
+
+    return any(
+        kernel.device_type in ("GPU", "DEFAULT") and all(map(accepts, kernel.constraint))
+        for kernel in kernels.get_registered_kernels_for_op(node.op).kernel
+    )
+
+
+def nodes_of(step):
+    graph = step.graph.as_graph_def()
+    return [*graph.node, *(node for body in graph.library.function for node in body.node_def)]
+
+
+@pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypatch, precision):
+    steps, trace = [], step_cache._trace
+    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(step_cache, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
+    options = {"snr_db": 10, "max_vectors": 1, "batch_size": 8, "precision": precision}
+    small_sweep(SPECS, zeta_db=20, num_bits_per_symbol=4, **options)
+    channels = vp.load_channels(reference.link(30, 2)[1], "batch,user,antenna")
+    small_sweep("fse:normalization=block", channels=channels, block_length=2, **options)
+    nodes = [node for step in steps for node in nodes_of(step)]
+    assert len(steps) > len(SPECS)
+    assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
+    assert not {(n.op, str(n.attr.get("T"))) for n in nodes if not has_gpu_kernel(n)}
+
+
+def test_the_kernel_check_can_fail():
+    step = tf.function(tf.linalg.eig).get_concrete_function(tf.eye(2))
+    assert not all(map(has_gpu_kernel, nodes_of(step)))
+
+
+def test_every_step_compiles_under_xla_and_gives_the_counts_of_graph_mode():
+    graph, xla = (small_sweep(SPECS, 12, max_vectors=500, mode=mode) for mode in ("graph", "xla"))
+    for ours, theirs in zip(xla.rows, graph.rows):
+        assert ours.tally == pytest.approx(theirs.tally, rel=1e-4)
+
+
+@pytest.mark.gpu
+@needs_gpu
+@pytest.mark.parametrize("mode", ["graph", "xla"])
+def test_a_sweep_on_the_gpu_equals_one_on_the_cpu(mode):
+    runs = []
+    for device in "/CPU:0", "/GPU:0":
+        with tf.device(device):
+            runs.append(
+                small_sweep(SPECS, 14, num_users=4, rel_error=0, max_vectors=5000, mode=mode)
+            )
+    np.testing.assert_allclose(*([row.ber for row in run.rows] for run in runs), rtol=2e-3)
+
+
+@pytest.mark.gpu
+@needs_gpu
+@pytest.mark.parametrize("name", ["MMSEPrecoder", "FSEPrecoder", "QRDMPrecoder", "SpherePrecoder"])
+def test_a_layer_on_the_gpu_equals_one_on_the_cpu(name):
+    s, h = reference.single(*reference.link(200, 4))
+    outputs = []
+    for device in "/CPU:0", "/GPU:0":
+        with tf.device(device):
+            outputs.append(getattr(vp, name)()(s, h, 0.01)[0])
+    np.testing.assert_allclose(*outputs, atol=1e-4)

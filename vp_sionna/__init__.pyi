@@ -1,0 +1,30 @@
+from .channels.channel_set import ChannelSet as ChannelSet
+from .channels.channel_set import load_channels as load_channels
+from .lattice.complexity import Operations as Operations
+from .lattice.complexity import fse_nodes as fse_nodes
+from .lattice.complexity import fse_operations as fse_operations
+from .lattice.complexity import qrdm_nodes as qrdm_nodes
+from .lattice.complexity import sphere_nodes as sphere_nodes
+from .lattice.csi import csi_error_bound as csi_error_bound
+from .lattice.tree import SearchResult as SearchResult
+from .layers.csi_error import CSIError as CSIError
+from .layers.demapper import ModuloDemapper as ModuloDemapper
+from .layers.fse import FSEPrecoder as FSEPrecoder
+from .layers.linear import MMSEPrecoder as MMSEPrecoder
+from .layers.linear import ZFPrecoder as ZFPrecoder
+from .layers.ofdm_precoder import OFDMPrecoder as OFDMPrecoder
+from .layers.ofdm_precoder import OFDMPrecoding as OFDMPrecoding
+from .layers.ofdm_receiver import OFDMModuloReceiver as OFDMModuloReceiver
+from .layers.precoder import Precoder as Precoder
+from .layers.precoder import Precoding as Precoding
+from .layers.qrdm import QRDMPrecoder as QRDMPrecoder
+from .layers.receiver import ModuloReceiver as ModuloReceiver
+from .layers.sphere import SpherePrecoder as SpherePrecoder
+from .layers.thp import THPPrecoder as THPPrecoder
+from .link.coded import CodedDownlinkModel as CodedDownlinkModel
+from .link.downlink import DownlinkModel as DownlinkModel
+from .results.results import Results as Results
+from .results.row import Row as Row
+from .sweeping.api import sweep as sweep
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Where channels come from: correlated fading and users' files."""

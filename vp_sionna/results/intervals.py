@@ -1,0 +1,71 @@
+"""Error rates with their 95% intervals."""
+
+import math
+from typing import NamedTuple
+
+from scipy.special import gammaincinv
+
+from vp_sionna.results.tally import Tally
+
+# With fewer effective draws than this behind the mean, the sample variance is not trusted.
+MIN_CONTRIBUTORS = 100
+# The expected bit errors of a bad channel. At low BER, typical draws weigh a hundred times less,
+# and an interval that allows only for those covers under 90% of the time.
+_BAD_DRAW_ERRORS = 0.25
+
+
+class Estimate(NamedTuple):
+    """An error rate. `value` is NaN where only the upper bound is known."""
+
+    value: float
+    low: float
+    high: float
+    contributors: float = 0.0
+
+    @property
+    def rel_error(self) -> float:
+        """Half the interval's width, over the value."""
+        return (self.high - self.low) / 2 / self.value
+
+
+def bit_error_rate(tally: Tally, estimator: str) -> Estimate:
+    """The BER from expected errors ("analytic") or from counted ones ("count")."""
+    if estimator == "count":
+        return _rate(tally, tally.bit_errors, tally.bit_errors_sq, tally.bits)
+    estimate = _rate(tally, tally.expected_errors, tally.expected_errors_sq, tally.bits)
+    if tally.bit_errors == 0 and estimate.contributors < MIN_CONTRIBUTORS:
+        # The channels that decide the BER have not been drawn yet, and the mean is far too low.
+        return estimate._replace(value=math.nan, low=0.0)
+    return estimate
+
+
+def block_error_rate(tally: Tally) -> Estimate:
+    """The counted BLER."""
+    return _rate(tally, tally.block_errors, tally.block_errors_sq, tally.blocks)
+
+
+def _rate(tally: Tally, errors: float, squares: float, trials: int) -> Estimate:
+    """A gamma interval for a sum of rare, unequal terms, one term per draw.
+
+    The lower limit is a quantile of the gamma law with the sum's mean and variance. The upper
+    limit allows for one more term: a typical one but at least a bad channel's, or while few
+    draws contribute, a draw that fails entirely. With no errors that makes it 3.69 / draws.
+    """
+    if tally.invalid_vectors or not tally.draws:
+        return Estimate(math.nan, math.nan, math.nan)
+    if not squares:
+        errors = 0
+    contributors = errors**2 / squares if errors else 0.0
+    variance = max(squares - errors**2 / tally.draws, 1e-9 * squares)
+    unseen = trials / tally.draws
+    if contributors >= MIN_CONTRIBUTORS:
+        unseen = max(squares / errors, _BAD_DRAW_ERRORS)
+    high = min(_gamma_quantile(errors + unseen, variance + unseen**2, 0.975) / trials, 1.0)
+    if not errors:
+        return Estimate(math.nan, 0.0, high)
+    low = _gamma_quantile(errors, variance, 0.025) / trials
+    return Estimate(errors / trials, low, high, contributors)
+
+
+def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
+    return float(gammaincinv(mean**2 / variance, probability)) * variance / mean

@@ -1,0 +1,35 @@
+"""When a point has run long enough."""
+
+from typing import NamedTuple
+
+from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
+from vp_sionna.results.tally import Tally
+
+UNFINISHED = "unfinished"
+
+
+class StopRule(NamedTuple):
+    """A function of the tally alone, so a resumed point stops where an unbroken one would."""
+
+    estimator: str
+    rel_error: float
+    max_vectors: int
+
+    def verdict(self, tally: Tally) -> str:
+        """One of "invalid", "precision", "budget" and "unfinished"."""
+        if tally.invalid_vectors:
+            return "invalid"
+        if self.progress(tally) >= 1:
+            return "precision"
+        return "budget" if tally.vectors >= self.max_vectors else UNFINISHED
+
+    def progress(self, tally: Tally) -> float:
+        """About what share of the draws that the target precision needs are in `tally`."""
+        estimate = bit_error_rate(tally, self.estimator)
+        if not estimate.value > 0:
+            return 0.0
+        if estimate.contributors < MIN_CONTRIBUTORS:
+            # The interval is widened until then, so judge it by the plain standard error.
+            needed = max(MIN_CONTRIBUTORS, (1.96 / self.rel_error) ** 2 if self.rel_error else 1e30)
+            return estimate.contributors / needed
+        return (self.rel_error / estimate.rel_error) ** 2

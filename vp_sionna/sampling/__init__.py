@@ -1,0 +1,1 @@
+"""Draws in, sums out: random links, scoring and the traced steps."""

@@ -1,1 +1,0 @@
-"""BER sweeps: estimators, stop rule, results file, workers and plots."""

@@ -1,0 +1,1 @@
+"""`vp.sweep`: the request, its plan, the schedule, the checkpoint and the pools that work."""

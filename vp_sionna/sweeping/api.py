@@ -1,0 +1,112 @@
+"""`vp.sweep`. Importing this module loads nothing heavy."""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+from vp_sionna import checks
+
+if TYPE_CHECKING:
+    from vp_sionna.channels.channel_set import ChannelSet
+    from vp_sionna.results.results import Results
+
+
+def sweep(
+    precoders: Any,
+    snr_db: Any = None,
+    *,
+    ebno_db: Any = None,
+    num_users: int | None = None,
+    num_antennas: int | None = None,
+    block_length: int | None = None,
+    zeta_db: float | None = None,
+    spatial_corr: Any = None,
+    channels: "ChannelSet | None" = None,
+    num_bits_per_symbol: int | None = None,
+    regularization: float | None = None,
+    precision: str | None = None,
+    estimator: str | None = None,
+    rel_error: float = 0.1,
+    max_vectors: int = 10_000_000,
+    seed: int = 1,
+    out: str | os.PathLike | None = None,
+    overwrite: bool = False,
+    batch_size: int | None = None,
+    mode: str | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> "Results":
+    """Measure the BER of each curve at each SNR, with a 95% interval.
+
+    Args:
+        precoders: one curve, a list, or a dict by label. A curve is a name such as
+            "fse:T=3,p=2", a precoder layer, or a model `b, b_hat = model(batch_size, ebno_db)`
+            whose second argument may also be called `snr_db` or `no`.
+        snr_db: the values of 1/no, in dB.
+        ebno_db: Eb/N0 in dB, in place of `snr_db`.
+        num_users: U, by default 4. This and the next five set the link that names and layers
+            share; a model brings its own.
+        num_antennas: M, by default U.
+        block_length: the vectors sent over each channel draw, by default 1.
+        zeta_db: the CSI error, as for `CSIError`.
+        spatial_corr: a Sionna spatial correlation for the Rayleigh channel.
+        channels: a set from `load_channels`, in place of the Rayleigh channel.
+        num_bits_per_symbol: this and the next two are defaults for precoders given by name.
+        regularization: see `Precoder`.
+        precision: "single" or "double".
+        estimator: "analytic" (the default for precoders) averages each vector's exact error
+            probability; "count" (always for models) counts errors.
+        rel_error: a point stops when half its interval is at most this share of its BER. With 0
+            it runs to `max_vectors`.
+        max_vectors: each point's budget.
+        seed: with a draw's index, it decides the draw.
+        out: a CSV file, saved as the sweep runs. If it exists, the sweep goes on from it and
+            returns all its rows.
+        overwrite: start afresh although `out` exists.
+        batch_size: draws between two looks at the stop rule; by default suited to the device.
+        mode: "xla", "graph", or for a model that cannot be traced, "eager".
+        workers: run on this many local Dask workers, one per GPU where there are GPUs.
+        client: run on a Dask cluster, given as a `distributed.Client` or a scheduler's address.
+        progress: show the device and a progress bar on standard error.
+    """
+    from vp_sionna.sweeping import request as requests
+
+    axis, levels = requests.check_levels(snr_db, ebno_db)
+    defaults = {
+        "num_bits_per_symbol": num_bits_per_symbol,
+        "regularization": regularization,
+        "precision": precision,
+    }
+    if batch_size is not None:
+        batch_size = checks.integer("batch_size", batch_size, 1, requests.MAX_BATCH_SIZE)
+    request = requests.Request(
+        curves=requests.check_curves(precoders),
+        axis=axis,
+        levels=levels,
+        link=requests.check_link(
+            num_users=num_users,
+            num_antennas=num_antennas,
+            block_length=block_length,
+            zeta_db=zeta_db,
+            spatial_corr=spatial_corr,
+            channels=channels,
+        ),
+        defaults={key: checks.option(key, v) for key, v in defaults.items() if v is not None},
+        estimator=estimator,
+        rel_error=checks.number("rel_error", rel_error, 0, 1),
+        max_vectors=checks.integer("max_vectors", max_vectors, 1, 10**13),
+        seed=checks.integer("seed", seed, 0, 2**32 - 1),
+        batch_size=batch_size,
+        mode=mode,
+    )
+    if workers is not None:
+        workers = checks.integer("workers", workers, 1, 256)
+        if client is not None:
+            raise ValueError("pass workers for a local cluster or client for your own, not both")
+
+    from vp_sionna.sweeping.checkpoint import Checkpoint
+
+    with Checkpoint.open(out, overwrite) as checkpoint:
+        from vp_sionna.sweeping.run import run_sweep  # Loads TensorFlow.
+
+        return run_sweep(request, checkpoint, workers, client, progress)

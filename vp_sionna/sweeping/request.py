@@ -1,0 +1,118 @@
+"""The checked arguments of a sweep. Checking needs no TensorFlow."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from vp_sionna import checks
+from vp_sionna.specs import Spec
+
+MAX_POINTS = 1000
+MAX_BATCH_SIZE = 2**24
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What to run. `link` and `defaults` hold only the settings that the caller gave."""
+
+    curves: list[tuple[str | None, Any]]
+    """(label, a Spec, a precoder or a model); no label leaves the choice to the sweep."""
+    axis: str
+    levels: list[float]
+    link: dict[str, Any]
+    defaults: dict[str, Any]
+    estimator: str | None
+    rel_error: float
+    max_vectors: int
+    seed: int
+    batch_size: int | None
+    mode: str | None
+
+    def __post_init__(self) -> None:
+        checks.choice("estimator", self.estimator, ("analytic", "count", None))
+        checks.choice("mode", self.mode, ("xla", "graph", "eager", None))
+        for _, curve in self.curves:
+            if isinstance(curve, Spec):
+                curve.check_link(self.size[0], self.link.get("block_length", 1))
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """(U, M): those of the channel set, else as given; M defaults to U, and U to 4."""
+        users, antennas = self.link.get("num_users"), self.link.get("num_antennas")
+        if "channels" not in self.link:
+            users = 4 if users is None else users
+            return checks.link_size(users, users if antennas is None else antennas)
+        stored = self.link["channels"].h.shape[1:]
+        if users not in (None, stored[0]) or antennas not in (None, stored[1]):
+            raise ValueError(
+                f"the channels have {stored[0]} users and {stored[1]} antennas, not "
+                f"{users or stored[0]} and {antennas or stored[1]}; leave the sizes out, or choose "
+                "a subset with --select-users and --select-antennas"
+            )
+        return stored
+
+
+def check_curves(precoders: Any) -> list[tuple[str | None, Any]]:
+    """One curve, a list of them, or a dict by label, as labelled entries."""
+    entries: list[tuple[Any, Any]]
+    if isinstance(precoders, Mapping):
+        entries = [(_label(label), curve) for label, curve in precoders.items()]
+    else:
+        listed = precoders if isinstance(precoders, list | tuple) else [precoders]
+        entries = [(_label(curve) if isinstance(curve, str) else None, curve) for curve in listed]
+    if not entries:
+        raise ValueError('there is nothing to sweep; pass a precoder such as "fse"')
+    for _, curve in entries:
+        if isinstance(curve, type) or not (isinstance(curve, str) or callable(curve)):
+            raise TypeError(
+                f'expected a name such as "fse", a layer such as vp.FSEPrecoder(), or a model, '
+                f"got {curve!r}"
+            )
+    check_unique([label for label, _ in entries if label is not None])
+    return [(label, Spec.parse(c) if isinstance(c, str) else c) for label, c in entries]
+
+
+def check_unique(labels: list[str]) -> None:
+    """Refuse two curves of one name."""
+    for label in labels:
+        if labels.count(label) > 1:
+            raise ValueError(
+                f"two curves are called {label!r}; list each once, or name them in a dict"
+            )
+
+
+def check_levels(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
+    """The name of the swept axis, and its distinct values."""
+    if (snr_db is None) == (ebno_db is None):
+        raise ValueError("pass either snr_db or ebno_db, such as snr_db=range(0, 25, 2)")
+    axis, values = ("snr_db", snr_db) if ebno_db is None else ("ebno_db", ebno_db)
+    values = np.ravel(values).tolist()
+    checks.integer(f"the number of {axis} values", len(values), 1, MAX_POINTS)
+    return axis, sorted({round(checks.decibels(axis, value), 6) + 0.0 for value in values})
+
+
+def check_link(**settings: Any) -> dict[str, Any]:
+    """The link settings that are not None."""
+    link = {name: value for name, value in settings.items() if value is not None}
+    if "block_length" in link:
+        link["block_length"] = checks.block_length(link["block_length"])
+    if "zeta_db" in link:
+        link["zeta_db"] = checks.decibels("zeta_db", link["zeta_db"])
+    if "channels" in link and not hasattr(link["channels"], "digest"):
+        raise TypeError(
+            "channels must come from vp.load_channels(file_or_array, axes), which names the axes; "
+            f"got {type(link['channels']).__name__}"
+        )
+    if {"channels", "spatial_corr"} <= link.keys():
+        raise ValueError(
+            "spatial_corr shapes Rayleigh channels only; pass it or channels, not both"
+        )
+    return link
+
+
+def _label(label: Any) -> str:
+    if not (isinstance(label, str) and label.strip() and label.isprintable()):
+        raise ValueError(f"a curve's name must be one line of text, got {label!r}")
+    return label.strip()
