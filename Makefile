@@ -2,8 +2,10 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
+SIONNA2 := .venv-sionna2
 
-.PHONY: demo test lint paper studies benchmark
+.PHONY: demo test test-system test-sionna2 lint paper studies benchmark
 
 demo: $(VENV)/installed
 	mkdir -p results
@@ -12,7 +14,13 @@ demo: $(VENV)/installed
 		--out results/demo.csv --overwrite --plot results/demo.png
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --quiet
+	$(PYTEST) --dist worksteal -m "not system"
+
+test-system: $(VENV)/installed-test
+	$(PYTEST) --dist loadfile -m system
+
+test-sionna2: $(VENV)/installed $(SIONNA2)/installed
+	SIONNA_1_PYTHON=$(abspath $(BIN))/python $(SIONNA2)/bin/python -m pytest --quiet tests/sionna2
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
@@ -27,6 +35,15 @@ benchmark: $(VENV)/installed
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+# A user's Sionna 2, and then the install of docs/sionna2.md.
+$(SIONNA2)/installed: pyproject.toml constraints.txt requirements-beside-sionna2.txt
+	$(PYTHON) -m venv --clear $(SIONNA2)
+	$(SIONNA2)/bin/pip install --quiet torch==2.13.0 sionna-no-rt==2.2.0
+	$(SIONNA2)/bin/pip install --quiet --no-warn-conflicts --constraint constraints.txt \
+		--requirement requirements-beside-sionna2.txt pytest hypothesis
+	$(SIONNA2)/bin/pip install --quiet --no-deps --editable .
+	touch $@
 
 $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .

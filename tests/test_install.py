@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
 import venv
 from pathlib import Path
 
@@ -18,6 +19,7 @@ def run(*command, folder):
     return subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_the_installed_command_sweeps_outside_the_checkout(tmp_path, route):
     source = tmp_path / "source"
@@ -69,5 +71,7 @@ def test_the_installed_command_sweeps_outside_the_checkout(tmp_path, route):
     assert vp.Results.load(tmp_path / "ber.csv").rows[0].stop == "precision"
 
 
-def test_every_public_name_resolves():
-    assert [getattr(vp, name).__name__ for name in vp.__all__] == vp.__all__
+def test_the_requirements_beside_sionna_2_are_all_but_sionna():
+    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    listed = (ROOT / "requirements-beside-sionna2.txt").read_text().splitlines()[1:]
+    assert listed == [line for line in dependencies if not line.startswith("sionna")]

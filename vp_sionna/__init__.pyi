@@ -1,5 +1,6 @@
 from .channels.channel_set import ChannelSet as ChannelSet
 from .channels.channel_set import load_channels as load_channels
+from .channels.correlation import PerUserCorrelation as PerUserCorrelation
 from .lattice.complexity import Operations as Operations
 from .lattice.complexity import fse_nodes as fse_nodes
 from .lattice.complexity import fse_operations as fse_operations
@@ -9,9 +10,11 @@ from .lattice.csi import csi_error_bound as csi_error_bound
 from .lattice.tree import SearchResult as SearchResult
 from .layers.csi_error import CSIError as CSIError
 from .layers.demapper import ModuloDemapper as ModuloDemapper
+from .layers.flat_channel import FlatChannel as FlatChannel
 from .layers.fse import FSEPrecoder as FSEPrecoder
 from .layers.linear import MMSEPrecoder as MMSEPrecoder
 from .layers.linear import ZFPrecoder as ZFPrecoder
+from .layers.mapper import QAMMapper as QAMMapper
 from .layers.ofdm_precoder import OFDMPrecoder as OFDMPrecoder
 from .layers.ofdm_precoder import OFDMPrecoding as OFDMPrecoding
 from .layers.ofdm_receiver import OFDMModuloReceiver as OFDMModuloReceiver
@@ -21,6 +24,7 @@ from .layers.qrdm import QRDMPrecoder as QRDMPrecoder
 from .layers.receiver import ModuloReceiver as ModuloReceiver
 from .layers.sphere import SpherePrecoder as SpherePrecoder
 from .layers.thp import THPPrecoder as THPPrecoder
+from .layers.torch_bridge import to_torch as to_torch
 from .link.coded import CodedDownlinkModel as CodedDownlinkModel
 from .link.downlink import DownlinkModel as DownlinkModel
 from .results.results import Results as Results

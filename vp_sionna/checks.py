@@ -5,6 +5,8 @@ from collections.abc import Callable, Collection
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 MAX_USERS = 64
 MAX_ANTENNAS = 256
 MAX_CANDIDATES = 255
@@ -37,7 +39,7 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 
 def decibels(name: str, value: Any) -> float:
-    """Return `value` if it is a level in dB whose linear value single precision can hold."""
+    """Return `value` if it is a ratio in dB whose linear value single precision can hold."""
     return number(name, value, -200, 200)
 
 
@@ -48,9 +50,53 @@ def choice(name: str, value: Any, allowed: Collection[Any]) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """Return `value` if it is True or False."""
+    return bool(choice(name, value, (True, False)))
+
+
+def is_list(value: Any) -> bool:
+    """Whether `value` holds several values, as a list, a range or an array does."""
+    return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) > 0
+
+
+def per_user(name: str, values: Any, check: Callable[[str, Any], Any]) -> tuple[Any, ...]:
+    """Return `values` if they are a list, each of which passes `check`."""
+    if not (is_list(values) and 1 <= len(values) <= MAX_USERS):
+        raise ValueError(f"{name} must be a list with one value per user, got {values!r}")
+    listed = np.asarray(values).tolist() if hasattr(values, "shape") else values
+    return tuple(check(f"each of {name}", value) for value in listed)
+
+
+def user_count(name: str, values: Any, num_users: int) -> None:
+    """Raise if `values` is a list for another number of users."""
+    if is_list(values) and len(values) != num_users:
+        raise ValueError(
+            f"{name} has {len(values)} values, {list(values)}, but there are {num_users} users; "
+            "give one value per user"
+        )
+
+
+def gain(name: str, value: Any) -> float:
+    """Return `value` if it is an amplitude that a user can be served with."""
+    return number(name, value, 1e-10, 1e10)
+
+
+def path_losses(values: Any) -> tuple[float, ...] | None:
+    """Return `values` if they are each user's loss in dB, or None."""
+    return None if values is None else per_user("path_loss_db", values, decibels)
+
+
+def constellations(value: Any) -> int | tuple[int, ...]:
+    """Return `value` if it names one square QAM constellation, or one per user."""
+    if not is_list(value):
+        return bits_per_symbol(value)
+    return per_user("num_bits_per_symbol", value, lambda _, bits: bits_per_symbol(bits))
+
+
 def bits_per_symbol(value: Any) -> int:
     """Return `value` if it names a square QAM constellation."""
-    if value not in (2, 4, 6, 8, 10):
+    if is_list(value) or value not in (2, 4, 6, 8, 10):
         raise ValueError(
             "num_bits_per_symbol must be 2, 4, 6, 8 or 10 (square QAM, from QPSK to 1024-QAM), "
             f"got {value!r}"
@@ -104,23 +150,3 @@ def full_expansion(num_candidates: int, num_full_levels: int, num_users: int | N
             f"T^p = {num_candidates}^{num_full_levels} branches exceed the limit of "
             f"{MAX_BRANCHES}; lower T or p, or use the sphere encoder"
         )
-
-
-_PRECODER_OPTIONS: dict[str, Callable[[Any], Any]] = {
-    "num_bits_per_symbol": bits_per_symbol,
-    "regularization": lambda value: number("regularization", value, 0),
-    "csi_error_variance": lambda value: number("csi_error_variance", value, 0),
-    "ordering": lambda value: choice("ordering", value, ("natural", "sorted")),
-    "normalization": lambda value: choice("normalization", value, ("vector", "block")),
-    "precision": lambda value: choice("precision", value, ("single", "double", None)),
-    "num_candidates": candidates,
-    "num_full_levels": lambda value: integer("num_full_levels (p)", value, 0, 2 * MAX_USERS),
-    "num_survivors": lambda value: integer("num_survivors (M)", value, 1, MAX_BRANCHES),
-    "max_nodes": lambda value: integer("max_nodes", value, 1, 2**30),
-    "mode": lambda value: choice("mode", value, ("direct", "table")),
-}
-
-
-def option(name: str, value: Any) -> Any:
-    """Return the checked value of the precoder option `name`."""
-    return _PRECODER_OPTIONS[name](value)

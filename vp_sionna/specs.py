@@ -5,26 +5,11 @@ import dataclasses
 from importlib import import_module
 from typing import Any
 
-from vp_sionna import checks
+from vp_sionna import checks, options
+from vp_sionna.options import OPTIONS, PRECODERS
 
-_SHARED = (
-    "num_bits_per_symbol",
-    "regularization",
-    "csi_error_variance",
-    "ordering",
-    "normalization",
-    "precision",
-)
-_SHORT_NAMES = {"T": "num_candidates", "p": "num_full_levels", "M": "num_survivors"}
-# name: (module, class, its own options)
-_PRECODERS = {
-    "zf": ("linear", "ZFPrecoder", ()),
-    "mmse": ("linear", "MMSEPrecoder", ()),
-    "thp": ("thp", "THPPrecoder", ("num_candidates",)),
-    "qrdm": ("qrdm", "QRDMPrecoder", ("num_candidates", "num_survivors")),
-    "fse": ("fse", "FSEPrecoder", ("num_candidates", "num_full_levels", "mode")),
-    "se": ("sphere", "SpherePrecoder", ("num_candidates", "max_nodes")),
-}
+_SYMBOLS = {name: option.symbol for name, option in OPTIONS.items() if option.symbol}
+_METHODS = ("call", "precode", "search", "num_largest_pivots", "encode_factored")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,74 +21,95 @@ class Spec:
 
     @classmethod
     def parse(cls, text: str) -> "Spec":
-        """
-        >>> Spec.parse("qrdm:T=5,ordering=sorted").options
-        {'num_candidates': 5, 'ordering': 'sorted'}
+        """Case does not matter, and a slash parts the values of a list.
+
+        >>> Spec.parse("qrdm:t=5,ordering=Sorted,user_gains=1/0.5").options
+        {'num_candidates': 5, 'ordering': 'sorted', 'user_gains': (1.0, 0.5)}
         """
         name, _, settings = (part.strip() for part in text.partition(":"))
-        if name.lower() not in _PRECODERS:
-            raise ValueError(f"unknown precoder {name!r}; choose from {', '.join(_PRECODERS)}")
+        if name.lower() not in PRECODERS:
+            raise ValueError(f"unknown precoder {name!r}; choose from {', '.join(PRECODERS)}")
         name = name.lower()
-        known = (*_PRECODERS[name][2], *_SHARED)
-        options: dict[str, Any] = {}
-        for setting in filter(None, settings.split(",")):
-            given, equals, value = (part.strip() for part in setting.partition("="))
-            key = _SHORT_NAMES.get(given, given)
-            if key not in known or not equals or key in options:
-                offered = [short for short, full in _SHORT_NAMES.items() if full in known]
+        known = [key for key, option in OPTIONS.items() if name in option.owners]
+        spellings = {_SYMBOLS[key]: key for key in known if key in _SYMBOLS} | dict(
+            zip(known, known)
+        )
+        keys = {spelling.lower(): key for spelling, key in spellings.items()}
+        found: dict[str, Any] = {}
+        for setting in filter(str.strip, settings.split(",")):
+            given, equals, value = (part.strip() for part in setting.lower().partition("="))
+            key = keys.get(given.replace("-", "_"))
+            if key is None or not equals or key in found:
                 raise ValueError(
                     f"unknown or repeated option {setting!r} in {text!r}; write KEY=VALUE once "
-                    f"for any of {', '.join([*offered, *known])}"
+                    f"for any of {', '.join(spellings)}, and a list as 1/1/0.5"
                 )
-            is_unbounded = key == "num_candidates" and name in ("thp", "se") and value == "None"
-            options[key] = None if is_unbounded else checks.option(key, _literal(value))
-        return cls(name, options)
+            is_unbounded = key == "num_candidates" and name in ("thp", "se") and value == "none"
+            found[key] = None if is_unbounded else options.check(key, _literal(value))
+        return cls(name, found)
 
     def check_link(self, num_users: int, block_length: int) -> None:
         """Raise if the precoder cannot serve this link."""
         checks.block_length(block_length, self.options.get("normalization", "vector"))
+        for key, value in self.options.items():
+            checks.user_count(key, value, num_users)
         if self.name == "fse":
             size = self.options.get("num_candidates", 3), self.options.get("num_full_levels", 2)
             checks.full_expansion(*size, num_users)
 
     def build(self, defaults: dict[str, Any]) -> Any:
         """The layer, with `defaults` for the options that the text leaves out."""
-        module, class_name, _ = _PRECODERS[self.name]
-        layer = getattr(import_module(f"vp_sionna.layers.{module}"), class_name)
-        return layer(**{**defaults, **self.options})
+        return _layer_class(self.name)(**{**defaults, **self.options})
+
+
+def is_built_in(precoder: Any) -> bool:
+    """Whether its class and options say all there is to know about a layer."""
+    has_own_methods = not vars(precoder).keys().isdisjoint(_METHODS)
+    return type(precoder) in map(_layer_class, PRECODERS) and not has_own_methods
 
 
 def short_label(precoder: Any) -> str:
     """A layer as a user would type it: its size, and each other option that is not the default."""
-    names = {entry[1]: name for name, entry in _PRECODERS.items()}
-    class_name = type(precoder).__name__
-    if class_name not in names:
-        return class_name
-    default, short = type(precoder)(), {full: short for short, full in _SHORT_NAMES.items()}
+    names = {_layer_class(name): name for name in PRECODERS}
+    if type(precoder) not in names:
+        return type(precoder).__name__
+    default = type(precoder)()
     settings = [
-        f"{short.get(key, key)}={_text(value)}"
+        f"{_SYMBOLS.get(key, key)}={as_text(value)}"
         for key, value in _options(precoder).items()
-        if value is not None and (key in short or value != getattr(default, key))
+        if value is not None and (key in _SYMBOLS or value != getattr(default, key))
     ]
-    return ":".join(filter(None, [names[class_name], ",".join(settings)]))
+    return ":".join(filter(None, [names[type(precoder)], ",".join(settings)]))
 
 
 def definition(precoder: Any) -> str:
     """The class and options of a layer, as recorded with its results beside its precision."""
-    options = _options(precoder).items()
-    settings = " ".join(f"{key}={_text(value)}" for key, value in options if key != "precision")
-    return f"{type(precoder).__name__} {settings}"
+    settings = [
+        f"{key}={as_text(value) if key in OPTIONS else str(value).removesuffix('.0')}"
+        for key, value in _options(precoder).items()
+        if key != "precision" and not (key in OPTIONS and value in OPTIONS[key].unrecorded)
+    ]
+    return " ".join([type(precoder).__name__, *settings])
+
+
+def as_text(value: Any) -> str:
+    """A value as it is written after the colon."""
+    if isinstance(value, tuple):
+        return "/".join(map(as_text, value))
+    return str(value).removesuffix(".0")
+
+
+def _layer_class(name: str) -> Any:
+    return getattr(import_module("vp_sionna"), PRECODERS[name])
 
 
 def _options(precoder: Any) -> dict[str, Any]:
     return {key: value for key, value in precoder.get_config().items() if key != "name"}
 
 
-def _text(value: Any) -> str:
-    return str(value).removesuffix(".0")
-
-
-def _literal(text: str) -> int | float | str:
+def _literal(text: str) -> Any:
+    if "/" in text:
+        return [_literal(part) for part in text.split("/")]
     for kind in (int, float):
         with contextlib.suppress(ValueError):
             return kind(text)

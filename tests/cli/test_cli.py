@@ -1,12 +1,17 @@
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
 from vp_sionna.cli.main import main
+from vp_sionna.lattice import tree
+from vp_sionna.sampling import precoder_sampler, step_cache
 
 SMALL = ["sweep", "--users", "2", "--mode", "graph", "--batch-size", "500", "--max-vectors", "2e3"]
 WITHOUT_TENSORFLOW = """
@@ -28,6 +33,7 @@ def run_without_tensorflow(*words):
     )
 
 
+@pytest.mark.system
 def test_a_normal_run_prints_a_table_the_device_and_no_noise():
     words = [*SMALL, "--snr", "-4:2:0,7", "--out", "ber.csv", "--plot", "ber.png"]
     run = subprocess.run(
@@ -39,8 +45,10 @@ def test_a_normal_run_prints_a_table_the_device_and_no_noise():
     )
     assert len(run.stdout.splitlines()) == 1 + 4 * 4
     lines = [line for line in run.stderr.splitlines() if line and "%|" not in line]
-    assert lines[0].startswith(("Sweeping 16 points on CPU:0", "Sweeping 16 points on GPU:0"))
-    assert lines[1:] == ["Wrote ber.csv and ber.png"] and "100%|" in run.stderr
+    assert lines[0] == "Link: 2 users, 2 antennas, QPSK, i.i.d. Rayleigh fading"
+    assert "compiling" in run.stderr
+    assert lines[1].startswith(("Sweeping 16 points on CPU:0", "Sweeping 16 points on GPU:0"))
+    assert lines[2:] == ["Wrote ber.csv and ber.png"] and "100%|" in run.stderr
     assert list(vp.Results.load("ber.csv").curve("thp")["snr_db"]) == [-4, -2, 0, 7]
 
 
@@ -77,6 +85,8 @@ def test_help_plot_and_merge_need_no_tensorflow(tmp_path):
         ("--out a.png --plot a.png", "would replace the results"),
         ("--channels h.npy", "--axes"),
         ("--channels h.npy --axes user,antenna", "No such file"),
+        ("--path-loss-db -3,0", "has 2 values"),
+        ("--precoder thp:user_gains=1/2", "has 2 values"),
         ("--axes user,antenna", "name it with --channels"),
     ],
 )
@@ -99,3 +109,41 @@ def test_a_channel_file_is_swept_with_its_warning_and_coverage(capsys):
     h[:, 2] = h[:, 0]
     np.save("h.npy", h.T)
     assert main([*words, "--normalize-channels", "user"]) == 1
+
+
+def test_a_mismatched_results_file_is_refused_before_tensorflow_loads():
+    shutil.copy(Path(__file__).parents[1] / "data/results-format-1.csv", "ber.csv")
+    for words, named in [
+        ("--users 3", "users = 2, not 3"),
+        ("--users 2 --seed 5", "seed 1, not 5"),
+        ("--users 2 --precoder thp --regularization 2", "regularization"),
+    ]:
+        run = run_without_tensorflow("sweep", "--out", "ber.csv", *words.split())
+        assert run.returncode == 2 and named in run.stderr
+
+
+def test_a_quiet_sweep_still_says_which_link_it_understood(capsys):
+    np.save("h.npy", reference.link(20, 2, 3)[1])
+    words = ["--quiet", "--snr", "0", "--channels", "h.npy", "--axes", "batch,user,antenna"]
+    assert (
+        main(
+            [*SMALL, *words, "--precoder", "fse:t=3,P=2,ordering=Sorted", "--bits-per-symbol", "4"]
+        )
+        == 0
+    )
+    link = "2 users, 3 antennas, 16-QAM, 20 channels x 2 users x 3 antennas from array in h.npy"
+    assert capsys.readouterr().err == f"Link: {link}\n"
+
+
+def test_check_passes_here_and_catches_a_wrong_winner(capsys, monkeypatch):
+    words = ["check", "--users", "2", "--precoder", "fse:T=5", "--vectors", "1000"]
+    assert main([*words, "--mode", "graph"]) == 0
+    report = capsys.readouterr().out
+    assert f"tensorflow {tf.__version__}" in report and "| fse:T=5 | 100.00% |" in report
+
+    least_row = tree.least_row
+    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(tree, "least_row", lambda x: least_row(-x if x.dtype == tf.float32 else x))
+    assert main([*words, "--mode", "graph"]) == 1
+    assert "DIFFERS" in capsys.readouterr().out
+    assert main([*words, "--device", "GPU:9"]) == 2

@@ -1,4 +1,3 @@
-import importlib.util
 import re
 import subprocess
 import sys
@@ -7,21 +6,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from experiments.common import readings
+
 ROOT = Path(__file__).parents[2]
 SCRIPTS = {
-    "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper slopes",
-    "studies": "sorted_order block_normalization coded_link ofdm_umi training",
-    "benchmark": "hardware throughput table_mode time_to_precision whole_sweeps cost_by_size",
-    "reference_check": "reference",
-    "interval_coverage": "coverage",
-    "dask_overhead": "dask_overhead",
+    "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper slopes reference",
+    "studies": "sorted_order block_normalization coded_link ofdm_umi realistic_links training",
+    "benchmarks": "hardware throughput table_mode time_to_precision whole_sweeps cost_by_size",
+    "studies.interval_coverage": "coverage",
+    "benchmarks.dask_overhead": "dask_overhead",
 }
 
 
+@pytest.mark.system
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_quick_mode_writes_what_the_docs_show(script, tmp_path):
-    command = [sys.executable, ROOT / f"experiments/{script}.py", "--quick", "--out", tmp_path]
-    subprocess.run(command, check=True)
+    command = [sys.executable, "-m", f"experiments.{script}", "--quick", "--out", tmp_path]
+    subprocess.run(command, check=True, cwd=ROOT)
     written = {path.stem for path in tmp_path.iterdir() if path.suffix in (".png", ".md")}
     docs = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/*.md"))
     shown = set(re.findall(r"(?:<!-- table: |figures/)(\w+)", docs))
@@ -29,10 +30,6 @@ def test_quick_mode_writes_what_the_docs_show(script, tmp_path):
 
 
 def test_readings_of_a_curve_of_known_slope():
-    spec = importlib.util.spec_from_file_location("readings", ROOT / "experiments/readings.py")
-    readings = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(readings)
-
     def curve(shift_db):
         snr_db = np.arange(0, 40, 3.0)
         ber = 10 ** (-2 * (snr_db - shift_db) / 10)

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import beam, tree
+from vp_sionna.lattice import beam, qrdm, tree
 
 
 @pytest.fixture
@@ -17,33 +18,37 @@ def visited(monkeypatch):
         return metrics
 
     monkeypatch.setattr(tree, "visit", counting)
-    return counts
+    tf.config.run_functions_eagerly(True)
+    yield counts
+    tf.config.run_functions_eagerly(False)
 
 
 @pytest.mark.parametrize(("levels", "published"), [(8, [576, 72, 66]), (16, [1224, 144, 138])])
 def test_table_one(levels, published):
-    formulas = [vp.qrdm_nodes(levels, 9), vp.fse_nodes(levels, 9, 1), vp.fse_nodes(levels, 3, 2)]
-    layers = [vp.QRDMPrecoder(), vp.FSEPrecoder(9, 1), vp.FSEPrecoder()]
-    s, h = reference.link(1, levels // 2)
-    assert formulas == [int(layer.precode(s, h, 0.1).num_nodes[0]) for layer in layers] == published
+    assert [
+        vp.qrdm_nodes(levels, 9),
+        vp.fse_nodes(levels, 9, 1),
+        vp.fse_nodes(levels, 3, 2),
+    ] == published
 
 
 @pytest.mark.parametrize("mode", ["direct", "table"])
 @pytest.mark.parametrize(("count", "full"), [(3, 0), (9, 1), (3, 2), (5, 3), (3, 6)])
 def test_fse_evaluates_the_nodes_of_its_formula(visited, count, full, mode):
-    vp.FSEPrecoder(count, full, mode=mode)(*reference.link(1, 3), 0.1)
-    assert sum(visited) == vp.fse_nodes(6, count, full)
+    nodes = vp.FSEPrecoder(count, full, mode=mode).precode(*reference.link(1, 3), 0.1).num_nodes
+    assert sum(visited) == int(nodes[0]) == vp.fse_nodes(6, count, full)
 
 
 @pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 20), (5, 2)])
 def test_qrdm_by_ranking_evaluates_the_nodes_of_its_formula(visited, count, survivors):
-    vp.QRDMPrecoder(count, survivors)(*reference.link(1, 4), 0.1)
-    below_root = visited[1:]  # The root's children are listed in order, not ranked.
-    assert count + sum(below_root) == vp.qrdm_nodes(8, count, survivors)
+    nodes = vp.QRDMPrecoder(count, survivors).precode(*reference.link(1, 4), 0.1).num_nodes
+    # The root's children are listed in order, not ranked, and the winner is found once more.
+    _, *inner, _, last = visited
+    assert count + sum(inner) + last == int(nodes[0]) == vp.qrdm_nodes(8, count, survivors)
 
 
 def test_qrdm_by_merging_evaluates_under_half_of_them(visited, monkeypatch):
-    monkeypatch.setattr(beam, "is_fused", lambda width: True)
+    monkeypatch.setattr(qrdm, "_pruning", lambda width: beam.merge)
     vp.QRDMPrecoder()(*reference.link(1, 4), 0.1)
     assert sum(visited) < vp.qrdm_nodes(8, 9) / 2
 

@@ -7,14 +7,13 @@ from hypothesis import strategies as st
 from tests import reference
 from vp_sionna.lattice.factorization import factorize
 from vp_sionna.lattice.real_form import real_channel, wrap
-from vp_sionna.lattice.tree import nth_distance, nth_nearest, padded
+from vp_sionna.lattice.tree import nth_distance, nth_nearest
 
 
 def factors_of(h, alpha, num_largest=None):
     factors = factorize(real_channel(tf.constant(h)), tf.constant(alpha, tf.float64), num_largest)
-    lower = np.moveaxis(padded(factors.lower).numpy()[:, :, 0], -1, 0)
-    q1 = np.transpose(np.array(factors.q1)[:, :, 0])
-    return lower, q1, np.array(factors.order, int).reshape(-1, len(h)).T
+    order = None if factors.order is None else factors.order.numpy().T.astype(int)
+    return np.moveaxis(factors.lower, -1, 0), np.transpose(factors.q1), order
 
 
 @given(

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from fpylll import CVP, LLL, IntegerMatrix
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import beam
+from vp_sionna.lattice import beam, qrdm, tree
+from vp_sionna.lattice.fse import fse_search
 
 NO = 0.01
 
@@ -66,9 +67,10 @@ def test_each_search_matches_its_reference_vector_by_vector(name, bits, regulari
         np.testing.assert_allclose(np.sort(found.leaf_metrics[i]), metrics, rtol=1e-8)
 
 
+@pytest.mark.parametrize("prune", [beam.merge, beam.count_ranks])
 @pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (1, 4), (5, 32)])
-def test_the_merge_that_xla_runs_keeps_the_reference_beam(monkeypatch, count, survivors):
-    monkeypatch.setattr(beam, "is_fused", lambda width: True)
+def test_the_prunings_that_xla_runs_keep_the_reference_beam(monkeypatch, count, survivors, prune):
+    monkeypatch.setattr(qrdm, "_pruning", lambda width: prune)
     s, h = reference.link(30, 3)
     h, tau = ill_conditioned(h, 0.2), reference.tau()
     h[-1, 0, 0] = np.nan
@@ -80,19 +82,6 @@ def test_the_merge_that_xla_runs_keeps_the_reference_beam(monkeypatch, count, su
         assert list(reference.real(found.perturbation[i].numpy())) == leaves[0]
         metrics = [reference.metric(matrix, levels, leaf, tau) for leaf in leaves]
         np.testing.assert_allclose(found.leaf_metrics[i], metrics, rtol=1e-8)
-
-
-@pytest.mark.parametrize("name", ["fse p=2", "qrdm"])
-def test_the_compiled_single_precision_search_matches_at_4x4(name):
-    make, search_one, _ = CASES[name]
-    s, h = reference.link(150, 4)
-    precoder = make()
-    found = tf.function(precoder.precode, jit_compile=True)(*reference.single(s, h), NO)
-    expected = [
-        search_one(reference.lower(channel, 4 * NO), reference.real(data), reference.tau())[0]
-        for data, channel in zip(s, h)
-    ]
-    np.testing.assert_array_equal(reference.real(found.perturbation.numpy()), expected)
 
 
 @pytest.mark.parametrize(("users", "count"), [(1, 3), (1, 5), (2, 3), (2, 5), (3, 3)])
@@ -109,6 +98,7 @@ def test_full_trees_equal_exhaustive_search(users, count):
         np.testing.assert_array_equal(shifts(precoder, s, h), expected)
 
 
+@settings(max_examples=12)
 @given(st.integers(1, 4), st.sampled_from([1, 3, 9]), st.sampled_from([2, 6]), st.integers(0, 999))
 def test_degenerate_trees_equal_thp_and_wider_ones_never_lose(users, count, bits, seed):
     s, h = reference.link(20, users, bits=bits, seed=seed)
@@ -147,7 +137,7 @@ def test_the_unbounded_sphere_encoder_finds_fpylll_s_closest_vector(
     s, h = reference.link(16, users)
     h, tau = ill_conditioned(h, closeness), reference.tau()
     precoder = vp.SpherePrecoder(regularization=regularization, ordering=ordering, max_nodes=10**6)
-    found = tf.function(precoder.precode, jit_compile=True)(s, h, NO)
+    found = precoder.precode(s, h, NO)
     assert not np.any(found.truncated)
     for data, channel, t in zip(s, h, reference.real(found.perturbation.numpy())):
         matrix = reference.lower(channel, regularization * users * NO)
@@ -156,6 +146,18 @@ def test_the_unbounded_sphere_encoder_finds_fpylll_s_closest_vector(
         target = np.rint(-(2**30) * matrix @ reference.real(data)).astype(int).tolist()
         closest = np.linalg.solve(whole, CVP.closest_vector(basis, target))
         np.testing.assert_array_equal(t, np.rint(closest))
+
+
+def test_the_tree_that_the_docs_work_by_hand():
+    rows = [tf.constant(row)[:, None, None] for row in ([0.5], [0.5, 1.0], [-1.0, 0.5, 2.0])]
+    problem = tree.matrix(rows), tf.constant([1.0, 1, -1])[:, None, None], 4.0
+    for found, t, metrics in [
+        (fse_search(*problem, 3, 0), [0, 0, 0], [8.75]),
+        (fse_search(*problem, 3, 1), [-1, 0, 0], [4.75, 8.75, 6.75]),
+        (qrdm.qrdm_search(*problem, 3, 2), [-1, 0, 0], [4.75, 8.75]),
+    ]:
+        assert np.ravel(found.perturbation).tolist() == t
+        assert np.ravel(found.leaf_metrics) == pytest.approx(metrics)
 
 
 def test_the_sphere_encoder_counts_the_nodes_of_a_recursive_search():

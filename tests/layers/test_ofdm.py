@@ -71,9 +71,9 @@ def test_pilots_give_the_gain_despite_regularisation():
     fse = vp.FSEPrecoder(normalization="block")
     no = np.float32([0.01, 0.1, 0.3])
     sent, gamma = vp.OFDMPrecoder(grid, streams, fse)(x, h, no)
-    _, no_eff = vp.OFDMModuloReceiver(grid, streams, fse)(channel.ApplyOFDMChannel()(sent, h), no)
-    expected = np.broadcast_to((gamma[:, 0, 0, 3] * no)[:, None, None, None], no_eff.shape)
-    np.testing.assert_allclose(no_eff, expected, rtol=1e-4)
+    heard = channel.ApplyOFDMChannel()(sent, h)
+    receiver = vp.OFDMModuloReceiver(grid, streams, fse)
+    np.testing.assert_allclose(receiver(heard, no)[0], receiver(heard, no, gamma)[0], atol=1e-3)
 
 
 def test_a_linear_precoder_points_where_sionna_s_rzf_does():

@@ -79,7 +79,10 @@ def test_a_receive_chain_compiles_and_survives_a_round_trip(tmp_path):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda y: vp.ModuloReceiver()(y, np.ones((4, 4)), 0.1), "no user axis"),
+        (lambda y: vp.ModuloReceiver()(y, 1.0, np.ones((4, 4))), "no user axis.*user_no"),
+        (lambda y: vp.ModuloReceiver()(y, np.ones((4, 3)), 0.1), "there are 4 users"),
+        (lambda y: vp.ModuloReceiver([2, 4])(y, 1.0, 0.1), "has 2 values"),
+        (lambda y: vp.ModuloReceiver(modulo="no"), "True, False"),
         (lambda y: vp.ModuloReceiver()(y, np.ones(3), 0.1), "do not broadcast"),
         (lambda y: vp.ModuloReceiver()(y, 1.0, -0.1), "got -0.1"),
         (lambda y: vp.ModuloDemapper()(y, np.ones(4)), "give it all 2"),

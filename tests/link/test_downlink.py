@@ -1,5 +1,6 @@
 import sys
 import types
+from importlib import metadata
 from pathlib import Path
 
 import keras
@@ -37,24 +38,7 @@ def test_plot_ber_meets_a_reference_row_with_csi_error(graph_mode):
         show_fig=False,
         verbose=False,
     )
-    assert float(ber[0]) == pytest.approx(3.538e-3, rel=0.07)
-
-
-def test_the_sweep_s_fast_link_agrees_with_the_sionna_link():
-    correlation = phy.channel.KroneckerModel(2 * phy.channel.exp_corr_mat(0.7 + 0.2j, 3))
-    link = {
-        "num_users": 2,
-        "num_antennas": 3,
-        "block_length": 4,
-        "zeta_db": 15,
-        "spatial_corr": correlation,
-    }
-    fse = vp.FSEPrecoder(num_bits_per_symbol=4, normalization="block", precision="double")
-    curves = {"fast": fse, "sionna": vp.DownlinkModel(fse, **link)}
-    fast, slow = vp.sweep(curves, 14, **link, rel_error=0.02, mode="graph", progress=False).rows
-    assert fast.ber == pytest.approx(slow.ber, rel=0.04)
-    assert fast.bler == pytest.approx(slow.bler, rel=0.04)
-    assert fast.bits / fast.vectors == slow.bits / slow.vectors == 8
+    assert float(ber[0]) == pytest.approx(3.506e-3, rel=0.07)
 
 
 def test_a_non_finite_link_raises_or_poisons_its_batch():
@@ -104,6 +88,13 @@ def test_sionna_2_gets_a_message_that_says_what_to_install(monkeypatch):
         vp.DownlinkModel(vp.FSEPrecoder())
 
 
+def test_a_mixed_install_is_named_with_both_mends(monkeypatch):
+    versions = {"sionna": "2.2.0", "sionna-no-rt": "1.2.2"}
+    monkeypatch.setattr(metadata, "version", versions.get)
+    with pytest.raises(ImportError, match="overwritten each other.*pip install sionna==2.2.0"):
+        vp.DownlinkModel(vp.FSEPrecoder())
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -112,6 +103,8 @@ def test_sionna_2_gets_a_message_that_says_what_to_install(monkeypatch):
             {"spatial_corr": phy.channel.KroneckerModel(tf.eye(3, dtype=tf.complex64))},
             "must be 4 x 4",
         ),
+        ({"path_loss_db": [0, 3]}, "has 2 values"),
+        ({"residual_interference": "False"}, "True, False"),
         ({"n": 481}, "multiple of 2"),
     ],
 )

@@ -1,5 +1,7 @@
 import csv
 import dataclasses
+import errno
+import fcntl
 import io
 from pathlib import Path
 
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests.helpers import small_sweep
+from vp_sionna.results import files
 
 FIXTURE = Path(__file__).parents[1] / "data/results-format-1.csv"
 SAVED = vp.Results.load(FIXTURE)
@@ -100,7 +103,7 @@ def test_a_spreadsheet_s_copy_reads_the_same(tmp_path, data):
         (b"", "no header row"),
         (b"PK\x03\x04", "workbook"),
         (resaved(with_cell("precoder", "caf\xe9"), encoding="cp1252"), "CSV UTF-8"),
-        (resaved(with_cell("format_version", "2")), "upgrade vp-sionna"),
+        (resaved(with_cell("format_version", "99")), "upgrade vp-sionna"),
         (resaved(with_cell("ber", "0.00")), "rounded or edited"),
         (resaved(with_cell("ber", "")), "rounded or edited"),
         (resaved(with_cell("snr_db", "02-Jan")), "line 2 has '02-Jan' for snr_db"),
@@ -162,3 +165,65 @@ def test_merging_pools_seeds_and_refuses_the_same_draws_twice():
         merged.merge(second)
     with pytest.raises(ValueError, match="regularization"):
         first.merge(small_sweep(seed=3, regularization=2))
+
+
+def x_values(ax):
+    return [list(line.get_xdata()) for line in ax.lines if line.get_gid() == "vp-curve"]
+
+
+def test_a_plot_has_one_axis_and_it_is_the_one_that_was_swept(tmp_path):
+    small_sweep("thp", None, ebno_db=[0, 4], out=tmp_path / "ber.csv")
+    by_ebno = vp.Results.load(tmp_path / "ber.csv")
+    assert "Eb/N0" in str(by_ebno) and by_ebno.rows[0].format_version == 2
+    (ax,) = by_ebno.plot().axes
+    ax.set_xlabel("my own title")
+    SAVED.plot(ax=ax)
+    assert x_values(ax)[:2] == [[0, 4], list(SAVED.curve("thp")["ebno_db"])]
+    assert x_values(by_ebno.plot(x="snr_db").axes[0])[0] == pytest.approx([6.0206, 10.0206])
+    only_ebno = vp.Results([dataclasses.replace(row, snr_db=None) for row in by_ebno.rows])
+    with pytest.raises(ValueError, match="runs over snr_db, which 'thp' lacks"):
+        only_ebno.plot(ax=SAVED.plot().axes[0])
+
+
+def test_a_file_of_format_2_opens_whole(tmp_path):
+    fixture = FIXTURE.with_name("results-format-2.csv")
+    results = vp.Results.load(fixture)
+    assert (
+        list(results.curve("thp")["axis"]) == list(pd.read_csv(fixture)["axis"]) == 2 * ["ebno_db"]
+    )
+    results.save(tmp_path / "copy.csv")
+    assert (tmp_path / "copy.csv").read_bytes() == fixture.read_bytes()
+
+
+def test_bounds_are_arrows_in_the_curve_s_colour_and_optional():
+    lines = SAVED.plot().axes[0].lines
+    curves, bounds = ([x for x in lines if x.get_gid() == gid] for gid in ("vp-curve", "vp-bound"))
+    assert [bound.get_color() for bound in bounds] == [curve.get_color() for curve in curves]
+    assert {bound.get_marker() for bound in bounds} == {r"$\downarrow$"}
+    assert "vp-bound" not in [line.get_gid() for line in SAVED.plot(bounds=False).axes[0].lines]
+
+
+def test_saving_waits_for_a_reader_that_holds_the_file(tmp_path, monkeypatch):
+    replace, refusals = Path.replace, [PermissionError(errno.EACCES, "in use")] * 2
+
+    def as_on_windows(*paths):
+        if refusals:
+            raise refusals.pop()
+        return replace(*paths)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    SAVED.save(tmp_path / "ber.csv")
+    assert vp.Results.load(tmp_path / "ber.csv") == SAVED
+
+
+@pytest.mark.filterwarnings("ignore:flock")
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_still_has_one_writer(tmp_path, monkeypatch, code):
+    def refuse(*_):
+        raise OSError(code, "no locks here")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    with files.exclusive(tmp_path / "ber.csv"), pytest.raises(BlockingIOError):
+        SAVED.save(tmp_path / "ber.csv")
+    SAVED.save(tmp_path / "ber.csv")
+    assert vp.Results.load(tmp_path / "ber.csv") == SAVED

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+from sionna import phy
 from tensorflow.python.framework import kernels
 
 import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep
+from vp_sionna.lattice import forms
 from vp_sionna.sampling import precoder_sampler, step_cache
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
@@ -32,7 +34,7 @@ def nodes_of(step):
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
-@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize("precision", ["single", pytest.param("double", marks=pytest.mark.system)])
 def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypatch, precision):
     steps, trace = [], step_cache._trace
     monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
@@ -47,11 +49,64 @@ def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypat
     assert not {(n.op, str(n.attr.get("T"))) for n in nodes if not has_gpu_kernel(n)}
 
 
+def xla_kernel_is_missing(node):
+    """XLA registers its kernels for a GPU under a device of its own."""
+    found = kernels.get_registered_kernels_for_op(node.op).kernel
+    return not any(kernel.device_type in ("XLA_GPU_JIT", "DEFAULT") for kernel in found)
+
+
+@pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
+def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there(monkeypatch):
+    steps, trace = [], step_cache._trace
+
+    def trace_only(*arguments):
+        steps.append(trace(*arguments))
+        return Traced(steps[-1].structured_outputs)
+
+    monkeypatch.setenv(forms.FORM_VARIABLE, "gpu")
+    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(precoder_sampler, "_UNCOMPILED_ENTRIES", 0)
+    monkeypatch.setattr(step_cache, "_trace", trace_only)
+    link = {"zeta_db": 20, "spatial_corr": phy.channel.KroneckerModel(np.eye(2))}
+    small_sweep(SPECS, 10, max_vectors=8, batch_size=8, mode="xla", **link)
+    model = vp.DownlinkModel(vp.FSEPrecoder(num_bits_per_symbol=4), 2, 2, **link)
+    plain, compiled = (
+        tf.function(lambda x: model(8, x), jit_compile=xla).get_concrete_function(tf.constant(1.0))
+        for xla in (False, True)
+    )
+    assert {node.op for node in nodes_of(plain) if not has_gpu_kernel(node)} == set()
+    nodes = [node for step in [*steps, compiled] for node in nodes_of(step)]
+    assert {node.op for node in nodes if xla_kernel_is_missing(node)} == set()
+    nodes += nodes_of(plain)
+    assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
+    floats = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
+    assert not [node.name for node in nodes if "Mod" in node.op and node.attr["T"].type in floats]
+
+
+class Traced:
+    """A step that is not run. It returns 8 draws without errors, so that each point ends."""
+
+    def __init__(self, outputs):
+        self.structured_outputs = outputs
+
+    def __call__(self, *_):
+        return tf.nest.map_structure(
+            lambda x: (
+                x
+                if x is None
+                else 8 * tf.ones(x.shape, x.dtype) * (np.arange(12) < 4 if x.shape == [12] else 1)
+            ),
+            self.structured_outputs,
+        )
+
+
 def test_the_kernel_check_can_fail():
     step = tf.function(tf.linalg.eig).get_concrete_function(tf.eye(2))
     assert not all(map(has_gpu_kernel, nodes_of(step)))
+    assert any(map(xla_kernel_is_missing, nodes_of(step)))
 
 
+@pytest.mark.system
 def test_every_step_compiles_under_xla_and_gives_the_counts_of_graph_mode():
     graph, xla = (small_sweep(SPECS, 12, max_vectors=500, mode=mode) for mode in ("graph", "xla"))
     for ours, theirs in zip(xla.rows, graph.rows):

@@ -1,3 +1,6 @@
+import pickle
+
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -5,18 +8,8 @@ from scipy import stats
 from sionna import phy
 
 import vp_sionna as vp
-from tests.helpers import tallies
-
-
-def bpsk(gain=1.0):
-    source = phy.mapping.BinarySource()
-
-    def link(batch_size, ebno_db):
-        bits = source([batch_size, 3, 20])
-        noise = phy.config.tf_rng.normal(tf.shape(bits)) * tf.sqrt(0.5 * 10 ** (-ebno_db / 10))
-        return bits, tf.cast(gain * (2 * bits - 1) + noise > 0, tf.float32)
-
-    return link
+from tests.helpers import small_sweep, tallies
+from tests.own_curves import bpsk
 
 
 @pytest.mark.parametrize("mode", ["graph", "xla", "eager"])
@@ -91,3 +84,48 @@ def test_an_unseedable_model_is_warned_of():
 def test_a_model_of_the_wrong_form_is_named(model, error, message):
     with pytest.raises(error, match=message):
         vp.sweep(model, 0, progress=False)
+
+
+def test_an_eager_model_s_layers_are_seeded_and_other_generators_warned_of():
+    error, rng = vp.CSIError(0), np.random.default_rng(0)
+
+    def link(batch_size, no):
+        noisy = error(tf.ones([batch_size, 2, 2], tf.complex64))
+        return tf.ones([batch_size, 2, 2]), tf.math.real(noisy) > 0
+
+    assert vp.sweep(link, 0, mode="eager", progress=False) == vp.sweep(
+        link, 0, mode="eager", progress=False
+    )
+    with pytest.warns(UserWarning, match="a generator of its own"):
+        vp.sweep(
+            lambda batch_size, no: list(rng.integers(2, size=(2, batch_size))),
+            0,
+            mode="eager",
+            progress=False,
+        )
+
+
+def test_outputs_of_a_shape_unknown_while_tracing_are_counted():
+    def link(batch_size, no):
+        bits = tf.ones([batch_size, tf.cast(no, tf.int32) * 5])
+        return bits, 0 * bits
+
+    (row,) = vp.sweep(link, 0, max_vectors=100, progress=False).rows
+    assert (row.bits, row.ber) == (500, 1)
+
+
+def test_a_python_if_without_source_is_named():
+    namespace = {"tf": tf}
+    exec("link = lambda batch_size, no: 2 * [tf.ones([batch_size])] if no > 1 else None", namespace)
+    with pytest.raises(ValueError, match="Python if or loop on a tensor"):
+        vp.sweep(namespace["link"], 0, progress=False)
+
+
+def test_sionna_s_double_precision_reaches_names_saved_models_and_workers(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(phy.config, "precision", "double")
+        model = vp.DownlinkModel(vp.THPPrecoder(), 2, 2)
+        assert small_sweep("thp", 0).rows[0].precision == "double"
+    model.save(tmp_path / "link.keras")
+    for copy in keras.saving.load_model(tmp_path / "link.keras"), pickle.loads(pickle.dumps(model)):
+        assert copy(2, 0.0)[0].dtype == tf.float64

@@ -94,6 +94,7 @@ def test_a_full_disk_leaves_the_file_whole(out, monkeypatch):
     assert small_sweep(rel_error=0.05, out=out) == small_sweep(rel_error=0.05)
 
 
+@pytest.mark.system
 def test_a_sweep_killed_at_random_moments_ends_with_the_counts_of_an_unbroken_one(out):
     command = [sys.executable, "-m", "vp_sionna", "sweep", "--out", out, "--quiet", "--users", "2"]
     command += ["--precoder", "fse", "--precoder", "thp", "--snr", "0:3:30", "--mode", "graph"]

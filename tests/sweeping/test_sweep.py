@@ -96,6 +96,15 @@ def test_precoders_share_draws_whatever_the_company_batch_size_or_mode():
     assert small_sweep("thp:T=3", 6, seed=2, **fixed).rows[0].bit_errors != alone.bit_errors
 
 
+def test_counts_do_not_change_where_the_drawing_starts_to_be_compiled(monkeypatch):
+    options = {"rel_error": 0, "max_vectors": 2600, "batch_size": 1300, "mode": "xla"}
+    plain = small_sweep("thp:T=3", 6, **options).rows[0]
+    monkeypatch.setattr(precoder_sampler, "_UNCOMPILED_ENTRIES", 1)
+    assert small_sweep("thp:T=3", 6, **options).rows[0].tally == pytest.approx(
+        plain.tally, rel=1e-5
+    )
+
+
 def test_single_precision_gives_the_ber_of_double():
     curves = ["thp", "thp:precision=double"]
     results = small_sweep(
@@ -119,11 +128,11 @@ def test_steps_are_traced_once_however_many_points(monkeypatch):
     monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
     monkeypatch.setattr(step_cache, "_trace", lambda *args: traced.append(1) or trace(*args))
     small_sweep(["mmse", "thp", "fse"], range(0, 20, 2), max_vectors=2200)
-    assert len(traced) == 1 + 1 + 3  # the draws, the shared factors, and each precoder
+    assert len(traced) == 1 + 1 + 3 + 2  # draws, factors, each precoder, and scoring by modulo
 
 
 def test_graph_mode_steps_never_run_side_by_side(monkeypatch):
-    evaluate, running, most = precoder_sampler.PrecoderRunner._evaluate, [], []
+    evaluate, running, most = precoder_sampler.PrecoderSampler._evaluate, [], []
 
     def watched(*arguments):
         running.append(1)
@@ -132,20 +141,20 @@ def test_graph_mode_steps_never_run_side_by_side(monkeypatch):
         running.pop()
         return sums
 
-    monkeypatch.setattr(precoder_sampler.PrecoderRunner, "_evaluate", watched)
+    monkeypatch.setattr(precoder_sampler.PrecoderSampler, "_evaluate", watched)
     small_sweep(rel_error=0, max_vectors=20_000)
     assert max(most) == 1
 
 
 def test_out_of_memory_goes_on_in_smaller_pieces(monkeypatch):
-    whole, run_piece = small_sweep(), precoder_sampler.PrecoderRunner._run_piece
+    whole, sample_piece = small_sweep(), precoder_sampler.PrecoderSampler._sample_piece
 
-    def cramped(runner, piece, points):
+    def cramped(sampler, piece, points):
         if piece.size > 130:
             raise tf.errors.ResourceExhaustedError(None, None, "OOM")
-        return run_piece(runner, piece, points)
+        return sample_piece(sampler, piece, points)
 
-    monkeypatch.setattr(precoder_sampler.PrecoderRunner, "_run_piece", cramped)
+    monkeypatch.setattr(precoder_sampler.PrecoderSampler, "_sample_piece", cramped)
     with pytest.warns(UserWarning, match="going on in pieces"):
         split = small_sweep()
     for key, tally in tallies(whole).items():

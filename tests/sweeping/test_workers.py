@@ -2,15 +2,22 @@
 
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 
+import dask
 import distributed
 import pytest
+import tensorflow as tf
 
 import vp_sionna as vp
 from tests.helpers import small_sweep
-from vp_sionna.sweeping import dask_pool
+from vp_sionna.cli.main import main
+from vp_sionna.sweeping import dask_pool, local_cluster
+
+pytestmark = pytest.mark.system
 
 LONG = {
     "precoders": ["fse", "thp"],
@@ -23,7 +30,7 @@ LONG = {
 @pytest.fixture(scope="module")
 def client():
     with (
-        dask_pool.local_cluster(2) as cluster,
+        local_cluster.local_cluster(2) as cluster,
         distributed.Client(cluster, set_as_default=False) as client,
     ):
         yield client
@@ -42,10 +49,9 @@ def test_counts_do_not_depend_on_the_workers(client):
         def search(self, lower, symbols):
             return vp.SearchResult(0 * symbols, 0 * symbols[:1], 0)
 
-    curves = {"fse": "fse", "own": Unperturbed(), "model": vp.DownlinkModel(vp.THPPrecoder(), 2, 2)}
+    curves = {"fse": "fse", "own": Unperturbed(), "model": vp.DownlinkModel(Unperturbed(), 2, 2)}
     expected = small_sweep(curves, rel_error=0.05)
     assert small_sweep(curves, rel_error=0.05, client=client.scheduler.address) == expected
-    assert small_sweep(curves, rel_error=0.05, workers=1) == expected
 
 
 def test_each_worker_traces_once(client):
@@ -58,7 +64,7 @@ def test_each_worker_traces_once(client):
     client.run(count_traces)
     small_sweep("thp", range(0, 30, 3), num_antennas=3, max_vectors=40_000, client=client)
     traces = client.run(lambda dask_worker: len(dask_worker.traces))
-    assert max(traces.values()) == 3  # the draws, the factors and the precoder
+    assert max(traces.values()) == 4  # the draws, the factors, the precoder and the scoring
 
 
 def test_a_killed_worker_loses_and_repeats_nothing(client, tmp_path):
@@ -77,7 +83,101 @@ def test_a_killed_worker_loses_and_repeats_nothing(client, tmp_path):
 
 
 def test_each_worker_gets_its_own_gpu():
-    environments = dask_pool.worker_environments(2, ["3", "5", "6"])
+    environments = local_cluster.worker_environments(2, ["3", "5", "6"])
     assert [environment["CUDA_VISIBLE_DEVICES"] for environment in environments] == ["3", "5"]
     with pytest.raises(ValueError, match="use at most 1"):
-        dask_pool.worker_environments(2, ["0"])
+        local_cluster.worker_environments(2, ["0"])
+
+
+SCRIPT = """
+import os
+import tensorflow as tf
+from sionna import phy
+import vp_sionna as vp
+from vp_sionna.sweeping import local_cluster
+
+tf.zeros([1])
+with open(f"gpus-{os.getpid()}", "w") as file:
+    file.write(os.environ.get("CUDA_VISIBLE_DEVICES", "all"))
+
+def link(batch_size, no):
+    bits = phy.mapping.BinarySource()([batch_size, 4])
+    return bits, 1 - bits if bits.dtype == tf.float64 else bits
+
+if __name__ == "__main__":
+    phy.config.precision = "double"
+    local_cluster._gpu_ids = lambda: ["3", "5"]
+    (row,) = vp.sweep(link, 0, workers=2, max_vectors=100).rows
+    print(row.ber, os.environ.get("CUDA_VISIBLE_DEVICES"))
+"""
+
+
+def test_a_worker_has_its_gpu_before_it_imports_the_script_and_sionna_s_precision(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    environment = {k: v for k, v in os.environ.items() if k != "CUDA_VISIBLE_DEVICES"}
+    printed = subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, env=environment)
+    assert sorted(path.read_text() for path in tmp_path.glob("gpus-*")) == ["3", "5", "all"]
+    assert printed.split() == [b"1.0", b"None"]
+
+
+def test_a_setting_that_would_not_reach_the_workers_is_noticed(client):
+    class Tilted(vp.THPPrecoder):
+        tilt = 0.0
+
+        def search(self, lower, symbols):
+            return super().search(lower, symbols + self.tilt)
+
+    precoder = Tilted()
+    precoder.tilt = 0.5
+    with pytest.raises(ValueError, match="computes something else on a worker"):
+        small_sweep(precoder, client=client)
+
+
+def test_other_versions_are_named_at_the_start(client, monkeypatch):
+    def pretend(version):
+        import tensorflow
+
+        tensorflow.__version__ = version
+
+    client.run(pretend, "1.0")
+    with pytest.raises(ValueError, match="the worker tcp://127.0.0.1.* has tensorflow 1.0"):
+        small_sweep(client=client)
+    client.run(pretend, tf.__version__)
+    monkeypatch.setitem(sys.modules, "vp_sionna", None)  # The scheduler lives in this process.
+    with pytest.raises(ValueError, match="the scheduler has no vp_sionna"):
+        dask_pool.DaskPool(None, client)
+
+
+def test_a_task_that_kills_its_workers_ends_in_a_message_with_the_counts_saved(tmp_path, capsys):
+    def die_late(dask_worker):
+        from vp_sionna.sweeping import dask_worker as ours
+
+        run = ours.run_task
+        ours.run_task = lambda *args: os._exit(1) if args[-1].start > 5000 else run(*args)
+
+    words = ["sweep", "--users", "2", "--precoder", "thp", "--snr", "40", "--mode", "graph"]
+    words += ["--batch-size", "500", "--out", str(tmp_path / "ber.csv")]
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        local_cluster.local_cluster(1) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        client.run(die_late)
+        assert main([*words, "--scheduler", cluster.scheduler_address]) == 3
+    assert "as they died" in capsys.readouterr().err
+    assert vp.Results.load(tmp_path / "ber.csv").rows[0].vectors > 0
+
+
+def test_a_scheduler_that_goes_away_ends_in_a_message(tmp_path):
+    out = tmp_path / "ber.csv"
+    with local_cluster.local_cluster(1) as cluster:
+
+        def close_mid_run():
+            while not out.exists():
+                time.sleep(0.01)
+            cluster.sync(cluster.scheduler.close)
+
+        threading.Thread(target=close_mid_run, daemon=True).start()
+        with pytest.raises(RuntimeError, match="scheduler was lost.*counts so far"):
+            small_sweep("thp", 40, client=cluster.scheduler_address, out=out)
+    assert vp.Results.load(out).rows[0].stop == "unfinished"

@@ -1,70 +1,75 @@
-"""Lists the arrays of a NumPy, MATLAB or HDF5 file. Nothing is ever unpickled."""
+"""Tells a file's format from its first bytes, and lists its arrays. Nothing is ever unpickled."""
 
 import contextlib
-import math
+import struct
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-import scipy.io
 
-MAX_VALUES = 2**26
-_MATLAB_NUMBERS = ("double", "single")
+from vp_sionna.channels import hdf5_files, matlab_files
+from vp_sionna.channels.stored_array import Listing, StoredArray, UnreadableFile, joined, kind_of
 
-
-class StoredArray(NamedTuple):
-    """An array in a file, with the shape that its producer sees."""
-
-    shape: tuple[int, ...]
-    kind: str
-    """One of complex, real and object, or unread if it is too large to look at."""
-    read: Callable[[], np.ndarray]
-
-
-def is_matlab(magic: bytes) -> bool:
-    """Whether a file with these first 128 bytes is a .mat file."""
-    return magic.startswith(b"MATLAB") or magic[124:] in (b"\x00\x01IM", b"\x01\x00MI")
+_IN_OCTAVE = "load it in Octave and save it again with: save -v7 FILE.mat"
+_WITH_NUMPY = "load it where it was made, and save the array with numpy.save"
+_OTHER_FORMATS = {
+    (b"# Created by Octave", b"# name:"): f"it is in Octave's text format; {_IN_OCTAVE}",
+    (b"Octave-1-",): f"it is in Octave's binary format; {_IN_OCTAVE}",
+    (b"\x1f\x8b",): f"it is compressed with gzip; unpack it, or if it is Octave's, {_IN_OCTAVE}",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): f"it is a pickle; {_WITH_NUMPY}",
+    (b"version https://git-lfs",): "it is a Git LFS pointer; fetch the data with: git lfs pull",
+}
 
 
-def list_arrays(
-    path: Path, magic: bytes, resources: contextlib.ExitStack
-) -> Iterator[tuple[str, StoredArray]]:
-    """Each array by name. They can be read until `resources` is closed."""
+class Contents(NamedTuple):
+    """A file's arrays by name."""
+
+    arrays: dict[str, StoredArray]
+    drops_last_singletons: bool = False
+    """MATLAB and Octave do."""
+
+
+def list_arrays(path: Path, magic: bytes, resources: contextlib.ExitStack) -> Contents:
+    """`magic` is the first 128 bytes. The arrays can be read until `resources` is closed."""
+    has_mat_header = magic.startswith(b"MATLAB") or magic[124:] in (b"\x00\x01IM", b"\x01\x00MI")
     if magic.startswith(b"\x93NUMPY"):
-        yield "array", _npy(lambda: path.open("rb"))
-    elif magic.startswith(b"PK"):
-        archive = resources.enter_context(zipfile.ZipFile(path))
-        for member in archive.infolist():
-            if member.filename.endswith(".npy"):
-                yield member.filename[:-4], _npy(lambda member=member: archive.open(member))
-    elif h5py.is_hdf5(path):
-        yield from _hdf5("", resources.enter_context(h5py.File(path, "r")), is_matlab(magic))
-    elif is_matlab(magic):
-        yield from _matlab_v5(path)
-    else:
-        raise ValueError("its first bytes match no known format")
+        return Contents({"array": _npy(lambda: path.open("rb"))})
+    if magic.startswith(b"PK"):
+        return Contents(dict(_npz(resources.enter_context(zipfile.ZipFile(path)))))
+    if magic.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
+        file = resources.enter_context(hdf5_files.open_hdf5(path))
+        if has_mat_header:
+            return Contents(dict(hdf5_files.list_matlab(file)), True)
+        if hdf5_files.is_from_octave(file):
+            return Contents(dict(hdf5_files.list_octave(file)), True)
+        return Contents(dict(hdf5_files.list_plain(file)))
+    if has_mat_header or _is_matlab_v4(magic):
+        return Contents(dict(matlab_files.list_variables(path)), True)
+    for starts, description in _OTHER_FORMATS.items():
+        if magic.startswith(starts):
+            raise UnreadableFile(description)
+    found = "it is no .npy, .npz, .mat or HDF5 file" if magic else "it is empty"
+    raise UnreadableFile(f"{found}; export the channels in one of the formats of numpy or MATLAB")
 
 
-def _kind(dtype: np.dtype) -> str:
-    if dtype.kind == "c" or _part_names(dtype):
-        return "complex"
-    return "real" if dtype.kind in "iuf" else "object"
+def _is_matlab_v4(magic: bytes) -> bool:
+    """Version 4 has no mark. It starts with five integers and a name that ends in a zero."""
+    for byte_order, machine in ("<", 0), (">", 1000):
+        code, _, _, has_imaginary, length = struct.unpack(f"{byte_order}5i", magic[:20].ljust(20))
+        if 0 <= code - machine <= 52 and has_imaginary in (0, 1) and 1 < length <= 64:
+            return magic[19 + length : 20 + length] == b"\0"
+    return False
 
 
-def _part_names(dtype: np.dtype) -> tuple[str, ...]:
-    """The fields of a compound type that holds a complex number."""
-    for names in (("real", "imag"), ("re", "im"), ("r", "i")):
-        if set(dtype.names or ()) == set(names):
-            return names
-    return ()
-
-
-def _joined(values: np.ndarray) -> np.ndarray:
-    names = _part_names(values.dtype)
-    return values[names[0]] + 1j * values[names[1]] if names else values
+def _npz(archive: zipfile.ZipFile) -> Listing:
+    members = [name for name in archive.namelist() if name.endswith(".npy")]
+    if not members:
+        raise UnreadableFile(f"it is an archive without NumPy arrays; unpack it, or {_WITH_NUMPY}")
+    for member in members:
+        yield member[:-4], _npy(lambda member=member: archive.open(member))
 
 
 def _npy(open_file: Callable[..., Any]) -> StoredArray:
@@ -76,56 +81,6 @@ def _npy(open_file: Callable[..., Any]) -> StoredArray:
 
     def read() -> np.ndarray:
         with open_file() as file:
-            return _joined(npy.read_array(file, allow_pickle=False))
+            return joined(npy.read_array(file, allow_pickle=False))
 
-    return StoredArray(shape, _kind(dtype), read)
-
-
-def _hdf5(name: str, item: Any, from_matlab: bool) -> Iterator[tuple[str, StoredArray]]:
-    if isinstance(item, h5py.Group):
-        for key in item:
-            # MATLAB keeps the contents of cells in "#refs#"; they are listed under their cells.
-            if isinstance(item.get(key, getlink=True), h5py.HardLink) and not key.startswith("#"):
-                child = f"{name}{'.' if from_matlab else '/'}{key}" if name else key
-                yield from _hdf5(child, item[key], from_matlab)
-    elif not isinstance(item, h5py.Dataset) or item.shape is None:
-        return
-    elif from_matlab and h5py.check_ref_dtype(item.dtype):
-        for number, reference in enumerate(np.ravel(item[()]), 1):
-            yield from _hdf5(f"{name}{{{number}}}", item.file[reference], from_matlab)
-    else:
-        axes = list(range(item.ndim))[:: -1 if from_matlab else 1]  # v7.3 stores them reversed.
-        shape = tuple(item.shape[axis] for axis in axes)
-        yield (
-            name,
-            StoredArray(
-                shape, _kind(item.dtype), lambda: _joined(np.asarray(item[()])).transpose(axes)
-            ),
-        )
-
-
-def _matlab_v5(path: Path) -> Iterator[tuple[str, StoredArray]]:
-    for name, shape, matlab_class in scipy.io.whosmat(path):
-        is_container = matlab_class in ("struct", "cell")
-        # A container's header does not give the size of its contents; the file's size must do.
-        if is_container and path.stat().st_size > 16 * MAX_VALUES:
-            shape = (path.stat().st_size // 16,)
-        if math.prod(shape) > MAX_VALUES:
-            yield name, StoredArray(shape, "unread", lambda: np.empty(0))
-        elif is_container or matlab_class in _MATLAB_NUMBERS:
-            yield from _matlab_value(name, scipy.io.loadmat(path, variable_names=[name])[name])
-
-
-def _matlab_value(name: str, value: Any) -> Iterator[tuple[str, StoredArray]]:
-    """The numeric arrays in `value`, named as in MATLAB: data{2}.channel or c(3).coeff."""
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names or value.dtype.kind == "O":
-        for number, item in enumerate(value.ravel(order="F"), 1):
-            if value.dtype.names is None:
-                yield from _matlab_value(f"{name}{{{number}}}", item)
-            for field in value.dtype.names or ():
-                owner = name if value.size == 1 else f"{name}({number})"
-                yield from _matlab_value(f"{owner}.{field}", item[field])
-    elif value.dtype.kind in "iufc":
-        yield name, StoredArray(value.shape, _kind(value.dtype), lambda: value)
+    return StoredArray(shape, kind_of(dtype), read)

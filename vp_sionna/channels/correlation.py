@@ -1,6 +1,7 @@
-"""Sionna's spatial correlation models: checking, applying and saving them."""
+"""Spatial correlation of Rayleigh fading: Sionna's models, one per user, or any callable."""
 
 import hashlib
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,40 +9,98 @@ import tensorflow as tf
 
 from vp_sionna.sionna_import import import_phy
 
+# Of the largest eigenvalue: what single precision can leave of a matrix's symmetry and rank.
+_TOLERANCE = 1e-4
+_POWER_PROBE_VALUES = 2**18
+_PER_USER = "give each user its own base-station correlation with vp.PerUserCorrelation(r_tx)"
 
-def _matrices(spatial_corr: Any) -> dict[str, np.ndarray]:
-    found = {name: getattr(spatial_corr, name, None) for name in ("r_tx", "r_rx")}
-    return {name: np.asarray(matrix) for name, matrix in found.items() if matrix is not None}
+
+class PerUserCorrelation:
+    """A `spatial_corr` in which each user sees its own correlation at the base station.
+
+    It is the downlink counterpart of Sionna's `PerColumnModel`. Users fade independently.
+
+    Args:
+        r_tx: [U, M, M]; matrix u is to user u what `KroneckerModel`'s r_tx is to all users.
+    """
+
+    def __init__(self, r_tx: Any) -> None:
+        if len(shape := np.shape(r_tx)) != 3 or shape[1] != shape[2]:
+            raise ValueError(f"r_tx must be [users, antennas, antennas], got shape {list(shape)}")
+        self.r_tx = r_tx
+
+    def __call__(self, h: tf.Tensor) -> tf.Tensor:
+        return _mix_last_axis(h, _root("r_tx", _matrices(self)["r_tx"]).conj())
 
 
 def check_correlation(spatial_corr: Any, num_users: int, num_antennas: int) -> None:
     """Raise unless `spatial_corr` is None or a model of this link's size."""
-    if spatial_corr is not None and not callable(spatial_corr):
+    if spatial_corr is not None and (isinstance(spatial_corr, type) or not callable(spatial_corr)):
         raise TypeError(
             f"spatial_corr must be a Sionna model such as KroneckerModel(r_tx, r_rx), got "
             f"{type(spatial_corr).__name__}"
         )
+    model = _model_name(spatial_corr)
+    if model is None:
+        return
     sizes = {"r_tx": num_antennas, "r_rx": num_users}
+    stacked = {"PerUserCorrelation": num_users, "PerColumnModel": num_antennas}.get(model, 1)
     for name, matrix in _matrices(spatial_corr).items():
-        if matrix.shape[-2:] != (sizes[name],) * 2:
+        size, count = sizes[name], int(np.prod(matrix.shape[:-2]))
+        if matrix.shape[-2:] != (size, size) or count not in (1, stacked):
+            many = "one matrix" if stacked == 1 else f"1 or {stacked} matrices"
             raise ValueError(
-                f"spatial_corr.{name} must be {sizes[name]} x {sizes[name]} for {num_users} users "
-                f"and {num_antennas} antennas, got shape {list(matrix.shape)}"
+                f"spatial_corr.{name} must be {size} x {size} ({many}) for {num_users} users and "
+                f"{num_antennas} antennas, got shape {list(matrix.shape)}"
+                + (f"; {_PER_USER}" if count > 1 and model != "PerUserCorrelation" else "")
             )
+        _root(name, matrix)
+    if model == "PerColumnModel":
+        warnings.warn(
+            "PerColumnModel is made for the uplink: on a downlink h [users, antennas] it "
+            f"correlates the users with one another, and not the antennas; {_PER_USER}",
+            stacklevel=3,
+        )
 
 
 def correlate(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
-    """Apply `spatial_corr`, if any, in the precision of its own matrices."""
+    """Apply `spatial_corr`, if any, to h [C, U, M].
+
+    Sionna's two models are applied here from their matrices. Its own code takes neither real nor
+    semidefinite ones, and a GPU would round its products to TF32.
+    """
     if spatial_corr is None:
         return h
-    dtype = next((matrix.dtype for matrix in _matrices(spatial_corr).values()), h.dtype)
-    return tf.ensure_shape(tf.cast(spatial_corr(tf.cast(h, dtype)), h.dtype), h.shape)
+    model = _model_name(spatial_corr)
+    if model not in ("KroneckerModel", "PerColumnModel"):
+        return _call(spatial_corr, h)
+    roots = {name: _root(name, matrix) for name, matrix in _matrices(spatial_corr).items()}
+    if "r_tx" in roots:
+        h = _mix_last_axis(h, roots["r_tx"].conj())
+    if "r_rx" in roots:
+        h = tf.transpose(_mix_last_axis(tf.transpose(h, [0, 2, 1]), roots["r_rx"]), [0, 2, 1])
+    return h
 
 
-def fading_power(spatial_corr: Any) -> float:
-    """The mean of |h|^2 for Rayleigh fading with `spatial_corr`: 1 if its diagonals are 1."""
-    matrices = _matrices(spatial_corr).values()
-    return float(np.prod([np.diagonal(matrix, 0, -2, -1).real.mean() for matrix in matrices]))
+def is_foreign(spatial_corr: Any) -> bool:
+    """Whether it is a user's own code, which XLA may be unable to compile."""
+    return spatial_corr is not None and _model_name(spatial_corr) is None
+
+
+def user_powers(spatial_corr: Any, num_users: int, num_antennas: int) -> np.ndarray:
+    """Each user's mean of |h|^2 over the fading, [U]."""
+    if spatial_corr is None:
+        return np.ones(num_users)
+    if is_foreign(spatial_corr):
+        shape = -(-_POWER_PROBE_VALUES // (num_users * num_antennas)), num_users, num_antennas, 2
+        white = np.random.default_rng(0).normal(size=shape) @ [0.5**0.5, 0.5**0.5 * 1j]
+        mixed = _response(correlate, spatial_corr, white)
+        return np.mean(abs(mixed) ** 2, (0, 2)) / np.mean(abs(white) ** 2, (0, 2))
+    powers = np.ones((num_users, num_antennas))
+    for name, matrix in _matrices(spatial_corr).items():
+        diagonals = np.diagonal(matrix, 0, -2, -1).real.reshape(-1, matrix.shape[-1])
+        powers *= diagonals if name == "r_tx" else diagonals.T
+    return powers.mean(1)
 
 
 def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
@@ -49,8 +108,15 @@ def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
     if spatial_corr is None:
         return "rayleigh"
     probe = np.exp(1j * np.arange(num_users * num_antennas) ** 2).reshape(1, num_users, -1)
-    with tf.device("/CPU:0"):
-        response = correlate(spatial_corr, tf.constant(probe, tf.complex64)).numpy()
+    # Saved names come from a model's own code, which rounds otherwise than `correlate`.
+    can_run_itself = all(matrix.dtype.kind == "c" for matrix in _matrices(spatial_corr).values())
+    response = np.array(np.nan)
+    if can_run_itself:
+        response = _response(_call, spatial_corr, probe).reshape(probe.shape)
+    if not np.isfinite(response).all():
+        response = _response(correlate, spatial_corr, probe)
+    if 0 < abs(response).max() < 0.01:  # With path loss, every value would round to zero.
+        response = np.append(response / abs(response).max(), np.log(abs(response).max()))
     rounded = np.round(response, 3) + 0  # Adding 0 turns -0 into 0.
     return f"correlated-{hashlib.sha256(rounded.tobytes()).hexdigest()[:16]}"
 
@@ -59,27 +125,95 @@ def correlation_config(spatial_corr: Any) -> dict[str, Any] | None:
     """`spatial_corr` as JSON data."""
     if spatial_corr is None:
         return None
-    channel = import_phy().channel
-    if type(spatial_corr) not in (channel.KroneckerModel, channel.PerColumnModel):
+    if (model := _model_name(spatial_corr)) is None:
         raise ValueError(
-            f"cannot save a {type(spatial_corr).__name__}; only Sionna's KroneckerModel and "
-            "PerColumnModel can be saved with a model"
+            f"cannot save a {type(spatial_corr).__name__}; only vp.PerUserCorrelation and Sionna's "
+            "KroneckerModel and PerColumnModel can be saved with a model"
         )
     matrices = {
         name: {"real": m.real.tolist(), "imag": m.imag.tolist(), "type": m.dtype.name}
         for name, m in _matrices(spatial_corr).items()
     }
-    return {"model": type(spatial_corr).__name__, "matrices": matrices}
+    return {"model": model, "matrices": matrices}
 
 
 def correlation_from_config(config: dict[str, Any] | None) -> Any:
     """The inverse of `correlation_config`."""
     if config is None:
         return None
+    matrices = {}
+    for name, saved in config["matrices"].items():
+        matrix = np.array(saved["real"])
+        if saved["type"].startswith("complex"):
+            matrix = matrix + 1j * np.array(saved["imag"])
+        matrices[name] = tf.constant(matrix.astype(saved["type"]))
+    if config["model"] == "PerUserCorrelation":
+        return PerUserCorrelation(**matrices)
     channel = import_phy().channel
     models = {"KroneckerModel": channel.KroneckerModel, "PerColumnModel": channel.PerColumnModel}
-    matrices = {
-        name: tf.constant(np.array(m["real"]) + 1j * np.array(m["imag"]), m["type"])
-        for name, m in config["matrices"].items()
-    }
     return models[config["model"]](**matrices)
+
+
+def _model_name(spatial_corr: Any) -> str | None:
+    """The name of a model that its matrices fully describe. A subclass may do anything."""
+    kind = type(spatial_corr)
+    is_sionna_s = kind.__module__.startswith("sionna.")
+    is_known = is_sionna_s and kind.__name__ in ("KroneckerModel", "PerColumnModel")
+    return kind.__name__ if is_known or kind is PerUserCorrelation else None
+
+
+def _matrices(spatial_corr: Any) -> dict[str, np.ndarray]:
+    found = {name: getattr(spatial_corr, name, None) for name in ("r_tx", "r_rx")}
+    with tf.init_scope():
+        return {name: np.asarray(matrix) for name, matrix in found.items() if matrix is not None}
+
+
+def _root(name: str, matrix: np.ndarray) -> np.ndarray:
+    """A with A A^H = `matrix`, as [matrices, n, n]: the Cholesky factor where there is one."""
+    matrix = matrix.astype(complex).reshape(-1, *matrix.shape[-2:])
+    asymmetry = abs(matrix - matrix.conj().swapaxes(1, 2)).max()
+    if not asymmetry <= _TOLERANCE * abs(matrix).max() < np.inf:
+        raise ValueError(
+            f"spatial_corr.{name} must be finite and Hermitian, but differs from its conjugate "
+            f"transpose by {asymmetry:.3g}; pass the correlation matrix, not a factor of it"
+        )
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrix)
+    if (values[:, 0] < -_TOLERANCE * values[:, -1]).any():
+        raise ValueError(
+            f"spatial_corr.{name} has the eigenvalue {values.min():.3g}, so it is no correlation "
+            "matrix; pass a positive semidefinite one"
+        )
+    # The Hermitian root, as it is the same whichever eigenvectors LAPACK picks.
+    return vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.conj().swapaxes(1, 2)
+
+
+def _mix_last_axis(h: tf.Tensor, roots: np.ndarray) -> tf.Tensor:
+    """Each row of h [C, rows, n] times its matrix of `roots` [rows or 1, n, n], elementwise."""
+    columns = tf.unstack(tf.constant(roots, h.dtype), axis=-1)
+    return sum((h[..., k, None] * column for k, column in enumerate(columns)), tf.zeros_like(h))
+
+
+def _call(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
+    """Run a model's own code, in the precision of any complex matrices that it has."""
+    dtypes = [m.dtype for m in _matrices(spatial_corr).values() if m.dtype.kind == "c"]
+    is_ours = type(spatial_corr) is PerUserCorrelation
+    mixed = tf.convert_to_tensor(
+        spatial_corr(h if is_ours or not dtypes else tf.cast(h, dtypes[0]))
+    )
+    if not mixed.dtype.is_complex:
+        raise TypeError(f"spatial_corr must return complex channels, got {mixed.dtype.name}")
+    return tf.cast(mixed, h.dtype)
+
+
+def _response(apply: Any, spatial_corr: Any, probe: np.ndarray) -> np.ndarray:
+    with tf.init_scope(), tf.device("/CPU:0"):
+        response = apply(spatial_corr, tf.constant(probe, tf.complex64)).numpy()
+    if response.size != probe.size or response.shape[-2:] != probe.shape[-2:]:
+        raise ValueError(
+            f"spatial_corr must keep the shape of h, but turned {list(probe.shape)} into "
+            f"{list(response.shape)}"
+        )
+    return response

@@ -1,18 +1,22 @@
 """The `vp-sionna` command."""
 
 import argparse
+import contextlib
+import logging
 import sys
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import vp_sionna as vp
-from vp_sionna.cli.parser import DEFAULT_PRECODERS, make_parser
+from vp_sionna.cli.parser import CHECKED_PRECODERS, DEFAULT_PRECODERS, make_parser
 from vp_sionna.cli.values import attach_negative_values
 from vp_sionna.quiet import quiet_tensorflow
 from vp_sionna.results.files import plot_path
+from vp_sionna.sweeping.pool import WorkersFailed
 
-_INVALID_POINTS, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -23,10 +27,11 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return {"sweep": _sweep, "plot": _plot, "merge": _merge}[flags.command](flags)
-    except (ValueError, OSError, ImportError, MemoryError) as error:
+            commands = {"sweep": _sweep, "plot": _plot, "merge": _merge, "check": _check}
+            return commands[flags.command](flags)
+    except (ValueError, OSError, ImportError, MemoryError, WorkersFailed) as error:
         print(f"vp-sionna: error: {error}", file=sys.stderr)
-        return _BAD_INPUT
+        return _WORKERS_FAILED if isinstance(error, WorkersFailed) else _BAD_INPUT
     except KeyboardInterrupt:
         saved = flags.command == "sweep" and flags.out
         advice = f"; the same command goes on from {flags.out}" if saved else ""
@@ -34,6 +39,20 @@ def main(arguments: list[str] | None = None) -> int:
         return _INTERRUPTED
 
 
+@contextlib.contextmanager
+def _showing_the_link() -> Iterator[None]:
+    """A sweep without a progress bar only logs its link."""
+    logger, handler = logging.getLogger("vp_sionna"), logging.StreamHandler()
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(logging.NOTSET)
+
+
+@_showing_the_link()
 def _sweep(flags: argparse.Namespace) -> int:
     if flags.plot:
         _check_plot(flags.plot, flags.out)
@@ -44,6 +63,8 @@ def _sweep(flags: argparse.Namespace) -> int:
         num_antennas=flags.antennas,
         block_length=flags.block_length,
         zeta_db=flags.zeta_db,
+        csi_per_user=flags.csi_per_user,
+        path_loss_db=flags.path_loss_db,
         channels=_channels(flags),
         num_bits_per_symbol=flags.bits_per_symbol,
         regularization=flags.regularization,
@@ -64,10 +85,10 @@ def _sweep(flags: argparse.Namespace) -> int:
     if flags.channels:
         print(f"The intervals cover data, noise and {results.rows[0].interval_covers}.")
     if flags.plot:
-        results.plot(flags.plot)
+        results.plot(flags.plot, bounds=not flags.no_bounds)
     if written := [path for path in (flags.out, flags.plot) if path]:
         print(f"Wrote {' and '.join(written)}", file=sys.stderr)
-    return _INVALID_POINTS if any(row.invalid_vectors for row in results.rows) else 0
+    return _WRONG_RESULTS if any(row.invalid_vectors for row in results.rows) else 0
 
 
 def _channels(flags: argparse.Namespace) -> Any:
@@ -77,13 +98,14 @@ def _channels(flags: argparse.Namespace) -> Any:
         "users": flags.select_users,
         "antennas": flags.select_antennas,
         "normalize": flags.normalize_channels,
+        "drop_empty": flags.drop_empty_channels,
     }
     if flags.channels is not None:
         return vp.load_channels(flags.channels, **options)
-    if any(value is not None for value in options.values()):
+    if any(options.values()):
         raise ValueError(
-            "--axes, --variable, --select-users, --select-antennas and --normalize-channels "
-            "describe a file; name it with --channels"
+            "--axes, --variable, --select-users, --select-antennas, --normalize-channels and "
+            "--drop-empty-channels describe a file; name it with --channels"
         )
     return None
 
@@ -91,7 +113,9 @@ def _channels(flags: argparse.Namespace) -> Any:
 def _plot(flags: argparse.Namespace) -> int:
     out = flags.out or Path(flags.results).with_suffix(".png")
     _check_plot(out, flags.results)
-    vp.Results.load(flags.results).plot(out, metric=flags.metric)
+    vp.Results.load(flags.results).plot(
+        out, metric=flags.metric, x=flags.x, bounds=not flags.no_bounds
+    )
     print(f"Wrote {out}", file=sys.stderr)
     return 0
 
@@ -103,6 +127,15 @@ def _merge(flags: argparse.Namespace) -> int:
         merged.save(flags.out, overwrite=flags.overwrite)
     print(merged)
     return 0
+
+
+def _check(flags: argparse.Namespace) -> int:
+    from vp_sionna.cli.check import check  # Loads TensorFlow.
+
+    names = flags.precoder or CHECKED_PRECODERS
+    return (
+        0 if check(names, flags.users, flags.vectors, flags.device, flags.mode) else _WRONG_RESULTS
+    )
 
 
 def _check_plot(plot: str | Path, results: str | None) -> None:

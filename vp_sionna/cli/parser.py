@@ -4,8 +4,10 @@ import argparse
 
 import vp_sionna
 from vp_sionna.cli.values import number_list, whole_number
+from vp_sionna.options import PRECODERS
 
 DEFAULT_PRECODERS = ["mmse", "thp", "fse:T=3,p=2", "qrdm:T=9,M=9"]
+CHECKED_PRECODERS = [*PRECODERS, "fse:ordering=sorted", "fse:mode=table"]
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -32,11 +34,23 @@ def make_parser() -> argparse.ArgumentParser:
         "--out", metavar="FILE", help=".png, .pdf or .svg (default: CSV's name, .png)"
     )
     plot.add_argument("--metric", choices=("ber", "counted_ber", "bler"), default="ber")
+    plot.add_argument("--x", choices=("snr_db", "ebno_db"), help="default: the axis that was swept")
+    for drawing in sweep, plot:
+        drawing.add_argument(
+            "--no-bounds", action="store_true", help="plot no points without errors"
+        )
 
     merge = command("merge", "Pool results files that differ in their seeds.")
     merge.add_argument("results", nargs="+", metavar="CSV")
     merge.add_argument("--out", metavar="CSV", help="the pooled file (default: only print it)")
     merge.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
+
+    add = command("check", "Compare this device and compiler with float64 on the CPU.").add_argument
+    add("--precoder", action="append", metavar="NAME", help="as for sweep (default: all)")
+    add("--users", type=int, default=4, metavar="U", help="and antennas (default: 4)")
+    add("--vectors", type=whole_number, default=10_000, metavar="N", help="default: 10000")
+    add("--device", metavar="NAME", help="such as CPU or GPU:1 (default: that of a sweep)")
+    add("--mode", choices=("xla", "graph"), default="xla", help="default: xla")
     return parser
 
 
@@ -71,6 +85,8 @@ def _add_link_flags(parser: argparse.ArgumentParser) -> None:
         metavar="DB",
         help="channel over CSI error power (default: no error)",
     )
+    add("--csi-per-user", action="store_true", help="set --zeta-db against each user's own power")
+    add("--path-loss-db", type=number_list, metavar="LIST", help="each user's, such as 0,0,0,20")
     add("--block-length", type=int, metavar="F", help="vectors per channel draw (default: 1)")
 
 
@@ -81,7 +97,7 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
         "--axes",
         metavar="NAMES",
         help="a name for each axis of the array, such as antenna,user,batch; names other than "
-        "user and antenna fold into the batch",
+        "user, antenna and complex (the real and imaginary parts) fold into the batch",
     )
     add("--variable", metavar="NAME", help="the array to read, or REAL,IMAG for its two parts")
     for name in ("users", "antennas"):
@@ -90,9 +106,10 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
         "--normalize-channels",
         nargs="?",
         const="mean",
-        choices=("mean", "user"),
-        help="scale the set, or each user, to unit mean power",
+        choices=("mean", "user", "user-per-channel"),
+        help="scale the set, each user, or each user in each channel to unit mean power",
     )
+    add("--drop-empty-channels", action="store_true", help="such as null subcarriers")
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -128,7 +145,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     execution = parser.add_argument_group("execution")
     add = execution.add_argument
     add("--batch-size", type=whole_number, metavar="N", help="draws per batch (default: by device)")
-    add("--mode", choices=("xla", "graph"), help="default: xla up to 16 users")
+    add("--mode", choices=("xla", "graph"), help="default: xla")
     add = execution.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="local Dask workers, one per GPU if there are any")
     add("--scheduler", metavar="ADDRESS", help="an existing Dask cluster")

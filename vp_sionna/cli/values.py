@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 
 _MAX_VALUES = 10_000
 
@@ -47,7 +48,7 @@ def attach_negative_values(arguments: list[str]) -> list[str]:
     """Join `--snr -10:2:0` into one word, as argparse would take the value for a flag."""
     joined: list[str] = []
     for word in arguments:
-        if joined[-1:] == ["--snr"] and word.startswith("-") and not word.startswith("--"):
+        if joined and joined[-1].startswith("--") and re.match(r"-[\d.]", word):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

@@ -1,120 +1,108 @@
-"""One level of a beam search: choosing the best children and handing them their parents' paths."""
+"""The beam of `qrdm.best_children` without a sort, in forms that XLA fuses."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import tree
-from vp_sionna.lattice.elementwise import (
-    column,
-    dot_rows,
-    equal,
-    least_tag,
-    materialize,
-    tracing_for_xla,
-)
-from vp_sionna.lattice.fse import every_child
+from vp_sionna.lattice import forms, tree
+from vp_sionna.lattice.elementwise import column, least_tag, pick_row, row_numbers
+from vp_sionna.lattice.forms import materialize, settle
 
-# Up to this width, elementwise work of order M^2 beats sorting and gathering. It is a power of
-# two, so that the fractions in tags are exact.
+# Up to this width, elementwise work of order B^2 beats sorting and gathering. It is a power of
+# two, so that a tag splits into its bits.
 NARROW_BEAM = 32
 
-
-def is_fused(width: int) -> bool:
-    """Whether a beam runs elementwise. Its many small ops pay only if XLA fuses them."""
-    return tracing_for_xla() and width <= NARROW_BEAM
+Pruning = Callable[[tf.Tensor, tf.Tensor, tf.Tensor, int], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]
 
 
-def prune(
+def merge(
     metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
 ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """(parent, t, metric) of the M best children of M survivors, best first, each [M, F, C].
+    """For a CPU. A parent's children are already in order, nearest to `ideal` first.
 
-    A child adds (step (t - ideal))^2 to its parent's metric.
+    So one child per parent competes at a time, and the winner's next sibling takes its place.
+    Take three parents with the metrics 0, 0.5 and 2, the ideals 0.4, -1 and 0, and a step of 1:
+
+        heads               winner
+        0.16  0.5   2       parent 0, t = 0
+        0.36  0.5   2       parent 0, t = 1
+        1.96  0.5   2       parent 1, t = -1
+
+    >>> example = tf.constant([[0, 0.5, 2], [0.4, -1, 0]])[..., None, None]
+    >>> [np.ravel(x).astype(float).round(2).tolist() for x in merge(*example, 1.0, 3)]
+    [[0.0, 0.0, 1.0], [0.0, 1.0, -1.0], [0.16, 0.36, 0.5]]
+
+    A tag names a child: its rank among its siblings times NARROW_BEAM, plus its parent.
     """
-    choose = _merge if is_fused(metrics.shape[0]) else _top_k
-    return choose(metrics, ideal, step, num_candidates)
+    width = metrics.shape[0]
+
+    def take_best(index: Any, state: tuple[tf.Tensor, ...]) -> tuple[tf.Tensor, ...]:
+        heads, tags, taken = state
+        best = least_tag(heads, tags)
+        parent = best & (NARROW_BEAM - 1)
+        rank = tf.cast(best // NARROW_BEAM + 1, ideal.dtype)
+        sibling = child_metric(
+            pick_row(metrics, parent), pick_row(ideal, parent), step, rank, num_candidates
+        )
+        won = tf.equal(parent, numbers)
+        taken = tf.tensor_scatter_nd_update(taken, [[index]], best[None])
+        return tf.where(won, sibling, heads), tf.where(won, best + NARROW_BEAM, tags), taken
+
+    heads = tree.visit(metrics, step * (tree.nearest(ideal, num_candidates) - ideal))
+    numbers = row_numbers(heads)
+    tags = forms.spread(numbers, heads)
+    tags = forms.loop(take_best, (heads, tags, forms.zeros(tags)), width)[2]
+    parents, ranks = tags & (NARROW_BEAM - 1), tf.cast(tags // NARROW_BEAM, ideal.dtype)
+    metrics, ideal = (materialize(pick_row(x, parents)) for x in (metrics, ideal))
+    shifts = tree.nth_nearest(ideal, ranks, num_candidates)
+    return parents, shifts, child_metric(metrics, ideal, step, ranks, num_candidates)
+
+
+def count_ranks(
+    metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """For a GPU. A child's place in the beam is the number of children that beat it.
+
+    That takes more comparisons than a sort, but a few kernels and hardly any memory. No parent
+    has more than B children in the beam, so only its nearest B compete.
+    """
+    width = metrics.shape[0]
+    ranks = column(range(min(width, num_candidates)), ideal, rank=4)
+    children = child_metric(metrics, ideal, step, ranks, num_candidates)
+    # As integers, which order as positive floats do and give NaN a place too.
+    keys = tf.bitcast(tf.abs(children), tf.int32 if children.dtype == tf.float32 else tf.int64)
+    keys = settle(tf.concat(tf.unstack(keys), 0))
+    numbers = row_numbers(keys)
+    ties = tf.cast(numbers[:, None] < numbers, keys.dtype)
+    places = tf.reduce_sum(tf.cast(keys[:, None] - ties < keys, tf.int32), 0)
+    is_chosen = tf.equal(places[:, None], numbers[:width])
+    chosen = settle(tf.reduce_sum(tf.where(is_chosen, numbers[:, None], 0), 0))
+    parents, ranks = chosen % width, tf.cast(chosen // width, ideal.dtype)
+    metrics, ideal = pick_row(metrics, parents), pick_row(ideal, parents)
+    shifts = tree.nth_nearest(ideal, ranks, num_candidates)
+    return parents, shifts, settle(child_metric(metrics, ideal, step, ranks, num_candidates))
 
 
 def child_metric(
-    parent: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, rank: tf.Tensor, num_candidates: int
+    parent: Any, ideal: tf.Tensor, step: tf.Tensor, rank: tf.Tensor, num_candidates: int
 ) -> tf.Tensor:
     """The metric of the child that is `rank`-th nearest to `ideal`; infinite if there is none."""
     metric = tree.visit(parent, step * tree.nth_distance(ideal, rank, num_candidates))
     return materialize(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
 
 
-def select(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
-    """Give each child its parent's `values` [n, M, F, C], in a form that XLA vectorises."""
-    inherited = values[:, :1]
-    for parent in range(1, values.shape[1]):
-        inherited = tf.where(parents == parent, values[:, parent : parent + 1], inherited)
-    return materialize(inherited)
-
-
-def gather(values: tf.Tensor, parents: tf.Tensor) -> tf.Tensor:
-    """Give each child its parent's `values` [M, F, C, n]."""
-    shape = tf.shape(parents)[1:]
-    num_vectors = shape[0] * shape[1]
-    indices = parents * num_vectors + tf.reshape(tf.range(num_vectors), shape)
-    gathered = tf.gather(tf.reshape(values, [-1, values.shape[-1]]), indices)
-    return tf.ensure_shape(gathered, values.shape)
-
-
-def _merge(
-    metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
-) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Prune with no sort.
-
-    A parent's children are already in order, nearest to `ideal` first. So one child per parent
-    competes at a time, and the winner's next sibling takes its place. A tag names a child: its
-    rank among its siblings, plus its parent as a fraction.
-    """
-    width = metrics.shape[0]
-    metrics = tf.minimum(metrics, metrics.dtype.max)  # 0 * infinity would be NaN.
-
-    def take_best(
-        index: tf.Tensor, heads: tf.Tensor, tags: tf.Tensor, taken: tf.TensorArray
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor, tf.TensorArray]:
-        best = least_tag(heads, tags, width)
-        won = equal(tags, best)
-        winner = tf.cast(won, tags.dtype)
-        parent = materialize(dot_rows(winner, metrics)), materialize(dot_rows(winner, ideal))
-        sibling = child_metric(*parent, step, tf.floor(best) + 1, num_candidates)
-        heads = tf.ensure_shape(tf.where(won, sibling, heads), heads.shape)
-        return index + 1, heads, tags + winner, taken.write(index, best)
-
-    heads = tree.visit(metrics, step * (tree.nearest(ideal, num_candidates) - ideal))
-    tags = tf.zeros_like(heads) + column(np.arange(width) / NARROW_BEAM, heads)
-    taken = tf.TensorArray(tags.dtype, width, element_shape=tags.shape[1:])
-    *_, taken = tf.while_loop(
-        lambda *_: True, take_best, (0, heads, tags, taken), maximum_iterations=width
-    )
-    tags = tf.ensure_shape(taken.stack(), tags.shape)
-    ranks = tf.floor(tags)
-    parents = materialize(tf.cast((tags - ranks) * NARROW_BEAM, tf.int32))
-    metrics, ideal = tf.unstack(select(materialize(tf.stack([metrics, ideal])), parents))
-    shifts = tree.nth_nearest(ideal, ranks, num_candidates)
-    return parents, shifts, child_metric(metrics, ideal, step, ranks, num_candidates)
-
-
-def _top_k(
-    metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
-) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Prune by ranking all M T children."""
-    width = metrics.shape[0]
-    # Likely winners first, which spares top_k most updates of its heap.
-    order = sorted(every_child(num_candidates, 0), key=abs)
-    # NaN has no order, and top_k needs one. The factors still carry the NaN to the output.
-    metrics, step, target = _finite(metrics, np.inf), _finite(step, 0), _finite(step * ideal, 0)
-    children = tree.visit(metrics, column(order, ideal, rank=4) * step - target)
-    negated = tf.transpose(tf.reshape(-children, [num_candidates * width, -1]))
-    negated, indices = (
-        tf.ensure_shape(tf.reshape(tf.transpose(x), tf.shape(ideal)), ideal.shape)
-        for x in tf.math.top_k(negated, width)
-    )
-    shifts = tf.gather(tf.constant(order, ideal.dtype), indices // width)
-    return indices % width, shifts, materialize(-negated)
-
-
-def _finite(x: tf.Tensor, otherwise: float) -> tf.Tensor:
-    return tf.where(tf.math.is_finite(x), x, tf.constant(otherwise, x.dtype))
+def inherit(path: Any, parents: tf.Tensor) -> Any:
+    """Give each child its parent's `path`."""
+    if isinstance(path, list) and forms.current() == "gpu" and parents.shape[0] <= NARROW_BEAM:
+        return [pick_row(values, parents) for values in path]
+    levels = tf.stack(path) if isinstance(path, list) else path
+    if forms.tracing_for_xla() and parents.shape[0] <= NARROW_BEAM:
+        inherited = settle(pick_row(tf.transpose(levels, [1, 0, 2, 3])[:, :, None], parents))
+    else:
+        shape = tf.shape(parents)[1:]
+        indices = parents * shape[0] * shape[1] + tf.reshape(tf.range(shape[0] * shape[1]), shape)
+        inherited = tf.gather(tf.reshape(levels, [levels.shape[0], -1]), indices, axis=1)
+        inherited = tf.ensure_shape(inherited, levels.shape)
+    return tf.unstack(inherited) if isinstance(path, list) else inherited

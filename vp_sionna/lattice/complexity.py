@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from vp_sionna import checks
+from vp_sionna import checks, options
 
 
 class Operations(NamedTuple):
@@ -16,8 +16,13 @@ def _tree(num_levels: int, num_candidates: int) -> tuple[int, int]:
     return checks.integer("num_levels (K)", num_levels, 1), checks.candidates(num_candidates)
 
 
+def factor_values(num_users: int, num_antennas: int) -> int:
+    """The real values in one channel's extended matrix, which set the memory that it needs."""
+    return 4 * num_users * (num_users + num_antennas)
+
+
 def sphere_nodes(num_levels: int, num_candidates: int) -> int:
-    """The sphere encoder's worst case, the whole tree: T + T^2 + ... + T^K.
+    """The sphere encoder's worst case, the whole tree, eq. (12): T + T^2 + ... + T^K.
 
     >>> sphere_nodes(2, 3)
     12
@@ -26,18 +31,18 @@ def sphere_nodes(num_levels: int, num_candidates: int) -> int:
 
 
 def qrdm_nodes(num_levels: int, num_candidates: int, num_survivors: int | None = None) -> int:
-    """The children of QRDM-E's survivors: T + (K - 1) T^2 for the default M = T.
+    """The children of QRDM-E's survivors, eq. (13): T + (K - 1) T^2 for the default M = T.
 
     >>> qrdm_nodes(8, 9)
     576
     """
     levels, count = _tree(num_levels, num_candidates)
-    beam = count if num_survivors is None else checks.option("num_survivors", num_survivors)
+    beam = count if num_survivors is None else options.check("num_survivors", num_survivors)
     return sum(count * min(count**level, beam) for level in range(levels))
 
 
 def fse_nodes(num_levels: int, num_candidates: int, num_full_levels: int) -> int:
-    """FSE's nodes: T + ... + T^p + (K - p) T^p, which is the paper's K T for p = 1.
+    """FSE's nodes: T + ... + T^p + (K - p) T^p, which is the K T of eq. (14) for p = 1.
 
     >>> fse_nodes(8, 3, 2)
     66
@@ -50,7 +55,7 @@ def fse_nodes(num_levels: int, num_candidates: int, num_full_levels: int) -> int
 def fse_operations(
     num_levels: int, num_candidates: int, num_bits_per_symbol: int = 2, block_length: int = 1
 ) -> Operations:
-    """Section VI's count for FSE with p = 1, whose table serves N_f = `block_length` vectors.
+    """Eqs. (19) and (20): the count for FSE with p = 1 and N_f = `block_length`.
 
     With D amplitudes per axis:
     multiplications = (D T K (K + 1) + 2 T - 2) / (2 N_f) + K T,

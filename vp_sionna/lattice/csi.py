@@ -1,31 +1,35 @@
 """Imperfect channel knowledge at the transmitter."""
 
+from typing import Any
+
 import tensorflow as tf
+
+from vp_sionna.lattice.power import squared
 
 
 def _squared_norm(x: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x)), [-2, -1])
+    return tf.reduce_sum(squared(x), [-2, -1])
 
 
-def mean_power(h: tf.Tensor) -> tf.Tensor:
-    """The mean of |h|^2 over the finite matrices of h [..., U, M]."""
-    powers = _squared_norm(h) / (h.shape[-2] * h.shape[-1])
-    is_finite = tf.math.is_finite(powers)
-    total = tf.reduce_sum(tf.where(is_finite, powers, tf.zeros_like(powers)))
+def user_powers(h: tf.Tensor) -> tf.Tensor:
+    """Each user's mean of |h|^2 over the finite matrices of h [..., U, M], [U]."""
+    powers = tf.reshape(_squared_norm(h[..., None, :]) / h.shape[-1], [-1, h.shape[-2]])
+    is_finite = tf.math.is_finite(tf.reduce_sum(powers, 1, keepdims=True))
+    total = tf.reduce_sum(tf.where(is_finite, powers, tf.zeros_like(powers)), 0)
     return total / tf.reduce_sum(tf.cast(is_finite, powers.dtype))
 
 
 def add_csi_error(
-    h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float, channel_power: tf.Tensor | float
+    h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float, channel_power: Any
 ) -> tf.Tensor:
-    """h + b, where b is the CN(0, 1) `unit_noise` scaled to zeta dB below `channel_power`."""
+    """Eq. (21): h plus the CN(0, 1) `unit_noise` at zeta dB below a power, a scalar or [U]."""
     power = tf.convert_to_tensor(channel_power, h.dtype.real_dtype)
-    deviation = tf.sqrt(power) * 10 ** (-zeta_db / 20)
+    deviation = tf.reshape(tf.sqrt(power) * 10 ** (-zeta_db / 20), [-1, 1])
     return h + unit_noise * tf.complex(deviation, tf.zeros_like(deviation))
 
 
 def csi_error_bound(h: tf.Tensor, error: tf.Tensor) -> tf.Tensor:
-    """The paper's bound on |h^-1 - (h + error)^-1|^2 for square h [..., U, U], shape [...].
+    """Eq. (22): the bound on |h^-1 - (h + error)^-1|^2 for square h [..., U, U], shape [...].
 
     It is (sum_i sigma_i(h)^-2)^2 sum_i sigma_i(error)^2. It bounds the first-order term of the
     error, and can fail where the error is as large as the least singular value of h.

@@ -1,4 +1,4 @@
-"""Bit decisions and LLRs on one real axis. The bits form a new last axis."""
+"""Between bits and amplitudes on one real axis. Decided bits and LLRs form a new last axis."""
 
 import numpy as np
 import tensorflow as tf
@@ -11,12 +11,25 @@ from vp_sionna.lattice.real_form import wrap
 _SERIES_SWITCH = 0.25
 
 
+def parity(whole: tf.Tensor) -> tf.Tensor:
+    """Whole floats modulo 2. A float FloorMod is known to fail to compile on some GPUs."""
+    return whole - 2 * tf.floor(whole / 2)
+
+
+def amplitudes_of(bits: list[tf.Tensor], qam: Qam) -> tf.Tensor:
+    """The amplitude with these Gray bits. Each bit mirrors the amplitudes of the later ones."""
+    odd = 0
+    for depth, bit in enumerate(reversed(bits)):
+        odd = (1 - 2 * bit) * (2**depth - odd)
+    return odd * (qam.spacing / 2)
+
+
 def hard_bits(z: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
     """The bits of the nearest amplitude; NaN where `z` is not finite."""
     position = z / qam.spacing + qam.size / 2
     if not modulo:
         position = tf.clip_by_value(position, 0, qam.size - 0.5)
-    bits = [1 - tf.floor((position + shift) / width) % 2 for width, shift in qam.bit_waves]
+    bits = [1 - parity(tf.floor((position + shift) / width)) for width, shift in qam.bit_waves]
     return tf.where(tf.math.is_finite(z)[..., None], tf.stack(bits, -1), np.nan)
 
 

@@ -1,38 +1,23 @@
-"""Reductions over a short first axis, in the form that is fastest for the tracing mode.
+"""Sums and choices over a short first axis, elementwise across the batch.
 
-XLA compiles a sum of slices to one vectorised loop, several times faster than its own reduction
-over a leading axis. Without XLA, each op is a pass over memory and one reduction wins.
+XLA on a CPU compiles a sum of slices to one vectorised loop, several times faster than its own
+reduction over a leading axis. Elsewhere one reduction wins.
+
+No choice here compares floats for equality, as XLA may compute a value twice, rounded differently.
 """
 
-import contextlib
-import functools
+import math
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.ops import gen_xla_ops
 
-_MAX_UNROLLED_ROWS = 128
+from vp_sionna.lattice import forms
 
-with contextlib.suppress(KeyError):  # Raised if TensorFlow or another library has registered one.
-    tf.RegisterGradient("XlaOptimizationBarrier")(lambda op, *gradients: list(gradients))
-
-
-def tracing_for_xla() -> bool:
-    """Whether the ops now being made will be compiled by XLA."""
-    return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
-
-
-def materialize(x: tf.Tensor) -> tf.Tensor:
-    """Make XLA store `x`. Left alone, it recomputes shared values at every later level."""
-    if not tracing_for_xla():
-        return x
-    (kept,) = gen_xla_ops.xla_optimization_barrier([x])
-    kept.set_shape(x.shape)
-    return kept
+_MAX_UNROLLED_ROWS = 256
 
 
 def _should_unroll(x: tf.Tensor) -> bool:
-    return tracing_for_xla() and x.shape[0] <= _MAX_UNROLLED_ROWS
+    return forms.current() == "cpu" and x.shape[0] <= _MAX_UNROLLED_ROWS
 
 
 def sum_rows(x: tf.Tensor) -> tf.Tensor:
@@ -47,9 +32,26 @@ def dot_rows(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(a * b, 0)
 
 
-def min_rows(x: tf.Tensor) -> tf.Tensor:
-    """Minimum over the first axis."""
-    return functools.reduce(tf.minimum, tf.unstack(x)) if _should_unroll(x) else tf.reduce_min(x, 0)
+def squared_norm(matrix: tf.Tensor) -> tf.Tensor:
+    """The sum of the squared entries of `matrix` [rows, columns, C]."""
+    if forms.is_entrywise(matrix):
+        return tf.add_n([x * x for row in tf.unstack(matrix) for x in tf.unstack(row)])
+    return sum_rows(forms.materialize(dot_rows(matrix, matrix)))
+
+
+def matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool = False) -> tf.Tensor:
+    """`matrix` [rows, columns, C], or its transpose, times each vector of `x` [n, F, C]."""
+    if forms.is_entrywise(matrix):
+        rows, entries = [tf.unstack(row) for row in tf.unstack(matrix)], tf.unstack(x)
+        lines = zip(*rows) if transposed else rows
+        return tf.stack([tf.add_n([a * b for a, b in zip(line, entries)]) for line in lines])
+    columns = matrix if transposed else tf.transpose(matrix, [1, 0, 2])
+    return forms.materialize(dot_rows(columns[:, :, None], x[:, None]))
+
+
+def row_numbers(x: tf.Tensor) -> tf.Tensor:
+    """0, 1, ... along the first axis, to broadcast against `x`."""
+    return tf.constant(np.arange(x.shape[0]).reshape([-1] + [1] * (x.shape.rank - 1)), tf.int32)
 
 
 def column(values: object, like: tf.Tensor, rank: int | None = None) -> tf.Tensor:
@@ -58,18 +60,41 @@ def column(values: object, like: tf.Tensor, rank: int | None = None) -> tf.Tenso
     return tf.constant(np.reshape(np.asarray(values), [-1] + [1] * (rank - 1)), like.dtype)
 
 
-def equal(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """a == b for finite values. TensorFlow's own broadcasting comparison is far slower."""
-    return tf.equal(a - b, 0)
+def sin_of_turns(turns: tf.Tensor) -> tf.Tensor:
+    """sin(2 pi turns). On a CPU, XLA's own sine is not vectorised, and a series is."""
+    if forms.current() != "cpu" or turns.dtype != tf.float32:
+        return tf.sin(2 * math.pi * turns)
+    angle = 2 * math.pi * (tf.abs(turns + 0.25 - tf.math.rint(turns + 0.25)) - 0.25)
+    series = 0.0
+    for power in range(13, 0, -2):  # Exact to single precision within a quarter turn.
+        series = 1 / math.factorial(power) - series * tf.square(angle)
+    return angle * series
 
 
-def least_tag(x: tf.Tensor, tags: tf.Tensor, fallback: float) -> tf.Tensor:
-    """The smallest tag among the rows where `x` is least; at most `fallback`, even for NaN."""
-    is_least = equal(x, materialize(min_rows(x)))
-    return materialize(min_rows(tf.where(is_least, tags, tf.constant(fallback, tags.dtype))))
+def least_row(x: tf.Tensor) -> tf.Tensor:
+    """The index of a row where `x` is least. It is some row's even for NaN.
+
+    It is one reduction, which a compiler does not repeat, so all its users see the same row.
+    """
+    return forms.settle(tf.argmin(x, 0, tf.int32))
 
 
-def mark_least(x: tf.Tensor) -> tf.Tensor:
-    """1 in the first row where `x` is least and 0 in the others."""
-    indices = column(range(x.shape[0]), x)
-    return materialize(tf.cast(equal(indices, least_tag(x, indices, x.shape[0])), x.dtype))
+def least_tag(x: tf.Tensor, tags: tf.Tensor) -> tf.Tensor:
+    """The tag of the first row where `x` is least. Faster than `least_row`, for a stored `x`."""
+    (least, tag), *others = zip(tf.unstack(x), tf.unstack(tags))
+    for value, own in others:
+        least, tag = tf.minimum(value, least), tf.where(value < least, own, tag)
+    return forms.settle(tag)
+
+
+def pick_row(x: tf.Tensor | list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
+    """Row `index` of `x`, where the index differs across the batch."""
+    if forms.current() == "gpu" and not isinstance(x, list):  # It would store each slice.
+        rows = x[:, None] if x.shape.rank == index.shape.rank else x
+        return tf.reduce_sum(
+            tf.where(tf.equal(row_numbers(rows), index), rows, tf.zeros([], x.dtype)), 0
+        )
+    picked, *others = x if isinstance(x, list) else tf.unstack(x)
+    for number, row in enumerate(others, 1):
+        picked = tf.where(tf.equal(index, number), row, picked)
+    return picked

@@ -3,21 +3,21 @@
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import tree
-from vp_sionna.lattice.elementwise import column, least_tag, materialize
-from vp_sionna.lattice.fse import best_path, every_child
+from vp_sionna.lattice import forms, tree
+from vp_sionna.lattice.elementwise import column, least_row, least_tag, pick_row
+from vp_sionna.lattice.forms import materialize, settle
 from vp_sionna.lattice.qam import Qam
 
 
-def product_table(lower: list[tf.Tensor], qam: Qam, num_candidates: int) -> tf.Tensor:
-    """L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
-    entries = tf.concat(lower, 0)
-    values = np.add.outer(qam.amplitudes, qam.tau * np.array(every_child(num_candidates, 0)))
+def product_table(lower: tf.Tensor, qam: Qam, num_candidates: int) -> tf.Tensor:
+    """A: L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
+    entries = tf.concat(tree.Rows(lower), 0)
+    values = np.add.outer(qam.amplitudes, qam.tau * np.array(tree.candidates(num_candidates)))
     return materialize(entries * column(values, entries, rank=2))
 
 
 def fse_table_search(
-    lower: list[tf.Tensor], symbols: tf.Tensor, qam: Qam, num_candidates: int, num_full_levels: int
+    lower: tf.Tensor, symbols: tf.Tensor, qam: Qam, num_candidates: int, num_full_levels: int
 ) -> tree.SearchResult:
     """The search of `fse_search` with one multiplication per node, its square.
 
@@ -37,7 +37,7 @@ def fse_table_search(
     choices: list[tf.Tensor] = []  # t + a of each level so far, [branches, F, C]
     metrics = tf.zeros_like(symbols[:1])
     num_nodes = 0
-    for level in range(len(lower)):
+    for level in range(lower.shape[0]):
         *row, diagonal = products[level * (level + 1) // 2 :][: level + 1]
         expand = level < num_full_levels
         if expand:
@@ -47,13 +47,13 @@ def fse_table_search(
             carried += tf.gather(row[earlier], origins[earlier] + choice * num_channels)
         carried = materialize(carried)
         if expand:
-            choice = column(every_child(num_candidates, level), origins) + reach
+            choice = column(list(range(num_candidates)) * num_candidates**level, origins)
         else:
             own = materialize(tf.gather(diagonal, origins[level] + candidates * num_channels))
-            choice = least_tag(materialize(tf.abs(carried + own)), candidates, num_candidates - 1)
-        choices.append(choice)
+            choice = least_tag(settle(tf.abs(carried + own)), candidates)
+        choices.append(forms.spread(choice, origins[:1]))
         own = tf.gather(diagonal, origins[level] + choice * num_channels)
         metrics = materialize(tree.visit(metrics, carried + own))
         num_nodes += metrics.shape[0]
-    shifts = [tf.cast(choice - reach, metrics.dtype) for choice in choices]
-    return tree.SearchResult(best_path(shifts, metrics), metrics, num_nodes)
+    shifts = tf.cast(pick_row(tf.stack(choices, 1), least_row(metrics)) - reach, metrics.dtype)
+    return tree.SearchResult(settle(shifts), metrics, num_nodes)

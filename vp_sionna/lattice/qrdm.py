@@ -1,93 +1,87 @@
-"""QRDM-E: a breadth-first search that keeps the M best nodes of each level."""
+"""QRDM-E of Section III-B: a breadth-first search that keeps the best nodes of each level."""
 
 import functools
 
+import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import beam, tree
-from vp_sionna.lattice.complexity import qrdm_nodes
-from vp_sionna.lattice.elementwise import column, materialize
-from vp_sionna.lattice.fse import best_path
-
-# A loop over levels carries the zeros of L, but XLA compiles unrolled levels slowly.
-_LEVELS_PER_LOOP = 4
+from vp_sionna.lattice import beam, forms, tree
+from vp_sionna.lattice.elementwise import column
+from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice.fse import single_expansion
+from vp_sionna.lattice.tree import Branches, Level
 
 
 def qrdm_search(
-    lower: list[tf.Tensor], symbols: tf.Tensor, tau: float, num_candidates: int, num_survivors: int
+    lower: tf.Tensor, symbols: tf.Tensor, tau: float, num_candidates: int, num_survivors: int
 ) -> tree.SearchResult:
-    """Search with a beam of M. The node count is the paper's: every child of every survivor."""
-    width = min(num_survivors, num_candidates ** len(lower))
-    # The root's children need no pruning. An infinite metric marks an empty place in the beam.
-    ranks, ideal = column(range(width), symbols), symbols[0] / -tau
-    metrics = beam.child_metric(0, ideal, tau * lower[0][0], ranks, num_candidates)
-    first = materialize(symbols[0] + tau * tree.nth_nearest(ideal, ranks, num_candidates))
+    """Expand every survivor, keep the best children, and at the last level take the best.
 
-    descend = _descend_fused if beam.is_fused(width) else _descend_gathering
-    path, metrics = descend(lower[:-1], symbols, tau, num_candidates, first, metrics)
+    The node count is that of eq. (13): every child of every survivor.
+    """
+    num_levels = lower.shape[0]
+    width = min(num_survivors, num_candidates**num_levels)
+    step = functools.partial(_expand_and_prune, tau, num_candidates)
+    survivors = _first_level(tau, num_candidates, width, Level.of(lower, symbols, 0))
+    survivors = tree.descend(step, survivors, lower, symbols, range(1, num_levels - 1))
 
     # The winner is some survivor's nearest child. A graph prunes this level only on request.
-    row = tf.unstack(lower[-1])
-    ideal = materialize(tree.ideal_shift(tree.feedback(row, path), row[-1], symbols[-1], tau))
-    shifts, step = tree.nearest(ideal, num_candidates), tau * row[-1]
-    nearest_metrics = materialize(metrics + tf.square(step * (shifts - ideal)))
-    winner = best_path([*path, symbols[-1] + tau * shifts], nearest_metrics)
+    last = Level.of(lower, symbols, num_levels - 1)
+    nearest = single_expansion(tau, num_candidates, last, survivors)
+    num_nodes = sum(num_candidates * min(num_candidates**k, width) for k in range(num_levels))
     return tree.SearchResult(
-        tree.shifts_of(winner, symbols, tau),
-        beam.prune(metrics, ideal, step, num_candidates)[2],
-        qrdm_nodes(len(lower), num_candidates, num_survivors),
+        tree.best_shifts(nearest, symbols, tau), step(last, survivors).metrics, num_nodes
     )
 
 
-def _descend_fused(
-    lower: list[tf.Tensor],
-    symbols: tf.Tensor,
-    tau: float,
-    num_candidates: int,
-    first: tf.Tensor,
-    metrics: tf.Tensor,
-) -> tuple[list[tf.Tensor], tf.Tensor]:
-    """The survivors' s + tau t at each level of `lower`, and their metrics. All is elementwise."""
-
-    def descend(
-        start: int, rows: tf.Tensor, level: tf.Tensor, paths: tf.Tensor, metrics: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        row, s = materialize(rows[level - start]), materialize(symbols[level])
-        diagonal = materialize(row[level])
-        carried = tree.feedback(tf.unstack(row), tf.unstack(paths))
-        ideal = materialize(tree.ideal_shift(carried, diagonal, s, tau))
-        parents, shifts, children = beam.prune(metrics, ideal, tau * diagonal, num_candidates)
-        values = (s + tau * shifts)[None]
-        extended = tf.tensor_scatter_nd_update(beam.select(paths, parents), [[level]], values)
-        return level + 1, extended, tf.ensure_shape(children, metrics.shape)
-
-    paths = first[None]  # [levels, M, F, C]
-    for start in range(1, len(lower), _LEVELS_PER_LOOP):
-        rows = tree.padded(lower[start : start + _LEVELS_PER_LOOP])
-        paths = tf.pad(paths, [[0, rows.shape[0]], [0, 0], [0, 0], [0, 0]])
-        _, paths, metrics = tf.while_loop(
-            lambda *_: True,
-            functools.partial(descend, start, rows),
-            (tf.constant(start), paths, metrics),
-            maximum_iterations=rows.shape[0],
-        )
-    return tf.unstack(paths), metrics
+def _expand_and_prune(
+    tau: float, num_candidates: int, level: Level, survivors: Branches
+) -> Branches:
+    carried = level.feedback(survivors.path)
+    ideal = settle(tree.ideal_shift(carried, level.diagonal, level.symbol, tau))
+    prune = _pruning(survivors.metrics.shape[0])
+    parents, shifts, metrics = prune(survivors.metrics, ideal, tau * level.diagonal, num_candidates)
+    path = beam.inherit(survivors.path, parents)
+    return Branches(level.extended(path, level.symbol + tau * shifts), metrics)
 
 
-def _descend_gathering(
-    lower: list[tf.Tensor],
-    symbols: tf.Tensor,
-    tau: float,
-    num_candidates: int,
-    first: tf.Tensor,
-    metrics: tf.Tensor,
-) -> tuple[list[tf.Tensor], tf.Tensor]:
-    """The same with the levels on the last axis, so that one index gathers a whole path."""
-    paths = first[..., None]  # [M, F, C, levels]
-    for level, row in enumerate(lower[1:], 1):
-        carried = materialize(tf.reduce_sum(paths * tf.transpose(row[:-1], [1, 2, 0]), -1))
-        ideal = materialize(tree.ideal_shift(carried, row[-1], symbols[level], tau))
-        parents, shifts, metrics = beam.prune(metrics, ideal, tau * row[-1], num_candidates)
-        values = (symbols[level] + tau * shifts)[..., None]
-        paths = materialize(tf.concat([beam.gather(paths, parents), values], -1))
-    return tf.unstack(tf.transpose(paths, [3, 0, 1, 2])), metrics
+def best_children(
+    metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """(parent, t, metric) of the B best children of B survivors, best first, each [B, F, C].
+
+    A child adds (step (t - ideal))^2 to its parent's metric.
+    """
+    width = metrics.shape[0]
+    # Likely winners first, which spares top_k most updates of its heap.
+    order = sorted(tree.candidates(num_candidates), key=abs)
+    # NaN has no order, and top_k needs one. The factors still carry the NaN to the output.
+    metrics, step, target = _finite(metrics, np.inf), _finite(step, 0), _finite(step * ideal, 0)
+    children = tree.visit(metrics, column(order, ideal, rank=4) * step - target)
+    negated = tf.transpose(tf.reshape(-children, [num_candidates * width, -1]))
+    negated, indices = (
+        tf.ensure_shape(tf.reshape(tf.transpose(x), tf.shape(ideal)), ideal.shape)
+        for x in tf.math.top_k(negated, width)
+    )
+    shifts = tf.gather(tf.constant(order, ideal.dtype), indices // width)
+    return indices % width, shifts, materialize(-negated)
+
+
+def _pruning(width: int) -> beam.Pruning:
+    """`best_children`, or a way to the same beam that XLA can fuse."""
+    if width > beam.NARROW_BEAM:
+        return best_children
+    return {"plain": best_children, "cpu": beam.merge, "gpu": beam.count_ranks}[forms.current()]
+
+
+def _first_level(tau: float, num_candidates: int, width: int, level: Level) -> Branches:
+    """The root's children, nearest first. An infinite metric marks an empty place in the beam."""
+    ideal = level.symbol / -tau
+    ranks = column(range(width), ideal, rank=3)
+    values = level.symbol + tau * tree.nth_nearest(ideal, ranks, num_candidates)
+    metrics = beam.child_metric(0, ideal, tau * level.diagonal, ranks, num_candidates)
+    return Branches([materialize(values)], metrics)
+
+
+def _finite(x: tf.Tensor, otherwise: float) -> tf.Tensor:
+    return tf.where(tf.math.is_finite(x), x, tf.constant(otherwise, x.dtype))

@@ -2,12 +2,22 @@
 
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import materialize
+from vp_sionna.lattice.forms import materialize
 
 
 def real_vector(s: tf.Tensor) -> tf.Tensor:
     """[Re s; Im s], from [n, ...] to [2n, ...]."""
     return materialize(tf.concat([tf.math.real(s), tf.math.imag(s)], 0))
+
+
+def per_stream(x: tf.Tensor) -> tf.Tensor:
+    """A value per user, [U, ...], for both of its real streams, [K, ...]."""
+    return tf.concat([x, x], 0)
+
+
+def per_user(x: tf.Tensor) -> tf.Tensor:
+    """The sum of each user's two real streams, from [K, ...] to [U, ...]."""
+    return tf.add_n(tf.split(x, 2))
 
 
 def complex_vector(x: tf.Tensor) -> tf.Tensor:
@@ -17,12 +27,17 @@ def complex_vector(x: tf.Tensor) -> tf.Tensor:
 
 def real_channel(h: tf.Tensor) -> tf.Tensor:
     """The transpose of H = [[Re h, -Im h], [Im h, Re h]], from h [C, U, M] to [2M, K, C]."""
-    h = tf.transpose(h)
-    re, im = materialize(tf.math.real(h)), materialize(tf.math.imag(h))
-    return materialize(tf.concat([tf.concat([re, im], 1), tf.concat([-im, re], 1)], 0))
+    re, im = (materialize(tf.transpose(part(h))) for part in (tf.math.real, tf.math.imag))
+    halves = [materialize(tf.concat(pair, 1)) for pair in ([re, im], [-im, re])]
+    return materialize(tf.concat(halves, 0))
 
 
-def wrap(x: tf.Tensor, tau: float) -> tf.Tensor:
+def complex_channel(channel: tf.Tensor) -> tf.Tensor:
+    """The inverse of `real_channel`."""
+    return tf.transpose(tf.complex(*tf.split(channel[: channel.shape[0] // 2], 2, axis=1)))
+
+
+def wrap(x: tf.Tensor, tau: float | tf.Tensor) -> tf.Tensor:
     """Real `x` modulo tau, into [-tau/2, tau/2).
 
     >>> wrap(tf.constant([-2.0, 2.0, 5.0]), 4.0).numpy()

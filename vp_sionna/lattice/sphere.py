@@ -1,4 +1,7 @@
-"""The exact sphere encoder: Schnorr-Euchner depth-first search, one node per vector per step."""
+"""The exact sphere encoder of Section III-A, eq. (11).
+
+A Schnorr-Euchner depth-first search, which takes one node of each vector per step.
+"""
 
 from typing import NamedTuple
 
@@ -6,7 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice import tree
-from vp_sionna.lattice.elementwise import column, dot_rows, materialize
+from vp_sionna.lattice.elementwise import column, dot_rows
+from vp_sionna.lattice.forms import settle
 
 # A few vectors need far more nodes than the rest. Whenever three quarters of the batch have
 # finished, the remainder moves to a narrower batch; shapes stay static, as XLA needs.
@@ -28,7 +32,7 @@ class _State(NamedTuple):
 
 
 def sphere_search(
-    lower: list[tf.Tensor],
+    lower: tf.Tensor,
     symbols: tf.Tensor,
     tau: float,
     num_candidates: int | None,
@@ -38,7 +42,7 @@ def sphere_search(
 
     A vector that reaches `max_nodes` keeps its best leaf so far and is marked as truncated.
     """
-    num_levels = len(lower)
+    num_levels = lower.shape[0]
     table = _level_table(lower, symbols, tau)
     zeros = tf.zeros_like(tf.reshape(symbols, [num_levels, -1]))
     vector = tf.range(tf.shape(zeros)[1])
@@ -55,15 +59,15 @@ def sphere_search(
     )
 
 
-def _level_table(lower: list[tf.Tensor], symbols: tf.Tensor, tau: float) -> tf.Tensor:
+def _level_table(lower: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
     """One row [m_1 .. m_K, b, w] per vector and level, [F C K, K + 2].
 
     The level adds (w (t_i - ideal))^2 to the metric, where ideal = b + sum_j m_j t_j.
     """
-    num_levels = len(lower)
-    matrix = tf.transpose(tree.padded(lower), [1, 0, 2, 3])
-    diagonal = tf.stack([row[-1] for row in lower])
-    ratios = materialize(-matrix / diagonal)
+    num_levels = lower.shape[0]
+    matrix = tf.transpose(lower, [1, 0, 2])[:, :, None]
+    diagonal = tf.stack([matrix[k, k] for k in range(num_levels)])
+    ratios = settle(-matrix / diagonal)
     offsets = dot_rows(ratios, symbols[:, None]) / tau
     below_diagonal = tf.constant(np.tri(num_levels, k=-1).T[..., None, None], matrix.dtype)
     per_vector = tf.ones_like(offsets)
@@ -72,9 +76,7 @@ def _level_table(lower: list[tf.Tensor], symbols: tf.Tensor, tau: float) -> tf.T
         offsets[None],
         (tau * diagonal * per_vector)[None],
     ]
-    return materialize(
-        tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2])
-    )
+    return settle(tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2]))
 
 
 def _finish(
@@ -117,18 +119,16 @@ def _step(state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes
     selector = tf.cast(here, table.dtype)
 
     row = tf.transpose(tf.gather(table, state.vector * num_levels + tf.maximum(state.level, 0)))
-    ideal = materialize(row[-2] + dot_rows(row[:-2], state.shifts))
-    rank = materialize(dot_rows(selector, state.children_tried))
-    shift = materialize(tree.nth_nearest(ideal, rank, num_candidates))
-    metric = materialize(
-        tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal))
-    )
+    ideal = settle(row[-2] + dot_rows(row[:-2], state.shifts))
+    rank = settle(dot_rows(selector, state.children_tried))
+    shift = settle(tree.nth_nearest(ideal, rank, num_candidates))
+    metric = settle(tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
 
     visited = busy if num_candidates is None else busy & (rank < num_candidates)
     inside = visited & (metric < state.best_metric)
     # A leaf's later siblings are worse, so a leaf is followed by a step up, too.
     is_leaf = inside & tf.equal(state.level, num_levels - 1)
-    shifts = materialize(tf.where(here, shift, state.shifts))
+    shifts = settle(tf.where(here, shift, state.shifts))
     following = _State(
         state.vector,
         state.level + tf.where(inside & ~is_leaf, 1, -tf.cast(busy, tf.int32)),

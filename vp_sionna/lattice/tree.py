@@ -1,10 +1,15 @@
-"""What the tree searches share. Each minimises |L (s + tau t)|^2, first level first."""
+"""What the tree searches share. Each minimises |L (s + tau t)|^2 of eq. (8), first level first."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import materialize
+from vp_sionna.lattice import forms
+from vp_sionna.lattice.elementwise import dot_rows, least_row, pick_row
+from vp_sionna.lattice.forms import materialize, settle
+
+_SHORTEST_LOOP = 8
 
 
 class SearchResult(NamedTuple):
@@ -20,16 +25,93 @@ class SearchResult(NamedTuple):
     """Whether the search was cut short: one value, or [F, C]."""
 
 
-def padded(lower: list[tf.Tensor]) -> tf.Tensor:
-    """Consecutive rows of L as one matrix, zeros included, [rows, columns, 1, C]."""
-    size = lower[-1].shape[0]
-    return tf.stack([tf.pad(row, [[0, size - row.shape[0]], [0, 0], [0, 0]]) for row in lower])
+class Branches(NamedTuple):
+    """B partial solutions."""
+
+    path: Any
+    """s + tau t at each level so far, each [B, F, C]: a list, or within a loop one tensor."""
+    metrics: tf.Tensor
+    """[B, F, C]"""
 
 
-def feedback(row: list[tf.Tensor], path: list[tf.Tensor]) -> tf.Tensor:
-    """sum_j L_ij (s_j + tau t_j) over the levels j already decided."""
-    terms = [entry * value for entry, value in zip(row, path)]
-    return materialize(sum(terms[1:], terms[0])) if terms else tf.zeros_like(row[0])[None]
+class Level(NamedTuple):
+    """Level i of the tree: row i of L, and s_i."""
+
+    index: Any
+    row: tf.Tensor
+    """[K, C]"""
+    symbol: tf.Tensor
+    """[F, C]"""
+
+    @classmethod
+    def of(cls, lower: tf.Tensor, symbols: tf.Tensor, index: Any) -> "Level":
+        return cls(index, lower[index], symbols[index])
+
+    @property
+    def diagonal(self) -> tf.Tensor:
+        """L_ii, [1, 1, C]."""
+        return self.row[self.index][None, None]
+
+    def feedback(self, path: Any) -> tf.Tensor:
+        """sum_j L_ij (s_j + tau t_j) over the levels j already decided, [B, F, C]."""
+        if not isinstance(path, list):
+            return materialize(dot_rows(self.row[: path.shape[0], None, None], path))
+        terms = [entry * value for entry, value in zip(tf.unstack(self.row), path)]
+        return materialize(sum(terms[1:], terms[0])) if terms else tf.zeros([], self.row.dtype)
+
+    def extended(self, path: Any, values: tf.Tensor) -> Any:
+        """`path` with this level's s + tau t."""
+        if isinstance(path, list):
+            return [*path, values]
+        return tf.tensor_scatter_nd_update(path, [[self.index]], values[None])
+
+
+def descend(
+    step: Callable[[Level, Branches], Branches],
+    branches: Branches,
+    lower: tf.Tensor,
+    symbols: tf.Tensor,
+    levels: range,
+) -> Branches:
+    """Apply `step`, which keeps the number of branches, at each of `levels`."""
+    for stage in forms.stages(levels, _SHORTEST_LOOP):
+        if len(stage) == 1:
+            branches = step(Level.of(lower, symbols, stage.start), branches)
+            continue
+
+        def at(offset: tf.Tensor, branches: Branches, start: int = stage.start) -> Branches:
+            index, row, symbol = Level.of(lower, symbols, start + offset)
+            return step(Level(index, materialize(row), materialize(symbol)), branches)
+
+        path = tf.stack(branches.path + [forms.zeros(branches.metrics)] * len(stage))
+        path, metrics = forms.loop(at, Branches(path, branches.metrics), len(stage))
+        branches = Branches(tf.unstack(path), metrics)
+    return branches
+
+
+def best_shifts(branches: Branches, symbols: tf.Tensor, tau: float) -> tf.Tensor:
+    """t of the leaf with the least metric, [K, F, C]."""
+    best = least_row(branches.metrics)
+    if forms.current() == "gpu":
+        winner = tf.stack([pick_row(values, best) for values in branches.path])
+    else:
+        winner = pick_row(tf.stack(branches.path, 1), best)
+    return settle(tf.math.rint((winner - symbols) / tau))
+
+
+class Rows(list):
+    """L as `Precoder.search` gets it: row k up to its diagonal, [k + 1, 1, C]."""
+
+    def __init__(self, lower: tf.Tensor) -> None:
+        super().__init__(row[: k + 1] for k, row in enumerate(tf.unstack(lower[:, :, None])))
+        self.source = lower, tuple(map(id, self)), tuple(self)
+
+
+def matrix(rows: list[tf.Tensor]) -> tf.Tensor:
+    """L [K, K, C] from its rows, at no cost if they are unchanged `Rows`."""
+    if isinstance(rows, Rows) and rows.source[1] == tuple(map(id, rows)):
+        return rows.source[0]
+    return tf.stack([tf.pad(row[:, 0], [[0, len(rows) - row.shape[0]], [0, 0]]) for row in rows])
 
 
 def ideal_shift(carried: tf.Tensor, diagonal: tf.Tensor, s: tf.Tensor, tau: float) -> tf.Tensor:
@@ -40,6 +122,15 @@ def ideal_shift(carried: tf.Tensor, diagonal: tf.Tensor, s: tf.Tensor, tau: floa
 def visit(metrics: tf.Tensor, residuals: tf.Tensor) -> tf.Tensor:
     """The accumulated metrics of a level's nodes: one visited node per value returned."""
     return metrics + tf.square(residuals)
+
+
+def candidates(num_candidates: int) -> list[int]:
+    """The set A of eq. (10).
+
+    >>> candidates(5)
+    [-2, -1, 0, 1, 2]
+    """
+    return list(range(-(num_candidates // 2), num_candidates // 2 + 1))
 
 
 def nearest(ideal: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
@@ -74,8 +165,3 @@ def _window_start(ideal: tf.Tensor, rank: tf.Tensor, num_candidates: int | None)
     if num_candidates is None:
         return start
     return tf.minimum(tf.maximum(start, -(num_candidates // 2)), num_candidates // 2 - rank)
-
-
-def shifts_of(perturbed: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
-    """t, given s + tau t and s."""
-    return tf.math.rint((perturbed - symbols) / tau)

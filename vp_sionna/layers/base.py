@@ -1,17 +1,27 @@
-"""The base of all layers: calling them as Sionna blocks are called, and checking tensors."""
+"""The base of all layers: called as Sionna blocks are called, saved as Keras layers are saved."""
 
+import functools
 import inspect
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks
+from vp_sionna import options
 
 register = keras.saving.register_keras_serializable("vp_sionna")
 # The code has no data-dependent Python control flow, and converting it would slow tracing down.
 no_autograph = tf.autograph.experimental.do_not_convert
+
+_PRECISIONS = {
+    "float32": "single",
+    "complex64": "single",
+    "float64": "double",
+    "complex128": "double",
+}
 
 
 class LinkLayer(keras.layers.Layer):
@@ -19,16 +29,18 @@ class LinkLayer(keras.layers.Layer):
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(autocast=False, **kwargs)
-        self.precision = checks.option("precision", precision)
+        self.precision = chosen_precision(precision, kwargs.get("dtype"))
         self.built = True
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        # Keras accepts a value that is not a tensor by keyword only.
-        names = list(inspect.signature(self.call).parameters)
+        names = _positional_names(type(self))
+        if len(args) == 1 and len(names) > 1 and names[1] not in kwargs and _is_packed(args[0]):
+            args = tuple(args[0])  # Keras's way: layer([s, h, no]).
         if len(args) > len(names):
             raise TypeError(
                 f"{type(self).__name__} takes ({', '.join(names)}), got {len(args)} arguments"
             )
+        # Keras accepts a value that is not a tensor by keyword only.
         first = [np.asarray(x) if isinstance(x, list | tuple) else x for x in args[:1]]
         return super().__call__(*first, **dict(zip(names[1:], args[1:])), **kwargs)
 
@@ -36,10 +48,14 @@ class LinkLayer(keras.layers.Layer):
         """Every constructor argument, read from the attribute of its name."""
         config = {"name": self.name}
         for owner in type(self).__mro__[: type(self).__mro__.index(LinkLayer) + 1]:
-            constructor = vars(owner).get("__init__", lambda self: None)
-            for parameter in list(inspect.signature(constructor).parameters.values())[1:]:
-                if parameter.kind not in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
-                    config[parameter.name] = getattr(self, parameter.name)
+            for name in _named_parameters(vars(owner).get("__init__")):
+                if not hasattr(self, name):
+                    raise TypeError(
+                        f"{owner.__name__} must keep its argument {name!r} in the attribute "
+                        f"self.{name}, or have its own get_config, to be saved or swept"
+                    )
+                value = getattr(self, name)
+                config[name] = tuple(value) if isinstance(value, tuple) else value
         return config
 
     def _dtypes(self, *inputs: Any) -> tuple[tf.DType, tf.DType]:
@@ -50,51 +66,36 @@ class LinkLayer(keras.layers.Layer):
         return (tf.complex128, tf.float64) if double else (tf.complex64, tf.float32)
 
 
-def complex_input(name: str, value: Any, axes: tuple[str, ...]) -> Any:
-    """`value` as a complex tensor whose last `axes` have known sizes."""
-    if not isinstance(value, keras.KerasTensor):
-        value = tf.convert_to_tensor(value if tf.is_tensor(value) else np.asarray(value))
-    dtype = tf.as_dtype(value.dtype)
-    if not dtype.is_complex:
-        raise TypeError(
-            f"{name} must be complex, got {dtype.name}; map bits to QAM symbols first, "
-            "or convert real values with tf.complex"
+def chosen_precision(precision: str | None, dtype: Any) -> str | None:
+    """The precision that Sionna's keyword or Keras's asks for."""
+    options.check("precision", precision)
+    if dtype is None:
+        return precision
+    meant = _PRECISIONS.get(keras.dtype_policies.get(dtype).name)
+    if meant is None or precision not in (None, meant):
+        warnings.warn(
+            f'dtype={dtype!r} has no effect; choose with precision="single" or "double" alone',
+            stacklevel=3,
         )
-    shape = tf.TensorShape(value.shape)
-    if shape.rank is None or shape.rank < len(axes) or None in shape[shape.rank - len(axes) :]:
-        raise ValueError(
-            f"{name} must have shape [..., {', '.join(axes)}] with known last sizes, got {shape}"
-        )
-    return value
+    return precision or meant
 
 
-def variance_input(name: str, value: Any, dtype: tf.DType, *, allow_nan: bool = False) -> tf.Tensor:
-    """`value` as a real tensor. A bad entry raises if it is known now, and else becomes NaN."""
-    if not tf.is_tensor(value):
-        value = np.asarray(value)
-        if value.dtype.kind not in "iufc":
-            raise TypeError(f"{name} must be a real variance, got {value.tolist()!r}")
-    value = tf.convert_to_tensor(value)
-    if value.dtype.is_complex:
-        raise TypeError(f"{name} must be a real variance, got {value.dtype.name}")
-    known = tf.get_static_value(value)
-    if known is not None:
-        known = np.asarray(known)
-        bad = known < 0 if allow_nan else (known < 0) | ~np.isfinite(known)
-        if bad.any():
-            raise ValueError(
-                f"{name} must be a finite variance >= 0, got {known[bad].flat[0]:g}; "
-                "for an SNR in dB, pass no = 10 ** (-snr_db / 10)"
-            )
-    value = tf.cast(value, dtype)
-    return tf.where((value >= 0) & (value < np.inf), value, tf.constant(np.nan, dtype))
+def _is_packed(value: Any) -> bool:
+    return isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value)
 
 
-def static_shape(value: Any) -> tuple[int | None, ...]:
-    """The shape of a tensor, symbolic or not, or of a Python number or list."""
-    return tuple(value.shape) if hasattr(value, "shape") else np.shape(value)
+@functools.lru_cache(256)
+def _named_parameters(method: Callable | None) -> list[str]:
+    parameters = list(inspect.signature(method).parameters.values())[1:] if method else []
+    return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
-def scale(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
-    """Complex `x` times real `factor`."""
-    return tf.complex(tf.math.real(x) * factor, tf.math.imag(x) * factor)
+@functools.lru_cache(256)
+def _positional_names(layer_class: Any) -> list[str]:
+    """The inputs of `call`. An override that takes *args passes them on to its parent's."""
+    for owner in layer_class.__mro__:
+        if "call" in vars(owner):
+            parameters = list(inspect.signature(owner.call).parameters.values())[1:]
+            if all(p.kind != p.VAR_POSITIONAL for p in parameters):
+                return [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
+    return []

@@ -1,12 +1,15 @@
 """Between the user's leading axes and the lattice code's two: F vectors on each of C channels."""
 
+import functools
+import itertools
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-Shape = tuple[int | None, ...]
+from vp_sionna.layers.inputs import Shape
 
 
 def broadcast_leading(shapes: dict[str, Shape], variances: tuple[str, ...]) -> Shape:
@@ -31,21 +34,39 @@ def broadcast_leading(shapes: dict[str, Shape], variances: tuple[str, ...]) -> S
         raise ValueError(
             f"the leading axes do not broadcast: {found}; give each the same size or size 1"
         ) from None
+    _warn_of_shifted_batch(shapes, tuple(common))
     return tuple(common)
+
+
+def _warn_of_shifted_batch(shapes: dict[str, Shape], common: Shape) -> None:
+    """Two inputs that begin with the same batch but differ in rank meet on the wrong axes."""
+    batched = {name: shape for name, shape in shapes.items() if shape and shape[0] != 1}
+    for (short, own), (long, other) in itertools.permutations(batched.items(), 2):
+        if len(own) < len(other) and own[0] == other[0]:
+            warnings.warn(
+                f"the leading axes of {short} {list(own)} and of {long} {list(other)} begin alike, "
+                f"but broadcasting aligns their ends and gives {list(common)}. If the first axis "
+                "is the batch of both, give them the same number of leading axes, as with "
+                f"keras.Input(()) for no; if that result is meant, pass {short}[None]",
+                stacklevel=2,
+            )
+            return
 
 
 class Batching:
     """Splits leading axes into those where the channel changes (C) and those that share it (F)."""
 
-    def __init__(self, leading: Shape, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> None:
-        self.leading = leading
+    def __init__(self, s: tf.Tensor, h: tf.Tensor, *per_user: tf.Tensor) -> None:
+        """`per_user` are the other inputs of the factorisation, each [..., 1] or [..., U]."""
+        shapes = [h.shape[:-2], *(x.shape[:-1] for x in per_user)]
+        channel = functools.reduce(tf.broadcast_static_shape, shapes)
+        self.leading = leading = tuple(tf.broadcast_static_shape(channel, s.shape[:-1]))
         self._sizes: list[Any] = list(leading)
         if None in leading:
-            dynamic = tf.broadcast_dynamic_shape(tf.shape(s)[:-1], tf.shape(h)[:-2])
-            dynamic = tf.broadcast_dynamic_shape(dynamic, tf.shape(no))
+            shapes = [tf.shape(h)[:-2], *(tf.shape(x)[:-1] for x in (s, *per_user))]
+            dynamic = functools.reduce(tf.broadcast_dynamic_shape, shapes)
             self._sizes = [dynamic[i] if n is None else n for i, n in enumerate(leading)]
-        channel = tf.broadcast_static_shape(h.shape[:-2], no.shape).as_list()
-        channel = [1] * (len(leading) - len(channel)) + channel
+        channel = [1] * (len(leading) - len(channel)) + channel.as_list()
         shared = [axis for axis, size in enumerate(channel) if size == 1]
         own = [axis for axis, size in enumerate(channel) if size != 1]
         self._order = shared + own
@@ -56,6 +77,12 @@ class Batching:
         """[..., *trailing] to [C, *trailing]."""
         x = _broadcast(x, [*self._channel_sizes, *trailing])
         return tf.reshape(x, [self._flat[1], *trailing])
+
+    def per_user(self, x: tf.Tensor) -> tf.Tensor:
+        """[..., U] to [U, C], or to [U, 1] if it is the same for all channels."""
+        if x.shape[:-1].num_elements() == 1:
+            return tf.reshape(x, [-1, 1])
+        return tf.transpose(self.per_channel(x, [x.shape[-1]]))
 
     def per_vector(self, x: tf.Tensor) -> tf.Tensor:
         """[..., n] to [n, F, C]."""

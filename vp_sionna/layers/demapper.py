@@ -7,16 +7,11 @@ import tensorflow as tf
 
 from vp_sionna import checks
 from vp_sionna.lattice.demapping import bit_llrs, hard_bits
-from vp_sionna.lattice.qam import Qam
-from vp_sionna.layers.base import (
-    LinkLayer,
-    complex_input,
-    no_autograph,
-    register,
-    static_shape,
-    variance_input,
-)
+from vp_sionna.lattice.qam import Qam, user_qams
+from vp_sionna.layers import constellation
+from vp_sionna.layers.base import LinkLayer, no_autograph, register
 from vp_sionna.layers.batching import broadcast_leading
+from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
 
 
 @register
@@ -27,7 +22,8 @@ class ModuloDemapper(LinkLayer):
     [..., n * num_bits_per_symbol] in the bit order of Sionna's `Mapper`. A NaN stays a NaN.
 
     Args:
-        num_bits_per_symbol: that of the precoder.
+        num_bits_per_symbol: that of the precoder. With one per user, the last axis of z is the
+            users, and their bits follow one another.
         hard_out: return the bits of the nearest point in place of LLRs.
         modulo: False after a linear precoder; `precoder.modulo` gives the right value.
         precision: "single" or "double"; by default that of z.
@@ -38,16 +34,16 @@ class ModuloDemapper(LinkLayer):
 
     def __init__(
         self,
-        num_bits_per_symbol: int = 2,
+        num_bits_per_symbol: Any = 2,
         *,
         hard_out: bool = False,
         modulo: bool = True,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self.num_bits_per_symbol = checks.bits_per_symbol(num_bits_per_symbol)
-        self.hard_out = checks.choice("hard_out", hard_out, (True, False))
-        self.modulo = checks.choice("modulo", modulo, (True, False))
+        self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
+        self.hard_out = checks.flag("hard_out", hard_out)
+        self.modulo = checks.flag("modulo", modulo)
 
     @no_autograph
     def call(self, z: tf.Tensor, no_eff: tf.Tensor) -> tf.Tensor:
@@ -55,7 +51,22 @@ class ModuloDemapper(LinkLayer):
         complex_type, real_type = self._dtypes(z)
         no_eff = variance_input("no_eff", no_eff, real_type, allow_nan=True)
         z = tf.cast(z, complex_type)
-        qam = Qam(self.num_bits_per_symbol)
+        if isinstance(self.num_bits_per_symbol, int):
+            return self._demap(z, no_eff, Qam(self.num_bits_per_symbol))
+        no_eff += tf.zeros_like(z, real_type)
+        per_user = [
+            self._demap(z[..., user, None], no_eff[..., user, None], Qam(bits))
+            for user, bits in enumerate(self.num_bits_per_symbol)
+        ]
+        return tf.concat(per_user, -1)
+
+    def compute_output_spec(self, z: Any, no_eff: Any) -> Any:
+        z = self._check_inputs(z, no_eff)
+        qams = user_qams(self.num_bits_per_symbol, z.shape[-1])
+        num_bits = sum(qam.num_bits_per_symbol for qam in qams)
+        return keras.KerasTensor((*z.shape[:-1], num_bits), self._dtypes(z)[1].name)
+
+    def _demap(self, z: tf.Tensor, no_eff: tf.Tensor, qam: Qam) -> tf.Tensor:
         axes = [
             hard_bits(axis, qam, self.modulo)
             if self.hard_out
@@ -63,18 +74,14 @@ class ModuloDemapper(LinkLayer):
             for axis in (tf.math.real(z), tf.math.imag(z))
         ]
         # Sionna gives the even bits of a symbol to its real part and the odd ones to the other.
-        num_bits = z.shape[-1] * self.num_bits_per_symbol
+        num_bits = z.shape[-1] * qam.num_bits_per_symbol
         bits = tf.reshape(tf.stack(axes, -1), tf.concat([tf.shape(z)[:-1], [num_bits]], 0))
         return tf.ensure_shape(bits, [*z.shape[:-1], num_bits])
 
-    def compute_output_spec(self, z: Any, no_eff: Any) -> Any:
-        z = self._check_inputs(z, no_eff)
-        shape = (*z.shape[:-1], z.shape[-1] * self.num_bits_per_symbol)
-        return keras.KerasTensor(shape, self._dtypes(z)[1].name)
-
-    @staticmethod
-    def _check_inputs(z: Any, no_eff: Any) -> Any:
+    def _check_inputs(self, z: Any, no_eff: Any) -> Any:
+        constellation.warn_of_mismatch(z, self)
         z = complex_input("z", z, ("n",))
+        checks.user_count("num_bits_per_symbol", self.num_bits_per_symbol, z.shape[-1])
         shapes = {"z": tuple(z.shape), "no_eff": static_shape(no_eff)}
         if not tf.TensorShape(z.shape).is_compatible_with(broadcast_leading(shapes, ("no_eff",))):
             raise ValueError(

@@ -4,11 +4,10 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna import checks
+from vp_sionna import checks, options
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.fse_table import fse_table_search
-from vp_sionna.lattice.qam import Qam
-from vp_sionna.lattice.tree import SearchResult
+from vp_sionna.lattice.tree import SearchResult, matrix
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
 
@@ -25,7 +24,7 @@ class FSEPrecoder(Precoder):
         mode: "direct", or "table" for the paper's table of products and comparison before
             squaring. Both pick the same t for QAM symbols.
 
-    >>> s, h = [0.7 + 0.7j, -0.7 + 0.7j], [[1, 0.9j], [0.9, 1j]]
+    >>> s, h = [0.707 + 0.707j, -0.707 + 0.707j], [[1, 0.9j], [0.9, 1j]]
     >>> int(FSEPrecoder().precode(s, h, 0.01).num_nodes)
     30
     """
@@ -36,29 +35,35 @@ class FSEPrecoder(Precoder):
         num_full_levels: int = 2,
         *,
         mode: str = "direct",
-        **options: Any,
+        **shared: Any,
     ) -> None:
-        super().__init__(**options)
+        super().__init__(**shared)
         self.num_candidates = checks.candidates(num_candidates)
-        self.num_full_levels = checks.option("num_full_levels", num_full_levels)
-        self.mode = checks.option("mode", mode)
+        self.num_full_levels = options.check("num_full_levels", num_full_levels)
+        self.mode = options.check("mode", mode)
         checks.full_expansion(self.num_candidates, self.num_full_levels)
+        if self.mode == "table" and isinstance(self.num_bits_per_symbol, tuple):
+            raise ValueError(
+                f"the table holds one constellation, got num_bits_per_symbol "
+                f'{list(self.num_bits_per_symbol)}; use mode="direct"'
+            )
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         size = self.num_candidates, self.num_full_levels
         if self.mode == "table":
-            return fse_table_search(lower, symbols, Qam(self.num_bits_per_symbol), *size)
-        return fse_search(lower, symbols, self.tau, *size)
+            return fse_table_search(matrix(lower), symbols, self.qam, *size)
+        return fse_search(matrix(lower), symbols, self.tau, *size)
 
-    def _num_largest_pivots(self) -> int:
+    def num_largest_pivots(self) -> int:
         return self.num_full_levels
 
-    def _values_per_vector(self, num_users: int) -> int:
+    def values_per_vector(self, num_users: int) -> int:
         values = 2 * num_users * self.num_candidates**self.num_full_levels
         if self.mode == "table":
-            columns = Qam(self.num_bits_per_symbol).size * self.num_candidates
+            columns = self.qam.size * self.num_candidates
             values = values * self.num_candidates + num_users * (2 * num_users + 1) * columns
         return values
 
-    def _check_users(self, num_users: int) -> None:
+    def check_users(self, num_users: int) -> None:
+        super().check_users(num_users)
         checks.full_expansion(self.num_candidates, self.num_full_levels, num_users)

@@ -17,14 +17,14 @@ class MMSEPrecoder(Precoder):
     gamma is the mean power over the data, so x has unit power on average. The receivers take no
     modulo, and `ordering` has no effect.
 
-    >>> x, gamma = MMSEPrecoder()([1j], [[1 + 0j]], 1.0)
+    >>> x, gamma = MMSEPrecoder()([0.707 + 0.707j], [[1 + 0j]], 1.0)
     >>> round(float(gamma), 6)
     0.25
     """
 
     modulo = False
 
-    def _encode(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
+    def encode_factored(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
         return encode_linear(factors, symbols)
 
 
@@ -32,6 +32,6 @@ class MMSEPrecoder(Precoder):
 class ZFPrecoder(MMSEPrecoder):
     """Channel inversion: `MMSEPrecoder` with alpha = 0, whatever `regularization` says."""
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
+    def __init__(self, **shared: Any) -> None:
+        super().__init__(**shared)
         self.regularization = 0.0

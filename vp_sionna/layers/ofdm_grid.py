@@ -32,18 +32,18 @@ class GridLayout:
                 f"{type(resource_grid).__name__} and {type(stream_management).__name__}"
             )
         _check_streams(resource_grid, stream_management)
-        kinds = np.asarray(resource_grid.build_type_grid())
+        kinds = _as_array(resource_grid.build_type_grid())
         if (kinds != kinds[0, 0]).any():
             raise ValueError(
                 "the streams have pilots on different resource elements, so some elements would "
                 'mix pilots with perturbed data; use one mask for all, as "kronecker" does'
             )
-        pilots = np.asarray(resource_grid.pilot_pattern.pilots)
+        pilots = _as_array(resource_grid.pilot_pattern.pilots)
         return cls(
             int(resource_grid.num_ofdm_symbols),
             int(resource_grid.fft_size),
             int(resource_grid.num_streams_per_tx),
-            stream_management.precoding_ind.tolist(),
+            _as_array(stream_management.precoding_ind).tolist(),
             np.flatnonzero(kinds[0, 0] == 0).tolist(),
             np.flatnonzero(kinds[0, 0] == 1).tolist(),
             [pilots.real.tolist(), pilots.imag.tolist()],
@@ -67,6 +67,11 @@ class GridLayout:
         real, imaginary = np.array(self.pilot_parts)
         return real + 1j * imaginary
 
+    @property
+    def used_carriers(self) -> np.ndarray:
+        """All but the guard and DC carriers."""
+        return np.unique(np.array([*self.data_elements, *self.pilot_elements]) % self.fft_size)
+
     def check_receivers(self, num_rx: int, num_rx_ant: int, num_tx_ant: int | None = None) -> None:
         """Raise unless each receive antenna is one stream that the transmitter can serve."""
         users = len(self.receivers[0])
@@ -80,12 +85,24 @@ class GridLayout:
                 "to users * antennas per user, and have at least that many transmit antennas"
             )
 
+    def by_stream(self, x: tf.Tensor) -> tf.Tensor:
+        """[batch, num_rx, num_rx_ant, ...] to [batch, num_tx, num_streams, ...]."""
+        return tf.stack([tf.concat([x[:, rx] for rx in own], 1) for own in self.receivers], 1)
+
+    def served(self, h: tf.Tensor) -> tf.Tensor:
+        """Each transmitter's own channel, [batch, num_tx, num_streams, num_tx_ant, ...]."""
+        own = enumerate(self.receivers)
+        return tf.stack([tf.concat([h[:, rx, :, tx] for rx in users], 1) for tx, users in own], 1)
+
     def take(self, grid: tf.Tensor, elements: list[int]) -> tf.Tensor:
-        """[..., num_ofdm_symbols, fft_size] to [..., elements]."""
-        size = self.num_ofdm_symbols * self.fft_size
-        flat = tf.reshape(grid, tf.concat([tf.shape(grid)[:-2], [size]], 0))
-        flat = tf.ensure_shape(flat, [*grid.shape[:-2], size])
-        return tf.gather(flat, np.array(elements, np.int32), axis=-1)
+        """[..., all symbols or 1, all carriers or the used ones] to [..., elements]."""
+        num_steps, num_carriers = grid.shape[-2:]
+        symbols, carriers = np.divmod(np.array(elements, np.int32), self.fft_size)
+        if num_carriers < self.fft_size:
+            carriers = np.searchsorted(self.used_carriers, carriers)
+        flat = tf.reshape(grid, tf.concat([tf.shape(grid)[:-2], [num_steps * num_carriers]], 0))
+        flat = tf.ensure_shape(flat, [*grid.shape[:-2], num_steps * num_carriers])
+        return tf.gather(flat, symbols % num_steps * num_carriers + carriers, axis=-1)
 
     def place(self, values: tf.Tensor) -> tf.Tensor:
         """[..., data elements then pilot elements] to a grid whose other elements are zero."""
@@ -94,6 +111,11 @@ class GridLayout:
         sources[used] = range(len(used))
         padded = tf.concat([values, tf.zeros_like(values[..., :1])], -1)
         return tf.gather(padded, sources.reshape(self.grid_shape), axis=-1)
+
+
+def _as_array(value: Any) -> np.ndarray:
+    """Sionna 2's tensors are PyTorch's, and may be on a GPU."""
+    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
 
 
 def _check_streams(grid: Any, streams: Any) -> None:

@@ -1,48 +1,50 @@
 """A precoder on an OFDM resource grid."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import keras
 import tensorflow as tf
 
-from vp_sionna.layers.base import (
-    LinkLayer,
-    complex_input,
-    no_autograph,
-    register,
-    scale,
-    static_shape,
-    variance_input,
-)
+from vp_sionna.lattice.power import normalize, scale, squared, through
+from vp_sionna.layers import constellation
+from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.batching import broadcast_leading
+from vp_sionna.layers.inputs import complex_input, gain_input, leading_of_per_user
 from vp_sionna.layers.linear import MMSEPrecoder
-from vp_sionna.layers.ofdm_grid import GridLayout
-from vp_sionna.layers.precoder import Precoder, block_mean, check_precoder, normalize
+from vp_sionna.layers.ofdm_base import GridLayer
+from vp_sionna.layers.overrides import overridden_entries
+from vp_sionna.layers.precoder import Precoder
 
 _X_AXES = ("num_tx", "num_streams_per_tx", "num_ofdm_symbols", "fft_size")
 _H_AXES = ("num_rx", "num_rx_ant", "num_tx", "num_tx_ant", "num_ofdm_symbols", "fft_size")
+# A pilot that regularisation weakens by more than this is not raised further.
+_MAX_PILOT_BOOST = 10.0
 
 
 class OFDMPrecoding(NamedTuple):
-    """As `Precoding`. All but x are [batch, num_tx, num_ofdm_symbols, fft_size]."""
+    """As `Precoding`, on the grid. A user axis follows num_tx; `OFDMPrecoder` has the shapes."""
 
     x: tf.Tensor
     gamma: tf.Tensor
     interference: tf.Tensor
     truncated: tf.Tensor
+    user_interference: tf.Tensor = None
 
 
 @register
-class OFDMPrecoder(LinkLayer):
+class OFDMPrecoder(GridLayer):
     """Applies `precoder` to a resource grid, in the shapes of `sionna.phy.ofdm.RZFPrecoder`.
 
     `x_precoded, gamma = layer(x, h, no)` with
 
         x           [batch, num_tx, num_streams_per_tx, num_ofdm_symbols, fft_size]
         h           [batch, num_rx, num_rx_ant, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]
-        no          a scalar or [batch]
+        no          a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant]
         x_precoded  [batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]
-        gamma       [batch, num_tx, num_ofdm_symbols, fft_size]
+        gamma       [batch, num_tx, num_ofdm_symbols, fft_size], or for unequal users as x
+
+    h may have a single time step, and may lack the guard and DC carriers. A call also takes
+    `user_gains` [..., num_streams_per_tx] and `return_interference`, as `Precoder` does.
 
     Each receive antenna is a stream. Pilots are never perturbed, and guard and DC carriers stay
     empty. A transmitter sends power 1 per used element: on each one, or on average over the grid
@@ -52,96 +54,119 @@ class OFDMPrecoder(LinkLayer):
     def __init__(
         self, resource_grid: Any, stream_management: Any, precoder: Precoder, **kwargs: Any
     ) -> None:
-        super().__init__(**{"precision": check_precoder(precoder).precision, **kwargs})
+        super().__init__(resource_grid, stream_management, precoder, **kwargs)
+        if entries := overridden_entries(precoder):
+            raise TypeError(
+                f"{type(precoder).__name__} overrides {entries[0]}, which OFDMPrecoder cannot run, as "
+                "it normalises data and pilots together; override search, or subclass OFDMPrecoder"
+            )
         self.precoder = precoder
-        self._layout = GridLayout.of(resource_grid, stream_management)
         self._pilot_filter = MMSEPrecoder(
             regularization=precoder.regularization, csi_error_variance=precoder.csi_error_variance
         )
 
     @no_autograph
-    def call(self, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return self.precode(x, h, no)[:2]
+    def call(
+        self,
+        x: tf.Tensor,
+        h: tf.Tensor,
+        no: Any,
+        *,
+        user_gains: Any = None,
+        return_interference: bool = False,
+    ) -> tuple[tf.Tensor, ...]:
+        sent = self.precode(x, h, no, **({} if user_gains is None else {"user_gains": user_gains}))
+        return (sent.x, sent.gamma, sent.user_interference)[: 2 + return_interference]
 
     @no_autograph
-    def precode(self, x: tf.Tensor, h: tf.Tensor, no: tf.Tensor | float) -> OFDMPrecoding:
+    def precode(self, x: Any, h: Any, no: Any, *, user_gains: Any = None) -> OFDMPrecoding:
         """Precode as a call does, and return the residual interference as well."""
-        x, h = self._check_inputs(x, h, no)
+        x, h, has_user_axis = self._check_inputs(x, h, no, user_gains)
         complex_type, real_type = self._dtypes(x, h)
-        x, h = tf.cast(x, complex_type), self._served_channels(tf.cast(h, complex_type))
-        no = tf.reshape(variance_input("no", no, real_type), [-1, 1, 1])
-        layout = self._layout
+        layout, precoder, num_data = self._layout, self.precoder, len(self._layout.data_elements)
+        noise = self._stream_noise(no, h.shape[:3], real_type)[:, :, None]
+        # From here on: [batch, num_tx, data then pilot elements, streams or antennas].
+        elements = [*layout.data_elements, *layout.pilot_elements]
+        s = tf.transpose(layout.take(tf.cast(x, complex_type), elements), [0, 1, 3, 2])
+        h = tf.transpose(
+            layout.take(layout.served(tf.cast(h, complex_type)), elements), [0, 1, 4, 2, 3]
+        )
+        constellation.warn_of_foreign_symbols(s[:, :, :num_data], precoder.num_bits_per_symbol)
+        if user_gains is not None:
+            user_gains = gain_input("user_gains", user_gains, real_type)[..., None, :]
+        amplitudes = precoder.amplitudes(h, user_gains)
+        each = tf.ones_like(s, real_type) * (1.0 if amplitudes is None else amplitudes)
 
-        def on(elements: list[int]) -> tuple[tf.Tensor, tf.Tensor]:
-            symbols = tf.transpose(layout.take(x, elements), [0, 1, 3, 2])
-            return symbols, tf.transpose(layout.take(h, elements), [0, 1, 4, 2, 3])
-
-        data = self.precoder._precode_unnormalized(*on(layout.data_elements), no)
-        v, gamma = tf.cast(data.x, complex_type), tf.cast(data.gamma, real_type)
-        interference = tf.cast(data.interference, real_type)
+        data = precoder.precode_unnormalized(
+            s[:, :, :num_data],
+            h[:, :, :num_data],
+            noise,
+            None if amplitudes is None else each[:, :, :num_data],
+        )
+        precoder.note_truncated(data.truncated)
+        v, power = data.x, data.gamma
         if layout.pilot_elements:
-            pilots = self._precode_pilots(*on(layout.pilot_elements), no)
-            v = tf.concat([v, pilots], 2)
-            gamma = tf.concat([gamma, tf.reduce_sum(_real_product(pilots, pilots), -1)], 2)
-        if self.precoder.normalization == "block":
-            gamma, interference = block_mean(gamma), block_mean(interference)
+            pilots = self._precode_pilots(
+                scale(s, each)[:, :, num_data:], h[:, :, num_data:], noise
+            )
+            v, power = (
+                tf.concat([v, pilots], 2),
+                tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2),
+            )
+        power = precoder.per_block(power, 2)[..., None]
         interference, truncated = (
-            tf.pad(values, [[0, 0], [0, 0], [0, len(layout.pilot_elements)]])
-            for values in (interference, tf.cast(data.truncated, real_type))
+            tf.pad(values, [[0, 0], [0, 0], [0, len(layout.pilot_elements)], [0, 0]])
+            for values in (
+                precoder.per_block(data.user_interference, 2),
+                tf.cast(data.truncated, real_type)[..., None],
+            )
         )
-        return OFDMPrecoding(
-            layout.place(tf.transpose(normalize(v, gamma[..., None]), [0, 1, 3, 2])),
-            layout.place(gamma),
-            layout.place(interference + self.precoder.csi_error_variance * gamma),
-            layout.place(truncated) > 0,
+        gamma = power / tf.square(each)
+        v, gamma, interference, truncated = (
+            layout.place(tf.transpose(values, [0, 1, 3, 2]))
+            for values in (
+                normalize(v, power),
+                gamma,
+                interference + precoder.csi_error_variance * gamma,
+                truncated,
+            )
         )
+        if has_user_axis:
+            return OFDMPrecoding(v, gamma, interference, truncated[:, :, 0] > 0, interference)
+        mean = tf.reduce_mean(interference, 2)
+        return OFDMPrecoding(v, gamma[:, :, 0], mean, truncated[:, :, 0] > 0, interference)
 
-    def compute_output_spec(self, x: Any, h: Any, no: Any) -> tuple[Any, Any]:
-        x, h = self._check_inputs(x, h, no)
+    def compute_output_spec(
+        self, x: Any, h: Any, no: Any, *, user_gains: Any = None, return_interference: bool = False
+    ) -> tuple[Any, ...]:
+        x, h, has_user_axis = self._check_inputs(x, h, no, user_gains)
         complex_type, real_type = self._dtypes(x, h)
         first, grid = tuple(x.shape[:2]), self._layout.grid_shape
-        precoded = keras.KerasTensor((*first, h.shape[4], *grid), complex_type.name)
-        return precoded, keras.KerasTensor((*first, *grid), real_type.name)
+        return (
+            keras.KerasTensor((*first, h.shape[4], *grid), complex_type.name),
+            keras.KerasTensor(x.shape if has_user_axis else (*first, *grid), real_type.name),
+            keras.KerasTensor(x.shape, real_type.name),
+        )[: 2 + return_interference]
 
-    def get_config(self) -> dict[str, Any]:
-        precoder = keras.saving.serialize_keras_object(self.precoder)
-        layout = dataclasses.asdict(self._layout)
-        return {
-            "name": self.name,
-            "precision": self.precision,
-            "layout": layout,
-            "precoder": precoder,
-        }
+    def _precoder_config(self) -> dict[str, Any]:
+        return keras.saving.serialize_keras_object(self.precoder)
 
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "OFDMPrecoder":
-        config = dict(config)
-        precoder = keras.saving.deserialize_keras_object(config.pop("precoder"))
-        return cls(GridLayout(**config.pop("layout")), None, precoder, **config)
-
-    def _served_channels(self, h: tf.Tensor) -> tf.Tensor:
-        """Each transmitter's own channel, [batch, num_tx, streams, num_tx_ant, *grid]."""
-        served = [
-            tf.concat([h[:, rx, :, tx] for rx in receivers], 1)
-            for tx, receivers in enumerate(self._layout.receivers)
-        ]
-        return tf.stack(served, 1)
-
-    def _precode_pilots(self, pilots: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        v = self._pilot_filter._precode_unnormalized(pilots, h, no).x
+    def _precode_pilots(self, pilots: tf.Tensor, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        v = self._pilot_filter.precode_unnormalized(pilots, h, noise, None).x
         if not self.precoder.modulo:
             return v
         # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
-        # directions of h. Undo that per stream, or the receivers would misjudge tau.
-        received = tf.reduce_sum(h * v[..., None, :], -1)
-        sent, heard = (
-            tf.reduce_sum(_real_product(pilots, other), 2, keepdims=True)
-            for other in (pilots, received)
-        )
-        boosted = scale(pilots, tf.math.divide_no_nan(sent, heard))
-        return self._pilot_filter._precode_unnormalized(boosted, h, no).x
+        # directions of h. Undo that, or the receivers would misjudge tau: on each element for
+        # receivers that track their gain, and else on average.
+        sent, heard = squared(pilots), tf.math.real(tf.math.conj(pilots) * through(h, v))
+        boost = tf.math.divide_no_nan(*(tf.reduce_sum(x, 2, keepdims=True) for x in (sent, heard)))
+        if self.precoder.has_user_axis():
+            boost = tf.minimum(
+                tf.abs(tf.math.divide_no_nan(sent, heard)), tf.maximum(boost, _MAX_PILOT_BOOST)
+            )
+        return self._pilot_filter.precode_unnormalized(scale(pilots, boost), h, noise, None).x
 
-    def _check_inputs(self, x: Any, h: Any, no: Any) -> tuple[Any, Any]:
+    def _check_inputs(self, x: Any, h: Any, no: Any, user_gains: Any) -> tuple[Any, Any, bool]:
         x, h = complex_input("x", x, _X_AXES), complex_input("h", h, _H_AXES)
         layout = self._layout
         expected = (layout.num_tx, layout.num_streams, *layout.grid_shape)
@@ -150,16 +175,21 @@ class OFDMPrecoder(LinkLayer):
                 f"x must be [batch, {', '.join(_X_AXES)}] = [batch, {str(expected)[1:-1]}], as "
                 f"ResourceGridMapper returns it, got {list(x.shape)}"
             )
-        if len(h.shape) != 7 or (h.shape[3], *h.shape[5:]) != (layout.num_tx, *layout.grid_shape):
+        steps, carriers = (1, layout.num_ofdm_symbols), (len(layout.used_carriers), layout.fft_size)
+        is_shaped = len(h.shape) == 7 and h.shape[3] == layout.num_tx
+        if not (is_shaped and h.shape[5] in steps and h.shape[6] in carriers):
             raise ValueError(
-                f"h must be [batch, {', '.join(_H_AXES)}] with num_tx = {layout.num_tx} and a "
-                f"grid of {list(layout.grid_shape)}, got {list(h.shape)}"
+                f"h must be [batch, {', '.join(_H_AXES)}] with num_tx = {layout.num_tx}, 1 or "
+                f"{steps[1]} symbols and {carriers[0]} or {carriers[1]} carriers, got {list(h.shape)}"
             )
         layout.check_receivers(h.shape[1], h.shape[2], h.shape[4])
-        if any(size != 1 for size in static_shape(no)[1:]):
-            raise ValueError(f"no must be a scalar or [batch], got shape {list(static_shape(no))}")
-        return x, h
-
-
-def _real_product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    return tf.math.real(tf.math.conj(a) * b)
+        batch = broadcast_leading({"x": tuple(x.shape[:1]), "h": tuple(h.shape[:1])}, ())
+        is_per_antenna = self._check_noise(no, (*batch, *h.shape[1:3]))
+        if user_gains is not None:
+            leading = leading_of_per_user("user_gains", user_gains, layout.num_streams)
+            broadcast_leading(
+                {"x": (*batch, layout.num_tx), "user_gains": leading}, ("user_gains",)
+            )
+        size = (batch[0] or 1) * layout.num_tx * len(layout.data_elements)
+        self.precoder.working_values(size, size, layout.num_streams, h.shape[4])
+        return x, h, is_per_antenna or self.precoder.has_user_axis(user_gains)

@@ -1,29 +1,26 @@
 """The receivers of an OFDM downlink."""
 
-import dataclasses
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.layers.base import (
-    LinkLayer,
-    complex_input,
-    no_autograph,
-    register,
-    static_shape,
-    variance_input,
-)
-from vp_sionna.layers.ofdm_grid import GridLayout
-from vp_sionna.layers.precoder import Precoder, check_precoder
-from vp_sionna.layers.receiver import ModuloReceiver
+from vp_sionna.lattice.pilots import Pilots, equalizer, error_factor, flat_gain, tracked_gain
+from vp_sionna.lattice.power import scale, squared, through
+from vp_sionna.lattice.qam import user_qams
+from vp_sionna.lattice.real_form import wrap
+from vp_sionna.layers import constellation
+from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
+from vp_sionna.layers.ofdm_base import GridLayer
+from vp_sionna.layers.precoder import Precoder
 
 _Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
 
 
 @register
-class OFDMModuloReceiver(LinkLayer):
+class OFDMModuloReceiver(GridLayer):
     """The receiver that matches `OFDMPrecoder(resource_grid, stream_management, precoder)`.
 
     `z, no_eff = layer(y, no, gamma=None, interference=None)` with
@@ -32,79 +29,111 @@ class OFDMModuloReceiver(LinkLayer):
         no         a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant]
         z, no_eff  [batch, num_tx, num_streams_per_tx, num_data_symbols], as from LMMSEEqualizer
 
-    Without `gamma`, each antenna estimates its gain from its own pilots, which needs
-    normalization="block". `gamma` and `interference` are as `OFDMPrecoder` returns them.
+    `gamma` and `interference` are as `OFDMPrecoder` returns them. Without `gamma`, the gain comes
+    from the pilots, which needs normalization="block", and no_eff is measured: it is at least
+    what the receiver is told. If the precoder's options give each user its own gain, that gain is
+    tracked over frequency, and a receiver's antennas are equalised together.
     """
 
     def __init__(
         self, resource_grid: Any, stream_management: Any, precoder: Precoder, **kwargs: Any
     ) -> None:
-        super().__init__(**{"precision": check_precoder(precoder).precision, **kwargs})
-        self._layout = GridLayout.of(resource_grid, stream_management)
-        self._precoder_config = keras.saving.serialize_keras_object(precoder)
+        super().__init__(resource_grid, stream_management, precoder, **kwargs)
+        self._saved_precoder = keras.saving.serialize_keras_object(precoder)
         self._has_one_gain = precoder.normalization == "block"
-        self._receiver = ModuloReceiver(precoder.num_bits_per_symbol, modulo=precoder.modulo)
+        self._tracks_gain = precoder.has_user_axis()
+        self.num_bits_per_symbol, self.modulo = precoder.num_bits_per_symbol, precoder.modulo
 
     @no_autograph
     def call(
-        self,
-        y: tf.Tensor,
-        no: tf.Tensor,
-        gamma: tf.Tensor | None = None,
-        interference: tf.Tensor | None = None,
+        self, y: tf.Tensor, no: Any, gamma: Any = None, interference: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        y = self._check_inputs(y, no, gamma, interference)
+        y, layout = self._check_inputs(y, no, gamma, interference), self._layout
         complex_type, real_type = self._dtypes(y)
-        no = variance_input("no", no, real_type)
-        no = no[(..., *[None] * (3 - no.shape.rank))] + tf.zeros(y.shape[1:3], real_type)
-        y, no = self._by_stream(tf.cast(y, complex_type)), self._by_stream(no)[..., None]
-        layout = self._layout
-
-        def on_data(grid: tf.Tensor) -> tf.Tensor:
-            return layout.take(tf.cast(grid, real_type), layout.data_elements)[:, :, None]
-
-        z, no_eff = self._receiver(
-            layout.take(y, layout.data_elements)[..., None],
-            self._estimate_gamma(y) if gamma is None else on_data(gamma),
-            no,
-            0.0 if interference is None else on_data(interference),
+        no = self._stream_noise(no, y.shape[:3], real_type)[..., None]
+        y = layout.by_stream(tf.cast(y, complex_type))
+        qams = user_qams(self.num_bits_per_symbol, layout.num_streams)
+        spacing, tau = tf.unstack(
+            tf.constant([[[q.spacing], [q.tau]] for q in qams], real_type), axis=1
         )
-        return z[..., 0], no_eff[..., 0]
+
+        def on_data(name: str, grid: Any) -> tf.Tensor:
+            values = layout.take(
+                variance_input(name, grid, real_type, allow_nan=True), layout.data_elements
+            )
+            return values if values.shape.rank == 4 else values[:, :, None]
+
+        told = 0.0 if interference is None else on_data("interference", interference)
+        if gamma is None:
+            z, thermal, measured = self._equalize(y, no)
+            told += thermal
+            no_eff = tf.maximum(measured, told)
+            no_eff = tf.maximum(no_eff * tf.stop_gradient(error_factor(z, no_eff, spacing)), told)
+        else:
+            gamma = on_data("gamma", gamma)
+            z, no_eff = (
+                scale(layout.take(y, layout.data_elements), tf.sqrt(gamma)),
+                gamma * no + told,
+            )
+        if self.modulo:
+            z = tf.complex(wrap(tf.math.real(z), tau), wrap(tf.math.imag(z), tau))
+        return constellation.mark(z, self), no_eff + tf.zeros_like(z, real_type)
 
     def compute_output_spec(
         self, y: Any, no: Any, gamma: Any = None, interference: Any = None
     ) -> tuple[Any, ...]:
         y, layout = self._check_inputs(y, no, gamma, interference), self._layout
         shape = (y.shape[0], layout.num_tx, layout.num_streams, len(layout.data_elements))
-        return tuple(keras.KerasTensor(shape, dtype.name) for dtype in self._dtypes(y))
+        z, no_eff = (keras.KerasTensor(shape, dtype.name) for dtype in self._dtypes(y))
+        return constellation.mark(z, self), no_eff
 
-    def get_config(self) -> dict[str, Any]:
-        layout = dataclasses.asdict(self._layout)
-        return {
-            "name": self.name,
-            "precision": self.precision,
-            "layout": layout,
-            "precoder": self._precoder_config,
-        }
+    def _precoder_config(self) -> dict[str, Any]:
+        return self._saved_precoder
 
-    @classmethod
-    def from_config(cls, config: dict[str, Any]) -> "OFDMModuloReceiver":
-        config = dict(config)
-        precoder = keras.saving.deserialize_keras_object(config.pop("precoder"))
-        return cls(GridLayout(**config.pop("layout")), None, precoder, **config)
-
-    def _by_stream(self, x: tf.Tensor) -> tf.Tensor:
-        """[batch, num_rx, num_rx_ant, ...] to [batch, num_tx, num_streams, ...]."""
-        served = self._layout.receivers
-        return tf.stack([tf.concat([x[:, rx] for rx in receivers], 1) for receivers in served], 1)
-
-    def _estimate_gamma(self, y: tf.Tensor) -> tf.Tensor:
-        """Least squares for the real gain 1 / sqrt(gamma), over a stream's pilots."""
-        pilots = self._layout.pilots
-        weights = pilots.conj() / np.sum(np.abs(pilots) ** 2, -1, keepdims=True)
-        heard = self._layout.take(y, self._layout.pilot_elements)
-        gain = tf.reduce_sum(tf.math.real(heard * tf.constant(weights, y.dtype)), -1, keepdims=True)
-        return 1 / tf.square(gain)
+    def _equalize(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        """z on the data elements, the share of `no` in it, and its error power by the pilots."""
+        layout = self._layout
+        num_antennas = layout.num_streams // len(layout.receivers[0]) if self._tracks_gain else 1
+        by_receiver = [-1, layout.num_tx * layout.num_streams // num_antennas, num_antennas]
+        no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
+        heard, data = (
+            tf.reshape(layout.take(y, elements), [*by_receiver, len(elements)])
+            for elements in (layout.pilot_elements, layout.data_elements)
+        )
+        used = layout.used_carriers
+        pilot_carriers, data_carriers = (
+            np.searchsorted(used, np.array(elements) % layout.fft_size)
+            for elements in (layout.pilot_elements, layout.data_elements)
+        )
+        pilots = Pilots(layout.pilots.reshape(*by_receiver[1:], -1), pilot_carriers)
+        if self._tracks_gain:
+            gain, errors = tracked_gain(heard, pilots, len(used))
+        else:
+            flat = tf.cast(flat_gain(heard, pilots), y.dtype)
+            gain, errors = (
+                tf.repeat(flat[..., None], len(used), -1),
+                heard - flat * tf.constant(pilots.values, y.dtype),
+            )
+        noise = tf.maximum(tf.reduce_mean(squared(errors), -1), no)
+        gain = tf.transpose(
+            gain, [0, 1, 4, 2, 3]
+        )  # [batch, receivers, carriers, antennas, streams]
+        floor = 1e-6 * tf.reduce_mean(squared(gain), -1)  # Keeps a noiseless link finite.
+        filters = equalizer(gain, noise[:, :, None] + floor)
+        crosstalk = through(tf.linalg.matrix_transpose(gain)[..., None, :, :], filters) - tf.eye(
+            num_antennas, dtype=y.dtype
+        )
+        z = through(tf.gather(filters, data_carriers, axis=2), tf.transpose(data, [0, 1, 3, 2]))
+        thermal = through(squared(filters), no[:, :, None])
+        measured = through(squared(filters), noise[:, :, None]) + tf.reduce_sum(
+            squared(crosstalk), -1
+        )
+        by_stream = [-1, layout.num_tx, layout.num_streams, len(data_carriers)]
+        thermal, measured = (tf.gather(x, data_carriers, axis=2) for x in (thermal, measured))
+        z, thermal, measured = (
+            tf.reshape(tf.transpose(x, [0, 1, 3, 2]), by_stream) for x in (z, thermal, measured)
+        )
+        return z, thermal, measured
 
     def _check_inputs(self, y: Any, no: Any, gamma: Any, interference: Any) -> Any:
         y, layout = complex_input("y", y, _Y_AXES), self._layout
@@ -119,12 +148,15 @@ class OFDMModuloReceiver(LinkLayer):
                 f"no must be a scalar or have the first axes of y, got shape "
                 f"{list(static_shape(no))}; the arguments are (y, no, gamma)"
             )
-        expected = (layout.num_tx, *layout.grid_shape)
+        self._check_noise(no, y.shape[:3])
+        shapes = [
+            (layout.num_tx, *streams, *layout.grid_shape) for streams in ([], [layout.num_streams])
+        ]
         for name, grid in {"gamma": gamma, "interference": interference}.items():
-            if grid is not None and static_shape(grid)[1:] != expected:
+            if grid is not None and static_shape(grid)[1:] not in shapes:
                 raise ValueError(
-                    f"{name} must be [batch, {str(expected)[1:-1]}], as OFDMPrecoder returns it, "
-                    f"got shape {list(static_shape(grid))}"
+                    f"{name} must be [batch, {str(shapes[0])[1:-1]}] or [batch, {str(shapes[1])[1:-1]}], "
+                    f"as OFDMPrecoder returns it, got shape {list(static_shape(grid))}"
                 )
         if gamma is None and not (self._has_one_gain and layout.pilots.any(-1).all()):
             raise ValueError(

@@ -7,21 +7,34 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks
+from vp_sionna import checks, options
+from vp_sionna.lattice.complexity import factor_values
 from vp_sionna.lattice.encoding import Encoded, encode_perturbed
-from vp_sionna.lattice.factorization import Factors, factorize
+from vp_sionna.lattice.factorization import Factors
+from vp_sionna.lattice.power import normalize, squared
 from vp_sionna.lattice.qam import Qam
 from vp_sionna.lattice.real_form import complex_vector, real_channel, real_vector
+from vp_sionna.lattice.rule import FactorRule
 from vp_sionna.lattice.tree import SearchResult
-from vp_sionna.layers.base import (
-    LinkLayer,
+from vp_sionna.layers import constellation
+from vp_sionna.layers.base import LinkLayer, no_autograph
+from vp_sionna.layers.batching import Batching, broadcast_leading
+from vp_sionna.layers.eager import traced_when_eager
+from vp_sionna.layers.inputs import (
+    Shape,
     complex_input,
-    no_autograph,
-    scale,
-    static_shape,
-    variance_input,
+    gain_input,
+    leading_of_per_user,
+    noise_axes,
+    user_noise,
 )
-from vp_sionna.layers.batching import Batching, Shape, broadcast_leading
+
+# Subclasses may override a hook under its private name, and must not be ignored for it.
+_PRIVATE_HOOKS = {
+    "_num_largest_pivots": "num_largest_pivots",
+    "_values_per_vector": "values_per_vector",
+    "_check_users": "check_users",
+}
 
 
 class Precoding(NamedTuple):
@@ -30,9 +43,9 @@ class Precoding(NamedTuple):
     x: tf.Tensor
     """The transmit vector, [..., M]."""
     gamma: tf.Tensor
-    """The power that x was normalised by, [...]."""
+    """A user multiplies y by its root: [...], or [..., U] for unequal users."""
     interference: tf.Tensor
-    """The variance that regularisation and any stated CSI error add to a user's z, [...]."""
+    """`user_interference` in the shape of gamma, so for equal users their mean."""
     perturbation: tf.Tensor
     """t as Gaussian integers, [..., U]: the precoder sends s + tau t."""
     leaf_metrics: tf.Tensor
@@ -41,117 +54,267 @@ class Precoding(NamedTuple):
     """The tree nodes visited, [...]."""
     truncated: tf.Tensor
     """Whether the search ran out of its node budget, [...]."""
-
-
-class FactorRule(NamedTuple):
-    """The options that decide the factors. Precoders with equal rules can share them."""
-
-    regularization: float
-    csi_error_variance: float
-    num_largest: int | None
-
-    def factorize(self, channel: tf.Tensor, no: tf.Tensor) -> Factors:
-        num_users = channel.shape[1] // 2
-        alpha = self.regularization * num_users * (no + self.csi_error_variance)
-        return factorize(channel, alpha, self.num_largest)
+    user_interference: tf.Tensor = None
+    """The variance that regularisation and any stated CSI error add to each z, [..., U]."""
 
 
 class Precoder(LinkLayer):
-    """The base of all precoders. A new one implements `search`.
+    """The base of all precoders. A new one implements `search`; docs/extending.md has the hooks.
 
     `x, gamma = precoder(s, h, no)` takes QAM symbols s [..., U], the channel h [..., U, M] and
     the noise variance no (a scalar or [...]). It returns x [..., M] of unit power and
     gamma [...]. Leading axes broadcast, and a channel that is broadcast is factorised once.
 
+    A call also takes `user_no` [..., U] in place of no, `user_gains` [..., U], and
+    `return_interference=True` for `Precoding.user_interference` as a third output. If the users
+    differ in gain, noise or constellation, gamma is [..., U].
+
     Args:
-        num_bits_per_symbol: 2, 4, 6, 8 or 10.
+        num_bits_per_symbol: 2, 4, 6, 8 or 10, or a list with one of them per user.
         regularization: alpha = regularization * U * (no + csi_error_variance). 1 is MMSE,
             0 is zero forcing and 2 is the paper's choice.
         csi_error_variance: the variance of the error in each entry of h.
         ordering: "natural", or "sorted" to choose the order of the levels per channel.
         normalization: "vector" for one gamma per vector, or "block" for one gamma over the
             last leading axis.
+        power_allocation: "equal_snr" for one amplitude at all users, or "equal_power" for
+            amplitudes that follow each user's channel gain.
+        user_gains: a further factor on each user's amplitude.
         precision: "single" or "double"; by default that of s and h.
     """
 
     modulo = True
     """Whether the receivers must take the modulo."""
+    is_iterative = False
+    """Whether the search loops for as long as the data needs."""
 
     def __init__(
         self,
         *,
-        num_bits_per_symbol: int = 2,
+        num_bits_per_symbol: Any = 2,
         regularization: float = 1.0,
         csi_error_variance: float = 0.0,
         ordering: str = "natural",
         normalization: str = "vector",
+        power_allocation: str = "equal_snr",
+        user_gains: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(precision=precision, **kwargs)
-        self.num_bits_per_symbol = checks.option("num_bits_per_symbol", num_bits_per_symbol)
-        self.regularization = checks.option("regularization", regularization)
-        self.csi_error_variance = checks.option("csi_error_variance", csi_error_variance)
-        self.ordering = checks.option("ordering", ordering)
-        self.normalization = checks.option("normalization", normalization)
+        self.num_bits_per_symbol = options.check("num_bits_per_symbol", num_bits_per_symbol)
+        self.regularization = options.check("regularization", regularization)
+        self.csi_error_variance = options.check("csi_error_variance", csi_error_variance)
+        self.ordering = options.check("ordering", ordering)
+        self.normalization = options.check("normalization", normalization)
+        self.power_allocation = options.check("power_allocation", power_allocation)
+        self.user_gains = options.check("user_gains", user_gains)
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        for private, public in _PRIVATE_HOOKS.items():
+            if private in vars(cls):
+                setattr(cls, public, vars(cls)[private])
+
+    @property
+    def qam(self) -> Qam:
+        """The constellation; of several, the largest, to whose period the others are scaled."""
+        return Qam(int(np.max(self.num_bits_per_symbol)))
 
     @property
     def tau(self) -> float:
         """The period of the modulo."""
-        return Qam(self.num_bits_per_symbol).tau
+        return self.qam.tau
+
+    @no_autograph
+    def call(
+        self,
+        s: tf.Tensor,
+        h: tf.Tensor,
+        no: Any = None,
+        *,
+        user_no: Any = None,
+        user_gains: Any = None,
+        return_interference: bool = False,
+    ) -> tuple[tf.Tensor, ...]:
+        # Only what was given, as an override of `precode` may take no more than (s, h, no).
+        per_user = {"user_no": user_no, "user_gains": user_gains}
+        sent = self.precode(s, h, no, **{k: v for k, v in per_user.items() if v is not None})
+        return (sent.x, sent.gamma, sent.user_interference)[: 2 + return_interference]
+
+    @no_autograph
+    def precode(
+        self, s: Any, h: Any, no: Any = None, *, user_no: Any = None, user_gains: Any = None
+    ) -> Precoding:
+        """Precode as a call does, and return the details of the search as well."""
+        s, h, _ = self._check_inputs(s, h, no, user_no, user_gains)
+        constellation.warn_of_foreign_symbols(s, self.num_bits_per_symbol)
+        complex_type, real_type = self._dtypes(s, h)
+        sent = self._precode_checked(
+            tf.cast(s, complex_type),
+            tf.cast(h, complex_type),
+            user_noise(no, user_no, real_type),
+            None if user_gains is None else gain_input("user_gains", user_gains, real_type),
+        )
+        self.note_truncated(sent.truncated)
+        if self.has_user_axis(user_no, user_gains):
+            sent = sent._replace(interference=sent.user_interference)
+        else:
+            sent = sent._replace(gamma=sent.gamma[..., 0])
+        constellation.mark(sent.gamma, self)
+        return sent
+
+    def compute_output_spec(
+        self,
+        s: Any,
+        h: Any,
+        no: Any = None,
+        *,
+        user_no: Any = None,
+        user_gains: Any = None,
+        return_interference: bool = False,
+    ) -> tuple[Any, ...]:
+        s, h, leading = self._check_inputs(s, h, no, user_no, user_gains)
+        complex_type, real_type = self._dtypes(s, h)
+        per_user = (*leading, s.shape[-1])
+        gamma_shape = per_user if self.has_user_axis(user_no, user_gains) else leading
+        return (
+            keras.KerasTensor((*leading, h.shape[-1]), complex_type.name),
+            constellation.mark(keras.KerasTensor(gamma_shape, real_type.name), self),
+            keras.KerasTensor(per_user, real_type.name),
+        )[: 2 + return_interference]
+
+    def __reduce__(self) -> Any:
+        # Keras would pickle by registered name, which a script's own precoder lacks on a worker.
+        return _rebuild, (type(self), self.get_config(), self.get_weights())
+
+    # The hooks: what a subclass may override.
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         """Choose t for real `symbols` [K, F, C]; `lower[k]` is row k of L, [k + 1, 1, C]."""
         raise NotImplementedError(f"{type(self).__name__} must implement search(lower, symbols)")
 
-    @no_autograph
-    def call(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return self.precode(s, h, no)[:2]
+    def num_largest_pivots(self) -> int:
+        """How many first levels of a sorted tree take the largest diagonal of R."""
+        return 0
 
-    @no_autograph
-    def precode(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor | float) -> Precoding:
-        """Precode as a call does, and return the details of the search as well."""
-        raw = self._precode_unnormalized(s, h, no)
-        gamma, interference = raw.gamma, raw.interference
-        if self.normalization == "block":
-            if gamma.shape.rank == 0:
-                raise ValueError(
-                    'normalization="block" averages over the last leading axis, and there is '
-                    "none; pass s as [..., F, U]"
-                )
-            gamma, interference = block_mean(gamma), block_mean(interference)
-        return raw._replace(
-            x=normalize(raw.x, gamma[..., None]),
-            gamma=gamma,
-            interference=interference + self.csi_error_variance * gamma,
+    def values_per_vector(self, num_users: int) -> int:
+        """About how many real values the search holds per vector."""
+        return 2 * num_users
+
+    def check_users(self, num_users: int) -> None:
+        """Raise if the options do not suit a link with this many users."""
+        checks.user_count("num_bits_per_symbol", self.num_bits_per_symbol, num_users)
+        checks.user_count("user_gains", self.user_gains, num_users)
+
+    # The stages, for links that do a part of the work themselves: the OFDM layer and the sweep.
+
+    @property
+    def factor_rule(self) -> FactorRule:
+        """How to factorise a channel for `encode_factored`."""
+        is_pivoted = self.ordering == "sorted" and self.modulo
+        return FactorRule(
+            self.regularization,
+            self.csi_error_variance,
+            self.num_largest_pivots() if is_pivoted else None,
+            self.power_allocation == "equal_power",
+            self.user_gains and tuple(self.user_gains),
+            self._periods,
         )
 
-    def compute_output_spec(self, s: Any, h: Any, no: Any) -> tuple[Any, Any]:
-        s, h, leading = self._check_inputs(s, h, no)
-        complex_type, real_type = self._dtypes(s, h)
-        x = keras.KerasTensor((*leading, h.shape[-1]), complex_type.name)
-        return x, keras.KerasTensor(leading, real_type.name)
+    def encode_factored(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
+        """Search and filter the real `symbols` [K, F, C]."""
+        return encode_perturbed(factors, symbols, self.tau, self.search, self._periods)
 
-    def _precode_unnormalized(self, s: tf.Tensor, h: tf.Tensor, no: Any) -> Precoding:
-        s, h, leading = self._check_inputs(s, h, no)
-        complex_type, real_type = self._dtypes(s, h)
-        no = variance_input("no", no, real_type)
-        batching = Batching(leading, s, h, no)
-        channel = real_channel(batching.per_channel(tf.cast(h, complex_type), list(h.shape[-2:])))
-        factors = self._rule.factorize(channel, batching.per_channel(no, []))
-        encoded = self._encode(factors, real_vector(batching.per_vector(tf.cast(s, complex_type))))
-        found = encoded.search
+    def amplitudes(self, h: tf.Tensor, user_gains: tf.Tensor | None) -> tf.Tensor | None:
+        """Each user's amplitude [..., U] on the channel h [..., U, M]; None for all ones."""
+        powers = tf.reduce_sum(squared(h), -1)
+        own = self.factor_rule.amplitudes(
+            self.per_block(powers, -2) if h.shape.rank > 2 else powers
+        )
+        if own is None or user_gains is None:
+            return user_gains if own is None else own
+        return own * user_gains
+
+    @traced_when_eager(1, 2, 1, 1)
+    def precode_unnormalized(
+        self, s: tf.Tensor, h: tf.Tensor, noise: tf.Tensor, amplitudes: tf.Tensor | None
+    ) -> Precoding:
+        """v as x and |v|^2 as gamma, for checked inputs and `noise` [..., 1] or [..., U]."""
+        batching = Batching(s, h, noise, *[amplitudes] * (amplitudes is not None))
+        noise = batching.per_user(noise)
+        factors = self.factor_rule.factorize(
+            real_channel(batching.per_channel(h, list(h.shape[-2:]))),
+            noise[0] if noise.shape[0] == 1 else noise,
+            None if amplitudes is None else batching.per_user(amplitudes),
+        )
+        encoded = self.encode_factored(factors, real_vector(batching.per_vector(s)))
+        found, interference = encoded.search, batching.restore_rows(encoded.interference)
         return Precoding(
             batching.restore_rows(complex_vector(encoded.v)),
             batching.restore(encoded.power),
-            batching.restore(encoded.interference),
+            interference,
             batching.restore_rows(complex_vector(found.perturbation)),
             batching.restore_rows(found.leaf_metrics + 0 * encoded.power),
             batching.restore(found.num_nodes),
             batching.restore(found.truncated),
+            interference,
         )
 
-    def _check_inputs(self, s: Any, h: Any, no: Any) -> tuple[Any, Any, Shape]:
+    def note_truncated(self, truncated: tf.Tensor) -> None:
+        """Told after each call which searches were cut short."""
+
+    def per_block(self, powers: tf.Tensor, axis: int) -> tf.Tensor:
+        """`powers` as the receivers know them: as they are, or their mean over a block's `axis`."""
+        if self.normalization == "vector":
+            return powers
+        return tf.reduce_mean(powers, axis, keepdims=True) + tf.zeros_like(powers)
+
+    def has_user_axis(self, *per_user_inputs: Any) -> bool:
+        """Whether these options and inputs make the users unequal, so that each has a gamma."""
+        is_given = any(value is not None for value in (self.user_gains, *per_user_inputs))
+        is_mixed = isinstance(self.num_bits_per_symbol, tuple)
+        return is_given or is_mixed or self.power_allocation == "equal_power"
+
+    def working_values(
+        self, num_vectors: int, num_channels: int, num_users: int, num_antennas: int
+    ) -> int:
+        """About how many real values a call holds. Raises if that is beyond the limit."""
+        needed = num_vectors * self.values_per_vector(num_users)
+        needed += num_channels * factor_values(num_users, num_antennas)
+        if needed > checks.MAX_WORKING_VALUES:
+            raise ValueError(
+                f"{num_vectors} vectors need {needed} working values, over the limit of "
+                f"{checks.MAX_WORKING_VALUES}; use a smaller batch or a narrower search"
+            )
+        return needed
+
+    @traced_when_eager(1, 2, 1, 1)
+    def _precode_checked(
+        self, s: tf.Tensor, h: tf.Tensor, noise: tf.Tensor, user_gains: tf.Tensor | None
+    ) -> Precoding:
+        """With a gamma for each user and their mean interference."""
+        amplitudes = self.amplitudes(h, user_gains)
+        raw = self.precode_unnormalized(s, h, noise, amplitudes)
+        power = self.per_block(raw.gamma, -1)[..., None]
+        gamma = power / (tf.ones(s.shape[-1], power.dtype) if amplitudes is None else amplitudes**2)
+        each = self.per_block(raw.user_interference, -2) + self.csi_error_variance * gamma
+        return raw._replace(
+            x=normalize(raw.x, power),
+            gamma=gamma,
+            interference=tf.reduce_mean(each, -1),
+            user_interference=each,
+        )
+
+    @property
+    def _periods(self) -> tuple[float, ...] | None:
+        if not (self.modulo and isinstance(self.num_bits_per_symbol, tuple)):
+            return None
+        return tuple(Qam(bits).tau / self.tau for bits in self.num_bits_per_symbol)
+
+    def _check_inputs(
+        self, s: Any, h: Any, no: Any, user_no: Any, user_gains: Any
+    ) -> tuple[Any, Any, Shape]:
         s, h = complex_input("s", s, ("U",)), complex_input("h", h, ("U", "M"))
         if s.shape[-1] != h.shape[-2]:
             hint = "; h looks transposed" if s.shape[-1] == h.shape[-1] else ""
@@ -160,59 +323,23 @@ class Precoder(LinkLayer):
                 f"{h.shape[-2]}; pass s as [..., U] and h as [..., U, M]{hint}"
             )
         num_users, num_antennas = checks.link_size(*h.shape[-2:])
-        self._check_users(num_users)
-        shapes = {"s": tuple(s.shape[:-1]), "h": tuple(h.shape[:-2]), "no": static_shape(no)}
-        leading = broadcast_leading(shapes, variances=("no",))
-        num_vectors = math.prod(size or 1 for size in leading)
-        num_channels = math.prod(size or 1 for size in shapes["h"])
-        self._check_working_set(num_vectors, num_channels, num_users, num_antennas)
+        self.check_users(num_users)
+        others = noise_axes(no, user_no, num_users)
+        if user_gains is not None:
+            others["user_gains"] = leading_of_per_user("user_gains", user_gains, num_users)
+        shapes = {"s": tuple(s.shape[:-1]), "h": tuple(h.shape[:-2]), **others}
+        leading = broadcast_leading(shapes, variances=tuple(others))
+        if self.normalization == "block" and not leading:
+            raise ValueError(
+                'normalization="block" averages over the last leading axis, and there is '
+                "none; pass s as [..., F, U]"
+            )
+        sizes = (math.prod(size or 1 for size in axes) for axes in (leading, shapes["h"]))
+        self.working_values(*sizes, num_users, num_antennas)
         return s, h, leading
 
-    def _check_working_set(
-        self, num_vectors: int, num_channels: int, num_users: int, num_antennas: int
-    ) -> None:
-        needed = num_vectors * self._values_per_vector(num_users)
-        needed += num_channels * 4 * num_users * (num_users + num_antennas)
-        if needed > checks.MAX_WORKING_VALUES:
-            raise ValueError(
-                f"{num_vectors} vectors need {needed} working values, over the limit of "
-                f"{checks.MAX_WORKING_VALUES}; use a smaller batch or a narrower search"
-            )
 
-    @property
-    def _rule(self) -> FactorRule:
-        pivoted = self.ordering == "sorted" and self.modulo
-        num_largest = self._num_largest_pivots() if pivoted else None
-        return FactorRule(self.regularization, self.csi_error_variance, num_largest)
-
-    def _encode(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
-        return encode_perturbed(factors, symbols, self.tau, self.search)
-
-    def _num_largest_pivots(self) -> int:
-        """How many first levels of a sorted tree take the largest diagonal of R."""
-        return 0
-
-    def _values_per_vector(self, num_users: int) -> int:
-        """About how many real values the search holds per vector."""
-        return 2 * num_users
-
-    def _check_users(self, num_users: int) -> None:
-        """Raise if the options do not suit a link with this many users."""
-
-
-def check_precoder(precoder: Any) -> Precoder:
-    """Return `precoder` if it is one."""
-    if not isinstance(precoder, Precoder):
-        raise TypeError(f"precoder must be a layer such as vp.FSEPrecoder(), got {precoder!r}")
+def _rebuild(kind: type[Precoder], config: dict[str, Any], weights: list[np.ndarray]) -> Precoder:
+    precoder = kind.from_config(config)
+    precoder.set_weights(weights)
     return precoder
-
-
-def block_mean(x: tf.Tensor, axis: int = -1) -> tf.Tensor:
-    """`x` with each value replaced by the mean along `axis`."""
-    return tf.reduce_mean(x, axis, keepdims=True) + tf.zeros_like(x)
-
-
-def normalize(v: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
-    """v / sqrt(gamma). An all-zero v stays zero."""
-    tiny = np.finfo(gamma.dtype.as_numpy_dtype).tiny
-    return scale(v, tf.math.rsqrt(tf.where(tf.equal(gamma, 0), tiny, gamma)))

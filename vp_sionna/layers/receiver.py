@@ -6,18 +6,21 @@ import keras
 import tensorflow as tf
 
 from vp_sionna import checks
-from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.power import scale
+from vp_sionna.lattice.qam import user_qams
 from vp_sionna.lattice.real_form import wrap
-from vp_sionna.layers.base import (
-    LinkLayer,
+from vp_sionna.layers import constellation
+from vp_sionna.layers.base import LinkLayer, no_autograph, register
+from vp_sionna.layers.batching import broadcast_leading
+from vp_sionna.layers.inputs import (
+    Shape,
     complex_input,
-    no_autograph,
-    register,
-    scale,
+    leading_of_per_user,
+    noise_axes,
     static_shape,
+    user_noise,
     variance_input,
 )
-from vp_sionna.layers.batching import Shape, broadcast_leading
 
 
 @register
@@ -25,8 +28,9 @@ class ModuloReceiver(LinkLayer):
     """z = sqrt(gamma) y modulo tau on each axis, and no_eff = gamma no + interference.
 
     `z, no_eff = receiver(y, gamma, no, interference=0)` takes y [..., U]; the other inputs are
-    scalars or [...]. Both outputs are [..., U], as a Sionna equaliser returns them.
-    `Precoder.precode` supplies the interference, which soft decisions should allow for.
+    scalars or [...]. gamma and interference may also be [..., U], and `user_no` [..., U] may stand
+    in for no. Both outputs are [..., U], as a Sionna equaliser returns them. The precoder supplies
+    the interference, which soft decisions should allow for.
 
     Args:
         num_bits_per_symbol: that of the precoder.
@@ -38,41 +42,62 @@ class ModuloReceiver(LinkLayer):
     (0.672, 1.0)
     """
 
-    def __init__(self, num_bits_per_symbol: int = 2, *, modulo: bool = True, **kwargs: Any) -> None:
+    def __init__(self, num_bits_per_symbol: Any = 2, *, modulo: bool = True, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.num_bits_per_symbol = checks.bits_per_symbol(num_bits_per_symbol)
-        self.modulo = checks.choice("modulo", modulo, (True, False))
+        self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
+        self.modulo = checks.flag("modulo", modulo)
 
     @no_autograph
     def call(
-        self, y: tf.Tensor, gamma: tf.Tensor, no: tf.Tensor, interference: tf.Tensor | float = 0.0
+        self,
+        y: tf.Tensor,
+        gamma: Any,
+        no: Any = None,
+        interference: Any = 0.0,
+        *,
+        user_no: Any = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        y, _ = self._check_inputs(y, gamma, no, interference)
+        y, _ = self._check_inputs(y, gamma, no, interference, user_no)
         complex_type, real_type = self._dtypes(y)
-        gamma = variance_input("gamma", gamma, real_type, allow_nan=True)
-        interference = variance_input("interference", interference, real_type, allow_nan=True)
-        no_eff = (gamma * variance_input("no", no, real_type) + interference)[..., None]
-        z = scale(tf.cast(y, complex_type), tf.sqrt(gamma)[..., None] + tf.zeros_like(no_eff))
+
+        def per_user(name: str, value: Any) -> tf.Tensor:
+            value = variance_input(name, value, real_type, allow_nan=True)
+            return value if value.shape.rank == y.shape.rank else value[..., None]
+
+        gamma = per_user("gamma", gamma)
+        no_eff = gamma * user_noise(no, user_no, real_type) + per_user("interference", interference)
+        z = scale(tf.cast(y, complex_type), tf.sqrt(gamma) + tf.zeros_like(no_eff))
         if self.modulo:
-            tau = Qam(self.num_bits_per_symbol).tau
+            qams = user_qams(self.num_bits_per_symbol, 1)
+            tau = tf.constant([qam.tau for qam in qams], real_type)
             z = tf.complex(wrap(tf.math.real(z), tau), wrap(tf.math.imag(z), tau))
-        return z, no_eff + tf.zeros_like(tf.math.real(z))
+        return constellation.mark(z, self), no_eff + tf.zeros_like(tf.math.real(z))
 
     def compute_output_spec(
-        self, y: Any, gamma: Any, no: Any, interference: Any = 0.0
+        self, y: Any, gamma: Any, no: Any = None, interference: Any = 0.0, *, user_no: Any = None
     ) -> tuple[Any, ...]:
-        y, leading = self._check_inputs(y, gamma, no, interference)
-        return tuple(keras.KerasTensor((*leading, y.shape[-1]), t.name) for t in self._dtypes(y))
+        y, leading = self._check_inputs(y, gamma, no, interference, user_no)
+        z, no_eff = (keras.KerasTensor((*leading, y.shape[-1]), t.name) for t in self._dtypes(y))
+        return constellation.mark(z, self), no_eff
 
-    @staticmethod
-    def _check_inputs(y: Any, gamma: Any, no: Any, interference: Any) -> tuple[Any, Shape]:
+    def _check_inputs(
+        self, y: Any, gamma: Any, no: Any, interference: Any, user_no: Any
+    ) -> tuple[Any, Shape]:
         y = complex_input("y", y, ("U",))
-        given = {"gamma": gamma, "no": no, "interference": interference}
-        shapes = {name: static_shape(value) for name, value in given.items()}
+        num_users = y.shape[-1]
+        checks.user_count("num_bits_per_symbol", self.num_bits_per_symbol, num_users)
+        if self.modulo:
+            constellation.warn_of_mismatch(gamma, self)
+            constellation.warn_of_needless_modulo(gamma, self)
+        shapes = noise_axes(no, user_no, num_users)
+        for name, value in {"gamma": gamma, "interference": interference}.items():
+            shapes[name] = static_shape(value)
+            if len(shapes[name]) == len(y.shape):
+                shapes[name] = leading_of_per_user(name, value, num_users)
         for name, shape in shapes.items():
             if len(shape) >= len(y.shape):
                 raise ValueError(
                     f"{name} {list(shape)} has too many axes for y {list(y.shape)}; pass one "
-                    "value per vector, with no user axis"
+                    "value per vector, with no user axis, or each user's noise as user_no"
                 )
-        return y, broadcast_leading({"y": tuple(y.shape[:-1]), **shapes}, tuple(given))
+        return y, broadcast_leading({"y": tuple(y.shape[:-1]), **shapes}, tuple(shapes))

@@ -5,11 +5,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna import checks
+from vp_sionna import checks, options
 from vp_sionna.lattice.sphere import sphere_search
-from vp_sionna.lattice.tree import SearchResult
+from vp_sionna.lattice.tree import SearchResult, matrix
 from vp_sionna.layers.base import register
-from vp_sionna.layers.precoder import Precoder, Precoding
+from vp_sionna.layers.precoder import Precoder
 
 
 @register
@@ -24,22 +24,23 @@ class SpherePrecoder(Precoder):
         max_nodes: the node budget of each vector.
     """
 
+    is_iterative = True
+
     def __init__(
-        self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **options: Any
+        self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **shared: Any
     ) -> None:
-        super().__init__(**options)
+        super().__init__(**shared)
         self.num_candidates = None if num_candidates is None else checks.candidates(num_candidates)
-        self.max_nodes = checks.option("max_nodes", max_nodes)
+        self.max_nodes = options.check("max_nodes", max_nodes)
         self.num_truncated = self.add_weight(
             shape=(), initializer="zeros", dtype="int64", trainable=False, name="num_truncated"
         )
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
-        return sphere_search(lower, symbols, self.tau, self.num_candidates, self.max_nodes)
+        return sphere_search(matrix(lower), symbols, self.tau, self.num_candidates, self.max_nodes)
 
-    def _precode_unnormalized(self, s: tf.Tensor, h: tf.Tensor, no: Any) -> Precoding:
-        result = super()._precode_unnormalized(s, h, no)
-        count = tf.reduce_sum(tf.cast(result.truncated, tf.int64))
+    def note_truncated(self, truncated: tf.Tensor) -> None:
+        count = tf.reduce_sum(tf.cast(truncated, tf.int64))
         self.num_truncated.value.assign_add(count)
         if tf.executing_eagerly() and count > 0:
             warnings.warn(
@@ -48,12 +49,12 @@ class SpherePrecoder(Precoder):
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return result
 
-    def _values_per_vector(self, num_users: int) -> int:
+    def values_per_vector(self, num_users: int) -> int:
         return 2 * num_users * (2 * num_users + 6)
 
-    def _check_users(self, num_users: int) -> None:
+    def check_users(self, num_users: int) -> None:
+        super().check_users(num_users)
         if self.max_nodes < 2 * num_users:
             raise ValueError(
                 f"max_nodes = {self.max_nodes} cannot reach a leaf {2 * num_users} levels down; "

@@ -7,7 +7,7 @@ import tensorflow as tf
 from vp_sionna import checks
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
-from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.precoder import Precoder, Precoding
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.sionna_import import import_phy
 
@@ -26,7 +26,7 @@ class CodedDownlinkModel(DownlinkModel):
         **link: the other arguments of `DownlinkModel`.
     """
 
-    _options = (*DownlinkModel._options, "k", "n", "demapper", "residual_interference")
+    option_names = (*DownlinkModel.option_names, "k", "n", "demapper", "residual_interference")
 
     def __init__(
         self,
@@ -44,14 +44,19 @@ class CodedDownlinkModel(DownlinkModel):
         self.k = checks.integer("k", k, 12, 8448)
         self.n = checks.integer("n", n, self.k + 1)
         self.demapper = checks.choice("demapper", demapper, ("modulo", "plain"))
-        self.residual_interference = bool(residual_interference)
+        self.residual_interference = checks.flag("residual_interference", residual_interference)
         bits = precoder.num_bits_per_symbol
+        if not self._has_one_qam:
+            raise ValueError(
+                f"the users share one code length, so they need one constellation, got {list(bits)}; "
+                "write the link with an encoder per user"
+            )
         if self.n % (bits * self.block_length):
             raise ValueError(
                 f"n = {n} coded bits do not fill whole blocks of {self.block_length} symbols of "
                 f"{bits} bits; use a multiple of {bits * self.block_length}"
             )
-        phy, precision = import_phy(), self._precision
+        phy, precision = import_phy(), self.precision
         self._encoder = phy.fec.ldpc.LDPC5GEncoder(self.k, self.n, bits, precision=precision)
         self._decoder = phy.fec.ldpc.LDPC5GDecoder(self._encoder, precision=precision)
         self._soft_demapper = (
@@ -74,5 +79,5 @@ class CodedDownlinkModel(DownlinkModel):
         z, no_eff = self._transmit(self._encoder(bits), batch_size, ebno_db)
         return bits, self._guard(self._decoder(self._soft_demapper(z, no_eff)), z)
 
-    def _known_interference(self, interference: tf.Tensor) -> tf.Tensor | float:
-        return interference if self.residual_interference else 0.0
+    def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
+        return sent.interference if self.residual_interference else 0.0

@@ -10,24 +10,31 @@ from pathlib import Path
 from typing import Any
 
 from vp_sionna.results import spreadsheet
-from vp_sionna.results.row import FORMAT_VERSION, MODEL_CHANNEL, Row
+from vp_sionna.results.row import Row, format_needed
+from vp_sionna.results.settings import AXES, MODEL_CHANNEL
 
-_COLUMNS = {field.name: field.type for field in dataclasses.fields(Row)}
+_FIELDS = {field.name: field for field in dataclasses.fields(Row)}
+_NEWEST_FORMAT = max(field.metadata.get("format", 1) for field in _FIELDS.values())
 _RATES = [
     f"{rate}{end}" for rate in ("ber", "counted_ber", "bler") for end in ("", "_low", "_high")
 ]
+# What a reader looks for first. The other columns follow in the order of their fields.
+_FIRST_COLUMNS = ["precoder", "snr_db", *_RATES[:3], "bit_errors", "bits", "stop", "ebno_db"]
+_FIRST_COLUMNS += [*_RATES[3:], "vectors", "contributors", "invalid_vectors", "truncated_vectors"]
 # A spreadsheet would run these labels as formulas, or turn them into numbers or dates.
 _NEEDS_APOSTROPHE = re.compile(r"[-=+@'.\d]")
 _MISSING = ("", "nan", "na", "n/a", "#n/a")
 
 
 def to_text(rows: list[Row]) -> str:
-    """The file's text. Floats are written in full, so they read back exactly."""
+    """The file's text, in the first format that holds `rows`. Floats read back exactly."""
+    version = max(map(format_needed, rows), default=1)
+    columns = _columns(version)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(_COLUMNS)
+    writer.writerow(columns)
     for row in rows:
-        cells = {name: getattr(row, name) for name in _COLUMNS}
+        cells = {name: getattr(row, name) for name in columns} | {"format_version": version}
         if _NEEDS_APOSTROPHE.match(row.precoder):
             cells["precoder"] = f"'{row.precoder}"
         writer.writerow("" if value != value else value for value in cells.values())
@@ -53,6 +60,11 @@ def read_rows(path: Path) -> list[Row]:
     return list(rows.values())
 
 
+def _columns(version: int) -> list[str]:
+    names = dict.fromkeys([*_FIRST_COLUMNS, *_FIELDS])
+    return [name for name in names if _FIELDS[name].metadata.get("format", 1) <= version]
+
+
 def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
     def value(name: str) -> Any:
         if name not in cells:
@@ -67,13 +79,15 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
 
     if cells.get("format_version") == "":
         raise ValueError(f"line {line} has no format_version, so it is no result; delete the line")
-    if value("format_version") != FORMAT_VERSION:
+    if not 1 <= (version := value("format_version")) <= _NEWEST_FORMAT:
         raise ValueError(
-            f"line {line} is in format {cells['format_version']}, and this version reads format "
-            f"{FORMAT_VERSION}; upgrade vp-sionna"
+            f"line {line} is in format {cells['format_version']}, and this version reads formats 1 "
+            f"to {_NEWEST_FORMAT}; upgrade vp-sionna"
         )
-    row = Row(**{name: value(name) for name in _COLUMNS})
-    missing = [name for name in ("snr_db", "ebno_db") if getattr(row, name) is None]
+    row = Row(**{name: value(name) for name in _columns(version)})
+    if row.axis not in AXES:
+        raise ValueError(f"line {line} has {row.axis!r} for axis; restore snr_db or ebno_db")
+    missing = [name for name in AXES if getattr(row, name) is None]
     if len(missing) > (row.channel == MODEL_CHANNEL):  # Only a model may lack one of the two.
         raise ValueError(f"line {line} has no value for {missing[0]}; restore the cell")
     _check_rates(line, row)
@@ -81,7 +95,7 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
 
 
 def _parse_cell(name: str, text: str, decimal_mark: str) -> Any:
-    kinds = typing.get_args(_COLUMNS[name]) or (_COLUMNS[name],)
+    kinds = typing.get_args(_FIELDS[name].type) or (_FIELDS[name].type,)
     if str in kinds:
         return text.removeprefix("'")
     if text.lower() in _MISSING and (name in _RATES or type(None) in kinds):

@@ -1,12 +1,17 @@
 """Writing files so that nothing is lost: checks up front, a lock, and atomic replacement."""
 
 import contextlib
+import errno
 import os
 import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import filelock
+
+_WITHOUT_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_RETRY_SECONDS = (0.05, 0.1, 0.2, 0.5, 1, 2)
 
 
 def writable_path(path: str | os.PathLike) -> Path:
@@ -29,9 +34,8 @@ def writable_path(path: str | os.PathLike) -> Path:
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
     """Be the only writer of `path`. The system frees the lock if the process dies."""
-    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
     try:
-        lock.acquire(timeout=0)
+        lock = _acquire(path.with_name(f".{path.name}.lock"))
     except filelock.Timeout:
         raise BlockingIOError(
             f"another sweep is writing {path}; wait for it, or use another file and another seed "
@@ -51,14 +55,38 @@ def replace_text(path: Path, text: str) -> None:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
+        _replace(draft, path)
     except OSError as error:
+        mend = "close it in other programs" if isinstance(error, PermissionError) else "make room"
         raise type(error)(
-            f"cannot save {path}: {error.strerror}. The file is as it was last saved; make room "
+            f"cannot save {path}: {error.strerror}. The file is as it was last saved; {mend} "
             "and run the same command to go on from it"
         ) from None
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _acquire(path: Path) -> filelock.BaseFileLock:
+    lock: filelock.BaseFileLock = filelock.FileLock(path)
+    try:
+        lock.acquire(timeout=0)
+    except OSError as error:
+        if error.errno not in _WITHOUT_LOCKS:
+            raise
+        # Some cluster file systems have no locks, so a file's existence must serve as one.
+        lock = filelock.SoftFileLock(path.with_suffix(".soft-lock"))
+        lock.acquire(timeout=0)
+    return lock
+
+
+def _replace(draft: Path, path: Path) -> None:
+    for seconds in _RETRY_SECONDS:
+        try:
+            draft.replace(path)
+            return
+        except PermissionError:  # Windows refuses while a reader has the file open.
+            time.sleep(seconds)
+    draft.replace(path)
 
 
 def plot_path(path: str | os.PathLike) -> Path:

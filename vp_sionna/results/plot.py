@@ -1,6 +1,7 @@
 """Error-rate plots for a paper: curves differ by marker and dash, so colour is never needed."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -16,24 +17,35 @@ _COLOURS = ("#000000", "#0072B2", "#D55E00", "#007A59", "#A8487D", "#946400", "#
 _MARKERS = "osD^v<x+>"
 _DASHES = ("-", "--", "-.", ":")
 _NAMES = {"ber": "Bit error rate", "counted_ber": "Bit error rate", "bler": "Block error rate"}
+_AXIS_TITLES = {"snr_db": "SNR (dB)", "ebno_db": "$E_b/N_0$ (dB)"}
+_ARROW = {"linestyle": "none", "marker": r"$\downarrow$", "markersize": 7, "markeredgewidth": 0.3}
 _CURVE, _BOUND = "vp-curve", "vp-bound"
 
 
 def plot_curves(
-    curves: dict[str, dict[str, np.ndarray]], metric: str, path: str | os.PathLike | None, ax: Any
+    curves: dict[str, dict[str, np.ndarray]],
+    metric: str,
+    path: str | os.PathLike | None,
+    ax: Any,
+    x: str | None,
+    preferred_axes: list[str],
+    bounds: bool,
 ) -> Figure:
     """Draw `curves` (label to columns) on `ax` or a new figure, and save it if given a `path`."""
     checks.choice("metric", metric, _NAMES)
     target = None if path is None else plot_path(path)
     if not any(np.isfinite(curve[f"{metric}_high"]).any() for curve in curves.values()):
         raise ValueError("there is no valid point to plot; run the sweep first")
-    axis = _common_axis(curves)
+    axis = _choose_axis(curves, ax, x, preferred_axes)
     if ax is None:
         ax = Figure(figsize=(5.6, 4.4), layout="constrained").subplots()
     for label, curve in curves.items():
-        _draw(ax, label, curve[axis], *(curve[metric + end] for end in ("", "_low", "_high")))
+        _draw(
+            ax, label, curve[axis], *(curve[metric + end] for end in ("", "_low", "_high")), bounds
+        )
     ax.set_yscale("log")
-    ax.set_xlabel("SNR (dB)" if axis == "snr_db" else "$E_b/N_0$ (dB)")
+    ax.set_xlabel(_AXIS_TITLES[axis])
+    ax._vp_axis = axis  # The title may be changed before more curves are added.
     ax.set_ylabel(_NAMES[metric])
     ax.grid(which="major", color="0.8", linewidth=0.6)
     ax.grid(which="minor", color="0.93", linewidth=0.4)
@@ -50,15 +62,40 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(path, dpi=200)
 
 
-def _common_axis(curves: dict[str, dict[str, np.ndarray]]) -> str:
-    for axis in ("snr_db", "ebno_db"):
-        if all(np.isfinite(curve[axis]).all() for curve in curves.values()):
-            return axis
-    raise ValueError("some curves have only an SNR and others only an Eb/N0; plot them apart")
+def _choose_axis(
+    curves: dict[str, dict[str, np.ndarray]], ax: Any, asked: str | None, preferred: list[str]
+) -> str:
+    """One plot has one axis, or the same link could be drawn twice, 9 dB apart."""
+    checks.choice("x", asked, (None, *_AXIS_TITLES))
+    drawn = None if ax is None else _axis_of(ax)
+    if asked and drawn and asked != drawn:
+        raise ValueError(f"the plot already runs over {drawn}, not {asked}; use other axes")
+    axis = asked or drawn or preferred[0]
+    for label, curve in curves.items():
+        if not np.isfinite(curve[axis]).all():
+            raise ValueError(
+                f"the plot runs over {axis}, which {label!r} lacks; sweep all curves over one axis, "
+                "or give the model the attribute bits_per_vector to convert by"
+            )
+    return axis
+
+
+def _axis_of(ax: Any) -> str | None:
+    """What the curves on `ax` run over: ours, or going by its title someone else's."""
+    if any(line.get_gid() == _CURVE for line in ax.lines):
+        return ax._vp_axis
+    title = re.sub(r"[^a-z]", "", ax.get_xlabel().lower())
+    return "ebno_db" if "ebn" in title else "snr_db" if "snr" in title else None
 
 
 def _draw(
-    ax: Any, label: str, x: np.ndarray, rate: np.ndarray, low: np.ndarray, high: np.ndarray
+    ax: Any,
+    label: str,
+    x: np.ndarray,
+    rate: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    bounds: bool,
 ) -> None:
     index = sum(line.get_gid() == _CURVE for line in ax.lines)
     colour = _COLOURS[index % len(_COLOURS)]
@@ -70,10 +107,8 @@ def _draw(
     spread = [rate - np.maximum(low, rate / 100), high - rate]
     ax.errorbar(x, rate, spread, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
     is_bound = np.isnan(rate) & np.isfinite(high)
-    if is_bound.any():
-        x, high = x[is_bound], high[is_bound]
-        ax.plot(x, high, linestyle="none", mfc="white", gid=_BOUND, **marks)
-        ax.errorbar(x, high, high / 2, uplims=True, fmt="none", ecolor=colour, elinewidth=0.8)
+    if bounds and is_bound.any():
+        ax.plot(x[is_bound], high[is_bound], color=colour, alpha=0.7, gid=_BOUND, **_ARROW)
 
 
 def _add_legend(ax: Any) -> None:
@@ -83,6 +118,6 @@ def _add_legend(ax: Any) -> None:
         if line.get_gid() == _CURVE or not line.get_label().startswith("_")
     ]
     if any(line.get_gid() == _BOUND for line in ax.lines):
-        arrow = Line2D([], [], color="0.3", linestyle="none", marker=r"$\downarrow$", markersize=8)
+        arrow = Line2D([], [], color="0.3", **_ARROW)
         entries.append((arrow, "no errors: 95% upper bound"))
     ax.legend(*zip(*entries), fontsize=8, handlelength=3.2, loc="best")

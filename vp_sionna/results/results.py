@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from vp_sionna.results import csv_format, files
-from vp_sionna.results.row import MODEL_CHANNEL, Row, first_conflict
+from vp_sionna.results.row import Row
+from vp_sionna.results.settings import AXES, first_conflict
+from vp_sionna.results.table import as_table
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,14 +55,20 @@ class Results:
         """Pool these results with runs of the same settings and other seeds."""
         pooled = {row.key: row for row in self.rows}
         for other in others:
-            if conflict := first_conflict(list(pooled.values()), other.rows):
+            if conflict := first_conflict(pooled.values(), map(vars, other.rows)):
                 raise ValueError(f"cannot merge runs with other settings: {conflict}")
             for row in other.rows:
                 pooled[row.key] = _pool(pooled[row.key], row) if row.key in pooled else row
         return Results(Results(list(pooled.values()))._in_order())
 
     def plot(
-        self, path: str | os.PathLike | None = None, *, ax: Any = None, metric: str = "ber"
+        self,
+        path: str | os.PathLike | None = None,
+        *,
+        ax: Any = None,
+        metric: str = "ber",
+        x: str | None = None,
+        bounds: bool = True,
     ) -> Any:
         """Draw the curves with their intervals and return the Matplotlib figure.
 
@@ -68,10 +76,13 @@ class Results:
             path: a .png, .pdf or .svg file to write.
             ax: axes to add the curves to; by default those of a new figure.
             metric: "ber", "counted_ber" or "bler".
+            x: "snr_db" or "ebno_db"; by default the axis that `ax` has, else the one swept.
+            bounds: mark the upper bound of each point without errors.
         """
         from vp_sionna.results.plot import plot_curves  # Matplotlib is slow to import.
 
-        return plot_curves({label: self.curve(label) for label in self.labels}, metric, path, ax)
+        curves = {label: self.curve(label) for label in self.labels}
+        return plot_curves(curves, metric, path, ax, x, self._axes(), bounds)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Results):
@@ -80,42 +91,20 @@ class Results:
         return csv_format.to_text(self._in_order()) == csv_format.to_text(other._in_order())
 
     def __repr__(self) -> str:
-        on_snr = all(row.snr_db is not None for row in self.rows)
-        has_models = any(row.channel == MODEL_CHANNEL for row in self.rows)
-        second = "BLER" if has_models else "counted BER"
-        level = "SNR/dB" if on_snr else "Eb/N0/dB"
-        table = [["precoder", level, "BER", "95% interval", second, "errors", "vectors", "stop"]]
-        for row in self._in_order():
-            value = row.snr_db if on_snr else row.ebno_db
-            table.append(
-                [
-                    row.precoder,
-                    "-" if value is None else f"{value:.4g}",
-                    _rate(row.ber, row.ber_high),
-                    "-" if math.isnan(row.ber) else f"{row.ber_low:.2e} to {row.ber_high:.2e}",
-                    _rate(row.bler, row.bler_high)
-                    if has_models
-                    else _rate(row.counted_ber, row.counted_ber_high),
-                    str(row.bit_errors),
-                    str(row.vectors),
-                    row.stop,
-                ]
-            )
-        widths = [max(map(len, column)) for column in zip(*table)]
-        return "\n".join(
-            "  ".join([name.ljust(widths[0]), *map(str.rjust, numbers, widths[1:]), stop])
-            for name, *numbers, stop in table
-        )
+        return as_table(self._in_order(), self._axes()[0])
+
+    def _axes(self) -> list[str]:
+        """Those that all rows have come first, and of those the one that was swept."""
+
+        def rank(axis: str) -> tuple[int, int]:
+            missing = sum(getattr(row, axis) is None for row in self.rows)
+            return missing, sum(row.axis != axis for row in self.rows)
+
+        return sorted(AXES, key=rank)
 
     def _in_order(self) -> list[Row]:
         labels = self.labels
         return sorted(self.rows, key=lambda row: (labels.index(row.precoder), row.key))
-
-
-def _rate(value: float, bound: float) -> str:
-    if math.isnan(value):
-        return "-" if math.isnan(bound) else f"< {bound:.1e}"
-    return f"{value:.3e}"
 
 
 def _pool(first: Row, second: Row) -> Row:
@@ -125,9 +114,10 @@ def _pool(first: Row, second: Row) -> Row:
             f"both runs have seed {min(repeated)} for {first.precoder!r} at {first.key[1]:g} dB, "
             "so merging would count the same draws twice; give each run its own --seed"
         )
-    return first.with_tally(
-        first.tally.plus(second.tally),
+    settings = dataclasses.replace(
+        first,
         seed="|".join(sorted(seeds, key=int)),
         rel_error=min(first.rel_error, second.rel_error),
         max_vectors=first.max_vectors + second.max_vectors,
     )
+    return Row.of(settings, first.tally.plus(second.tally._asdict()))

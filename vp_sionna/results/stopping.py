@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
+from vp_sionna.results.settings import Settings
 from vp_sionna.results.tally import Tally
 
 UNFINISHED = "unfinished"
@@ -14,6 +15,10 @@ class StopRule(NamedTuple):
     estimator: str
     rel_error: float
     max_vectors: int
+
+    @classmethod
+    def of(cls, settings: Settings) -> "StopRule":
+        return cls(settings.estimator, settings.rel_error, settings.max_vectors)
 
     def verdict(self, tally: Tally) -> str:
         """One of "invalid", "precision", "budget" and "unfinished"."""

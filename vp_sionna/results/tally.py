@@ -1,6 +1,6 @@
 """The sums that a point collects. Tallies of different draws add up."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import NamedTuple
 
 
@@ -20,10 +20,12 @@ class Tally(NamedTuple):
     invalid_vectors: int = 0
     truncated_vectors: int = 0
 
-    def plus(self, sums: Iterable[float]) -> "Tally":
-        """This tally with `sums`, given in the order of its fields, added.
+    def plus(self, sums: Mapping[str, float]) -> "Tally":
+        """This tally with the named `sums` added.
 
-        >>> Tally(draws=1, bits=8).plus(Tally(draws=2, bits=16)).bits
+        >>> Tally(draws=1, bits=8).plus({"draws": 2, "bits": 16}).bits
         24
         """
-        return Tally._make(own + type(own)(other) for own, other in zip(self, sums, strict=True))
+        return Tally._make(
+            own + type(own)(sums.get(name, 0)) for name, own in zip(self._fields, self)
+        )

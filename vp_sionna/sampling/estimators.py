@@ -7,6 +7,8 @@ import math
 
 import tensorflow as tf
 
+from vp_sionna.lattice.demapping import parity
+from vp_sionna.lattice.elementwise import sin_of_turns
 from vp_sionna.lattice.qam import Qam
 
 # Where deviation / width passes this, two harmonics take over from four Gaussian tails. Each
@@ -37,8 +39,7 @@ def expected_errors(
 
 
 def _is_wrong(position: tf.Tensor, sent: tf.Tensor, width: int, shift: int) -> tf.Tensor:
-    steps = tf.floor((position + shift) / width) - tf.floor((sent + shift) / width)
-    return steps - 2 * tf.floor(steps / 2)
+    return parity(tf.floor((position + shift) / width) - tf.floor((sent + shift) / width))
 
 
 def _tail(distance: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
@@ -50,7 +51,7 @@ def _flip_probability(offset: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
     tails = _tail(offset, deviation) + _tail(1 - offset, deviation)
     tails -= _tail(1 + offset, deviation) + _tail(2 - offset, deviation)
     decay = -0.5 * tf.square(math.pi * deviation)
-    first = tf.sin(math.pi * offset)
+    first = sin_of_turns(offset / 2)
     third = first * (3 - 4 * tf.square(first))
     series = 0.5 - 2 / math.pi * (first * tf.exp(decay) + third * (tf.exp(9 * decay) / 3))
     return tf.where(deviation < _SERIES_SWITCH, tails, series)

@@ -1,7 +1,8 @@
-"""Runs an end-to-end model, `b, b_hat = model(batch_size, level)`, on reproducible draws."""
+"""Samples an end-to-end model, `b, b_hat = model(batch_size, snr)`, on reproducible draws."""
 
 import contextlib
-import hashlib
+import functools
+import inspect
 import math
 import threading
 import warnings
@@ -11,87 +12,111 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.sampling.sampler import Piece, Runner, device_sums
+from vp_sionna.results.tally import Tally
+from vp_sionna.sampling.digest import digest_of, draws_globally
+from vp_sionna.sampling.points import SamplePoint
+from vp_sionna.sampling.sampler import Piece, Sampler, packed_sums
+from vp_sionna.sampling.step_cache import StepCache
+from vp_sionna.sampling.variables import is_counter, is_generator, reachable_variables
 from vp_sionna.sionna_import import import_phy
 
-_GENERATOR_STATES = ("StateVar", "seed_generator_state")  # TensorFlow's and Keras's
-_GLOBAL_RANDOM_OPS = {
-    "RandomStandardNormal",
-    "RandomUniform",
-    "RandomUniformInt",
-    "TruncatedNormal",
-}
-# Sionna's generator and the TF32 switch belong to the whole process.
-_process_state = threading.Lock()
+_TRUNCATED = np.array(Tally(truncated_vectors=1), float)
+# Sionna's generator and precision, and the TF32 switch, belong to the whole process.
+_process_turn = threading.Lock()
+_counting_steps = StepCache()
 
 
-class ModelRunner(Runner):
-    """A point's level is the value of the model's argument `level_name`."""
+class ModelSampler(Sampler):
+    """It has one curve, the model, which makes its own draws."""
 
     def __init__(
-        self, model: Callable, level_name: str, seed: int, batch_size: int, mode: str
+        self, model: Callable, seed: int, sionna_precision: str, batch_size: int, mode: str
     ) -> None:
         super().__init__(batch_size, batch_size, mode)
-        self._model, self._level_name, self._seed = model, level_name, seed
-        self._steps: dict[int, Any] = {}
+        self._model, self._seed, self._sionna_precision = model, seed, sionna_precision
+        self.snr_argument = _snr_argument(model)
+        self._steps: dict[int, tuple[Any, list[Any]]] = {}
 
-    def fingerprint(self) -> str:
-        """A digest of the model's operations, constants and weights."""
-        digest = hashlib.sha256()
-        with _process_state:
+    def __reduce__(self) -> Any:
+        import cloudpickle  # It comes with Dask, and only workers need it.
+
+        settings = self._seed, self._sionna_precision, self.batch_size, self.mode
+        return _unpack, (cloudpickle.dumps(self._model), *settings)
+
+    def digest(self, point: SamplePoint) -> str:
+        """A digest of the model's operations and weights. Warns if its draws cannot be seeded."""
+        with _process_settings(self._sionna_precision):
             # Sionna's 3GPP channels keep the batch size of their first call.
-            step, variables = self._traced(self.batch_size)
-        if self.mode != "eager":
-            graph = step.graph.as_graph_def()
-            bodies = [graph.node, *(function.node_def for function in graph.library.function)]
-            if any(node.op in _GLOBAL_RANDOM_OPS for body in bodies for node in body):
-                warnings.warn(
-                    "the model draws from tf.random, which the sweep cannot seed per batch, so "
-                    "its counts are not reproducible; draw from sionna.phy.config.tf_rng",
-                    stacklevel=1,
-                )
-            digest.update(b"".join(sorted(map(_digest_nodes, bodies))))
-            variables += [x for x in step.captured_inputs if x.dtype != tf.resource]
-        for variable in variables:
-            if not _is_named(variable, (*_GENERATOR_STATES, "num_truncated")):
-                digest.update(np.asarray(variable).tobytes())
-        return digest.hexdigest()[:16]
+            step, variables = self._step(self.batch_size)
+            if self.mode != "eager":
+                source = "draws from tf.random" if draws_globally(step) else None
+            else:
+                piece = Piece(0, self.batch_size, 0, self.batch_size)
+                first, second = (self._run(piece, point) for _ in range(2))
+                is_same = all(np.array_equal(*pair, equal_nan=True) for pair in zip(first, second))
+                source = None if is_same else "draws from a generator of its own"
+                step, variables = None, reachable_variables(self._model)
+        if source:
+            warnings.warn(
+                f"the model {source}, which the sweep cannot seed per batch, so its counts are not "
+                "reproducible; draw from sionna.phy.config.tf_rng, or from layers that it keeps",
+                stacklevel=1,
+            )
+        return digest_of(step, variables)
 
-    def _run_piece(self, piece: Piece, points: list[tuple[int, float]]) -> list[tf.Tensor]:
-        sums = []
-        for _, level in points:
-            with _process_state, _without_tf32():
-                step, variables = self._traced(piece.size)
-                counters = [v for v in variables if _is_named(v, ("num_truncated",))]
-                before = sum(int(counter) for counter in counters)
-                with self._seeded(variables, piece):
-                    tally = step(tf.constant(level, tf.float64), piece.mask())
-                truncated = sum(int(counter) for counter in counters) - before
-            sums.append(tf.concat([tally[:-1], tf.constant([truncated], tf.float64)], 0))
+    def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
+        sums, per_draw = [], vectors_per_draw(self._model)
+        count = functools.partial(_count, per_draw)
+        for point in points:
+            with _process_settings(self._sionna_precision):
+                counters = list(filter(is_counter, self._step(piece.size)[1]))
+                before = sum(map(int, counters))
+                sent, decided = self._run(piece, point)
+                truncated = sum(map(int, counters)) - before
+            key = per_draw, tuple(sent.shape)
+            counted = _counting_steps.run(key, count, False, sent, decided, piece.mask())
+            sums.append(counted + truncated * _TRUNCATED)
         return sums
 
-    def _traced(self, size: int) -> tuple[Any, list[Any]]:
+    def _run(self, piece: Piece, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
+        step, variables = self._step(piece.size)
+        with self._seeded(variables, piece):
+            sent, decided = step(tf.constant(getattr(point.snr, self.snr_argument), tf.float64))
+        if sent.shape != decided.shape or tuple(sent.shape)[:1] != (piece.size,):
+            raise _wrong_outputs(piece.size, f"the shapes {sent.shape} and {decided.shape}")
+        return sent, decided
+
+    def _step(self, size: int) -> tuple[Any, list[Any]]:
         """The step for `size` draws, and the variables that it uses."""
-        phy = import_phy()
+        if size in self._steps:
+            return self._steps[size]
+        precision = getattr(self._model, "precision", None) or self._sionna_precision
 
-        def step(level: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
-            level = tf.cast(level, phy.config.tf_rdtype)
-            return self._count(self._model(batch_size=size, **{self._level_name: level}), mask)
+        def step(snr: tf.Tensor) -> list[tf.Tensor]:
+            snr = tf.cast(snr, tf.float64 if precision == "double" else tf.float32)
+            return _bits(self._model(batch_size=size, **{self.snr_argument: snr}), size)
 
-        shared_state = phy.config.tf_rng.state  # Made here, as a trace may not make variables.
+        shared = import_phy().config.tf_rng.state  # Made here, as a trace may not make variables.
         if self.mode == "eager":
-            own = [getattr(v, "_value", v) for v in getattr(self._model, "variables", [])]
-            return step, [shared_state, *own]
-        specs = tf.TensorSpec([], tf.float64), tf.TensorSpec([size], tf.bool)
-        if size not in self._steps:
-            traced = tf.function(step, jit_compile=self.mode == "xla")
-            self._steps[size] = traced.get_concrete_function(*specs)
-        return self._steps[size], list(self._steps[size].variables)
+            own = [
+                variable for variable in reachable_variables(self._model) if variable is not shared
+            ]
+            return self._steps.setdefault(size, (step, [shared, *own]))
+        try:
+            function = tf.function(step, jit_compile=self.mode == "xla")
+            traced = function.get_concrete_function(tf.TensorSpec([], tf.float64))
+        except tf.errors.OperatorNotAllowedInGraphError as error:
+            raise ValueError(
+                "the model has a Python if or loop on a tensor. TensorFlow converts those only "
+                "where it can read the source, which a worker cannot for a script or notebook; use "
+                'tf.cond or tf.where, move the model into a module, or pass mode="eager"'
+            ) from error
+        return self._steps.setdefault(size, (traced, list(traced.variables)))
 
     @contextlib.contextmanager
     def _seeded(self, variables: list[Any], piece: Piece) -> Iterator[None]:
         """Set every generator from the seed and the piece, and put it back afterwards."""
-        states = [v for v in variables if _is_named(v, _GENERATOR_STATES)]
+        states = list(filter(is_generator, variables))
         saved = [state.numpy() for state in states]
         try:
             for number, state in enumerate(states):
@@ -103,55 +128,75 @@ class ModelRunner(Runner):
             for state, value in zip(states, saved):
                 state.assign(value)
 
-    def _count(self, outputs: Any, mask: tf.Tensor) -> tf.Tensor:
-        size = mask.shape[0]
-        shapes = [x.shape for x in outputs[:2]] if isinstance(outputs, tuple | list) else []
-        if not (len(shapes) == 2 and shapes[0] == shapes[1] and tuple(shapes[0])[:1] == (size,)):
-            raise ValueError(
-                "a model must return (b, b_hat), two tensors of one known shape "
-                f"[batch_size, ...]; for batch_size={size} it returned {outputs!r}"
-            )
-        shape = tuple(shapes[0])
-        blocks = [size, math.prod(shape[1:-1]), shape[-1] if len(shape) > 1 else 1]
-        sent, decided = (tf.reshape(tf.cast(x, tf.float32), blocks) for x in outputs[:2])
-        errors = tf.reduce_sum(tf.abs(sent - decided), 2)
-        # NaNs and LLRs alike must not be counted as if they were bits.
-        strays = tf.reduce_sum(tf.abs(sent * (1 - sent)) + tf.abs(decided * (1 - decided)), [1, 2])
-        return device_sums(
-            mask,
-            (vectors_per_draw(self._model), blocks[1] * blocks[2], blocks[1]),
-            bit_errors=tf.reduce_sum(errors, 1),
-            block_errors=tf.reduce_sum(tf.minimum(errors, 1), 1),
-            expected_errors=tf.zeros([size]),
-            is_valid=tf.equal(strays, 0),
-            truncated=tf.zeros([size]),
-        )
-
 
 def vectors_per_draw(model: Callable) -> int:
     """The channel uses in one batch element of `model`; 1 unless it says otherwise."""
     return int(getattr(model, "vectors_per_draw", 1))
 
 
-def _is_named(variable: Any, names: tuple[str, ...]) -> bool:
-    return isinstance(variable, tf.Variable) and any(name in variable.name for name in names)
+def _snr_argument(model: Any) -> str:
+    parameters = inspect.signature(getattr(model, "call", model)).parameters
+    names = [name for name in ("ebno_db", "snr_db", "no") if name in parameters]
+    if not names or "batch_size" not in parameters:
+        raise TypeError(
+            "a model must take batch_size and one of ebno_db, snr_db or no, got one that takes "
+            f"({', '.join(parameters)})"
+        )
+    return names[0]
 
 
-def _digest_nodes(nodes: Any) -> bytes:
-    # Names are left out: they hold counters that depend on what else the process has built.
-    parts = (
-        node.op.encode() + (node.attr["value"].SerializeToString() if node.op == "Const" else b"")
-        for node in nodes
-        if not (node.op == "Const" and node.attr["dtype"].type == tf.string.as_datatype_enum)
+def _unpack(model: bytes, seed: int, sionna_precision: str, *others: Any) -> ModelSampler:
+    import cloudpickle
+
+    with _process_settings(sionna_precision):  # A Keras model makes its Sionna blocks anew.
+        return ModelSampler(cloudpickle.loads(model), seed, sionna_precision, *others)
+
+
+def _bits(outputs: Any, size: int) -> list[tf.Tensor]:
+    if not (isinstance(outputs, tuple | list) and len(outputs) >= 2):
+        raise _wrong_outputs(size, repr(outputs))
+    pair = [tf.convert_to_tensor(x) for x in outputs[:2]]
+    if any(x.dtype.is_complex for x in pair):
+        raise _wrong_outputs(size, "complex values")
+    return [tf.cast(x, tf.float32) for x in pair]
+
+
+def _wrong_outputs(size: int, found: str) -> ValueError:
+    return ValueError(
+        "a model must return (b, b_hat), bits of one shape [batch_size, ...]; for "
+        f"batch_size={size} it returned {found}"
     )
-    return hashlib.sha256(b"".join(sorted(parts))).digest()
+
+
+def _count(per_draw: int, sent: tf.Tensor, decided: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
+    size, *inner = sent.shape
+    blocks, block_bits = math.prod(inner[:-1]), math.prod(inner[-1:])
+    sent, decided = (tf.reshape(x, [size, blocks, block_bits]) for x in (sent, decided))
+    errors = tf.reduce_sum(tf.abs(sent - decided), 2)
+    # NaNs and LLRs alike must not be counted as if they were bits.
+    strays = tf.reduce_sum(tf.abs(sent * (1 - sent)) + tf.abs(decided * (1 - decided)), [1, 2])
+    return packed_sums(
+        mask,
+        tf.equal(strays, 0),
+        {"vectors": per_draw, "bits": blocks * block_bits, "blocks": blocks},
+        {
+            "bit_errors": tf.reduce_sum(errors, 1),
+            "block_errors": tf.reduce_sum(tf.minimum(errors, 1), 1),
+        },
+        tf.zeros([size]),
+    )
 
 
 @contextlib.contextmanager
-def _without_tf32() -> Iterator[None]:
-    was_enabled = tf.config.experimental.tensor_float_32_execution_enabled()
-    tf.config.experimental.enable_tensor_float_32_execution(False)
-    try:
-        yield
-    finally:
-        tf.config.experimental.enable_tensor_float_32_execution(was_enabled)
+def _process_settings(sionna_precision: str) -> Iterator[None]:
+    """Be the only model that runs, in Sionna's precision of the sweep's start and without TF32."""
+    config, experimental = import_phy().config, tf.config.experimental
+    with _process_turn:
+        precision, had_tf32 = config.precision, experimental.tensor_float_32_execution_enabled()
+        config.precision = sionna_precision
+        experimental.enable_tensor_float_32_execution(False)
+        try:
+            yield
+        finally:
+            config.precision = precision
+            experimental.enable_tensor_float_32_execution(had_tf32)

@@ -1,130 +1,191 @@
-"""Runs precoders over a shared link: draw once, factorise once per SNR, then search and score."""
+"""Samples precoders on a shared link: draw once, factorise once per SNR, then search and score."""
 
-import contextlib
 import functools
 import threading
-from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import dot_rows, materialize, sum_rows
+from vp_sionna import specs
+from vp_sionna.channels.correlation import is_foreign
+from vp_sionna.lattice import forms
+from vp_sionna.lattice.elementwise import dot_rows
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.qam import Qam
-from vp_sionna.layers.precoder import FactorRule, Precoder, block_mean
-from vp_sionna.sampling.draws import Draws, DrawSource, Link
-from vp_sionna.sampling.estimators import counted_errors, expected_errors
-from vp_sionna.sampling.sampler import Piece, Runner, device_sums
+from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
+from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.layers.eager import graph_turn
+from vp_sionna.layers.overrides import overridden_entries, precode_as_written
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.sampling.digest import precoder_definition
+from vp_sionna.sampling.draws import Link, draw
+from vp_sionna.sampling.points import SamplePoint
+from vp_sionna.sampling.sampler import Piece, Sampler
+from vp_sionna.sampling.scoring import Transmission, score, sent_symbols
 from vp_sionna.sampling.step_cache import StepCache
-from vp_sionna.specs import definition
 
-_VALUES_PER_PIECE = 2**25
+_CPU_PIECE_VALUES, _GPU_PIECE_VALUES = 2**23, 2**27
+_COMPILING_THREADS = 3
+# Up to this many channel entries, compiling the drawing would take longer than it saves.
+_UNCOMPILED_ENTRIES = 2**23
 _shared_steps = StepCache()  # A script's later sweeps need not compile again.
-# TensorFlow turns a large graph's sums into temporary variables, which concurrent calls share.
-_graph_turn = threading.Lock()
 
 
-class PrecoderRunner(Runner):
-    """A point's level is its noise variance."""
+class Curve(NamedTuple):
+    """A precoder as a sweep runs it."""
+
+    precoder: Precoder
+    precision: str
+    definition: str
+
+
+class PrecoderSampler(Sampler):
+    """Its curves see the same draws."""
 
     def __init__(
         self,
-        precoders: list[Precoder],
+        curves: list[Curve],
         link: Link,
         estimator: str,
         seed: int,
+        on_gpu: bool,
         batch_size: int,
         mode: str,
-        on_gpu: bool,
     ) -> None:
-        widest = max(precoder._values_per_vector(link.num_users) for precoder in precoders)
-        per_draw = link.block_length * (widest + 4 * link.num_antennas)
-        per_draw += 4 * link.num_users * (link.num_users + link.num_antennas)
-        budget = _VALUES_PER_PIECE * (4 if on_gpu else 0.25)
-        super().__init__(batch_size, max(1, int(budget // per_draw)), mode)
-        self._link, self._source = link, DrawSource(link, seed)
-        self._own_steps = StepCache()
-        self._curves = [self._curve(precoder, estimator) for precoder in precoders]
+        self._arguments = curves, link, estimator, seed, on_gpu, batch_size, mode
+        size = link.law.num_users, link.law.num_antennas
+        per_draw = max(c.precoder.working_values(link.block_length, 1, *size) for c in curves)
+        per_draw += 4 * link.law.num_antennas * link.block_length
+        budget = _GPU_PIECE_VALUES if on_gpu else _CPU_PIECE_VALUES
+        super().__init__(batch_size, max(1, budget // per_draw), mode)
+        self._curves, self._link, self._estimator = curves, link, estimator
+        self._seed, self._own_steps = seed, StepCache()
+        self._compiled: set[tuple[int, int]] = set()
+        self._compiling = threading.Lock()
+        self._is_built_in = [specs.is_built_in(curve.precoder) for curve in curves]
+        # None for a precoder that must run as a whole.
+        self._rules = [
+            None if overridden_entries(c.precoder) else c.precoder.factor_rule for c in curves
+        ]
 
-    def _run_piece(self, piece: Piece, points: list[tuple[int, float]]) -> list[tf.Tensor]:
-        with contextlib.nullcontext() if self.mode == "xla" else _graph_turn:
-            return self._evaluate(piece, points)
+    def __reduce__(self) -> Any:
+        return _unpack, self._arguments
 
-    def _evaluate(self, piece: Piece, points: list[tuple[int, float]]) -> list[tf.Tensor]:
-        size, xla, link = piece.size, self.mode == "xla", self._link
-        form = size, link.num_users, link.num_antennas, link.block_length, xla
-        first, mask = tf.constant(piece.first, tf.int64), piece.mask()
-        draws = self._own_steps.run(size, functools.partial(self._source, count=size), False, first)
-        sums, factored_for = {}, None
-        # In this order, precoders that can share factors follow one another.
-        for number, level in sorted(points, key=lambda p: (p[1], self._curves[p[0]].factor_key)):
-            curve, no = self._curves[number], tf.constant(level, tf.float64)
-            if factored_for != (curve.factor_key, level):
-                factored_for = curve.factor_key, level
-                key = curve.factor_key, form
-                factors = _shared_steps.run(key, curve.factorize, xla, draws.known_channel, no)
-            key = curve.score_key, form
-            sums[number, level] = curve.steps.run(key, curve.score, xla, draws, factors, no, mask)
+    def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
+        if self.mode != "xla":
+            with graph_turn:
+                return self._evaluate(piece, points)
+        with self._compiling:
+            if new := {
+                (p.curve, piece.size): p
+                for p in points
+                if (p.curve, piece.size) not in self._compiled
+            }:
+                with ThreadPoolExecutor(_COMPILING_THREADS) as compiler:
+                    self._evaluate(piece, list(new.values()), compiler)
+                self._compiled.update(new)
+        return self._evaluate(piece, points)
+
+    def _evaluate(
+        self, piece: Piece, points: list[SamplePoint], compiler: Executor | None = None
+    ) -> list[tf.Tensor]:
+        link, law, mask = self._link, self._link.law, piece.mask()
+        form = forms.for_xla() if self.mode == "xla" else "plain"
+        shapes = piece.size, law.num_users, law.num_antennas, link.block_length, tuple(link.qams)
+
+        def run(
+            key: Any, is_shared: bool, step: Any, *arguments: Any, xla: bool = form != "plain"
+        ) -> Any:
+            steps = _shared_steps if is_shared else self._own_steps
+            return steps.run((key, shapes, form, xla), step, xla, *arguments, compiler=compiler)
+
+        @functools.cache
+        def draws(precision: str) -> Any:
+            key = precision, law.zeta_db, law.csi_per_user, law.path_loss_db
+            is_rayleigh = law.channels is None and law.spatial_corr is None
+            step = functools.partial(draw, link, piece.size, precision)
+            numbers = (tf.constant(number, tf.int64) for number in (self._seed, piece.first))
+            is_late = piece.first * law.num_users * law.num_antennas >= _UNCOMPILED_ENTRIES
+            xla = form != "plain" and is_late and not is_foreign(law.spatial_corr)
+            return run(key, is_rayleigh, step, *numbers, xla=xla)
+
+        groups: dict[tuple, list[SamplePoint]] = {}
+        for point in points:
+            sharing = point.snr.no, self._rules[point.curve], self._curves[point.curve].precision
+            groups.setdefault(sharing, []).append(point)
+        sums = {}
+        for (variance, rule, precision), members in groups.items():
+            no, drawn = tf.constant(variance, tf.float64), draws(precision)
+            if rule is None:
+                send, inputs = _send_as_written, (drawn.known_channel, no)
+            else:
+                step = functools.partial(_factorize, rule)
+                send, inputs = (
+                    _send_factored,
+                    run((rule, precision), True, step, drawn.known_channel, no),
+                )
+            for point in members:
+                (precoder, _, definition), is_built_in = (
+                    self._curves[point.curve],
+                    self._is_built_in[point.curve],
+                )
+                key = definition if is_built_in else point.curve, precision
+                sent = run(
+                    key,
+                    is_built_in,
+                    functools.partial(send, precoder, link.qams),
+                    drawn.cells,
+                    *inputs,
+                )
+                options = {"modulo": precoder.modulo, "estimator": self._estimator}
+                key = *options.values(), precision, *(x is None or tuple(x.shape) for x in sent)
+                step = functools.partial(score, qams=link.qams, **options)
+                sums[point] = run(key, True, step, drawn._replace(estimate=None), sent, no, mask)
         return [sums[point] for point in points]
 
-    def _curve(self, precoder: Precoder, estimator: str) -> "_Curve":
-        dtype = tf.float64 if precoder.precision == "double" else tf.float32
-        # Only our own precoders are known to be fully described by their options.
-        is_ours = type(precoder).__module__.startswith("vp_sionna.")
-        return _Curve(
-            factor_key=f"{precoder._rule} {dtype.name}",
-            factorize=functools.partial(_factorize, precoder._rule, dtype),
-            score_key=f"{definition(precoder)} {dtype.name} {estimator}",
-            score=functools.partial(_score, precoder, estimator),
-            steps=_shared_steps if is_ours else StepCache(),
-        )
+
+def _unpack(curves: list[Curve], link: Link, *others: Any) -> PrecoderSampler:
+    for curve in curves:
+        if precoder_definition(curve.precoder, link.law, link.block_length) != curve.definition:
+            raise ValueError(
+                f"{type(curve.precoder).__name__} computes something else on a worker, which builds "
+                "it from get_config() and its weights; make every setting a constructor argument, "
+                "and give the workers the same code"
+            )
+    return PrecoderSampler(curves, link, *others)
 
 
-class _Curve(NamedTuple):
-    factor_key: str
-    factorize: Callable
-    score_key: str
-    score: Callable
-    steps: StepCache
+def _factorize(rule: FactorRule, channel: tf.Tensor, no: tf.Tensor) -> tuple[Factors, Any]:
+    """The factors, and the users' amplitudes [U, 1 or C] if they differ."""
+    rows = channel[:, : channel.shape[1] // 2]
+    amplitudes = rule.amplitudes(tf.transpose(dot_rows(rows, rows)))
+    if amplitudes is not None:
+        amplitudes = tf.transpose(tf.reshape(amplitudes, [-1, rows.shape[1]]))
+    return rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes), amplitudes
 
 
-def _factorize(rule: FactorRule, dtype: tf.DType, channel: tf.Tensor, no: tf.Tensor) -> Factors:
-    return rule.factorize(tf.cast(channel, dtype), tf.cast(no, dtype))
+def _send_factored(
+    precoder: Precoder, qams: list[Qam], cells: tf.Tensor, factors: Factors, amplitudes: Any
+) -> Transmission:
+    encoded = precoder.encode_factored(factors, sent_symbols(cells, qams))
+    gamma = precoder.per_block(encoded.power, 0)[None]
+    truncated = tf.cast(encoded.search.truncated, cells.dtype) + tf.zeros_like(encoded.power)
+    if amplitudes is None:
+        return Transmission(encoded.v, None, gamma, truncated)
+    gain = per_stream(1 / amplitudes)[:, None]
+    return Transmission(encoded.v, gain, gamma * tf.square(gain), truncated)
 
 
-def _score(
-    precoder: Precoder,
-    estimator: str,
-    draws: Draws,
-    factors: Factors,
-    no: tf.Tensor,
-    mask: tf.Tensor,
-) -> tf.Tensor:
-    dtype, qam = factors.alpha.dtype, Qam(precoder.num_bits_per_symbol)
-    channel, cells, noise = (tf.cast(x, dtype) for x in (draws.channel, draws.cells, draws.noise))
-    encoded = precoder._encode(factors, materialize((cells - (qam.size - 1) / 2) * qam.spacing))
-    gamma = block_mean(encoded.power, 0) if precoder.normalization == "block" else encoded.power
-
-    # The receiver scales by sqrt(gamma), so it sees H v in noise of variance gamma no.
-    position = materialize(
-        dot_rows(channel[:, :, None], encoded.v[:, None]) / qam.spacing + qam.size / 2
+def _send_as_written(
+    precoder: Precoder, qams: list[Qam], cells: tf.Tensor, channel: tf.Tensor, no: tf.Tensor
+) -> Transmission:
+    """Through the layer's own entry, in the shapes that `DownlinkModel` gives it."""
+    s = tf.transpose(complex_vector(sent_symbols(cells, qams)))
+    sent = precode_as_written(
+        precoder, s, complex_channel(channel)[:, None], tf.cast(no, cells.dtype)
     )
-    deviation = materialize(tf.sqrt(gamma * tf.cast(no / 2, dtype)) / qam.spacing)
-    counted = materialize(counted_errors(position + deviation * noise, cells, qam, precoder.modulo))
-    per_user = materialize(sum_rows(tf.transpose(tf.add_n(tf.split(counted, 2)), [1, 0, 2])))
-    expected = tf.zeros_like(per_user[0])
-    if estimator == "analytic":
-        per_axis = materialize(expected_errors(position, deviation, cells, qam, precoder.modulo))
-        expected = sum_rows(materialize(sum_rows(per_axis)))
-    num_users, block_length = per_user.shape[0], cells.shape[1]
-    return device_sums(
-        mask,
-        (block_length, block_length * num_users * qam.num_bits_per_symbol, num_users),
-        bit_errors=materialize(sum_rows(per_user)),
-        block_errors=materialize(sum_rows(tf.minimum(per_user, 1))),
-        expected_errors=materialize(expected),
-        is_valid=materialize(
-            tf.math.is_finite(sum_rows(sum_rows(position) + deviation) + expected)
-        ),
-        truncated=sum_rows(tf.cast(encoded.search.truncated, dtype) + tf.zeros_like(gamma)),
-    )
+    gamma = sent.gamma if sent.gamma.shape.rank == s.shape.rank else sent.gamma[..., None]
+    gamma = per_stream(tf.transpose(gamma + tf.zeros_like(s, gamma.dtype)))
+    truncated = tf.cast(tf.transpose(sent.truncated), cells.dtype)
+    return Transmission(real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated)

@@ -1,4 +1,4 @@
-"""What the two kinds of runner share: tasks, pieces that fit the device, and the device's sums."""
+"""The seam between sampling and scheduling: a range of draws in, named sums out."""
 
 import abc
 import warnings
@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
+
+from vp_sionna.results.tally import Tally
+from vp_sionna.sampling.points import SamplePoint
 
 
 class Piece(NamedTuple):
@@ -21,21 +24,22 @@ class Piece(NamedTuple):
         return tf.constant((indices >= self.start) & (indices < self.stop))
 
 
-class Runner(abc.ABC):
-    """Evaluates batches of draws for points, each point a (curve number, level) pair."""
+class Sampler(abc.ABC):
+    """Evaluates batches of draws, in pieces that fit the device. It can be sent to a worker."""
 
     def __init__(self, batch_size: int, piece_size: int, mode: str) -> None:
         self.batch_size, self.mode = batch_size, mode
         self._piece_size = min(batch_size, piece_size)
 
-    def run(self, start: int, stop: int, points: list[tuple[int, float]]) -> np.ndarray:
-        """The sums of each batch that overlaps the draws [start, stop): [batches, points, sums]."""
+    def sample(self, start: int, stop: int, points: list[SamplePoint]) -> dict[str, np.ndarray]:
+        """Each field of `Tally` as [batches, points], for the batches that hold [start, stop)."""
         while True:
             size = self._piece_size
             try:
                 firsts = range(start - start % self.batch_size, stop, self.batch_size)
-                sums = [self._run_batch(first, size, start, stop, points) for first in firsts]
-                return tf.stack(sums).numpy()  # The only copy from the device.
+                sums = [self._sample_batch(first, size, start, stop, points) for first in firsts]
+                packed = tf.stack(sums).numpy()  # The only copy from the device.
+                return dict(zip(Tally._fields, np.moveaxis(packed, -1, 0), strict=True))
             except tf.errors.ResourceExhaustedError as error:
                 if size == 1:
                     raise MemoryError(
@@ -48,39 +52,42 @@ class Runner(abc.ABC):
                     stacklevel=1,
                 )
 
-    def _run_batch(
-        self, first: int, size: int, start: int, stop: int, points: list[tuple[int, float]]
+    def _sample_batch(
+        self, first: int, size: int, start: int, stop: int, points: list[SamplePoint]
     ) -> tf.Tensor:
         stop = min(stop, first + self.batch_size)
         pieces = [
             Piece(at, size, start, stop) for at in range(first, stop, size) if at + size > start
         ]
-        sums = [tf.stack(self._run_piece(piece, points)) for piece in pieces]
+        sums = [tf.stack(self._sample_piece(piece, points)) for piece in pieces]
         return sum(sums[1:], sums[0])
 
     @abc.abstractmethod
-    def _run_piece(self, piece: Piece, points: list[tuple[int, float]]) -> list[tf.Tensor]:
-        """The sums of each point, in the order of the fields of `Tally`."""
+    def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
+        """The `packed_sums` of each point."""
 
 
-def device_sums(
+def packed_sums(
     mask: tf.Tensor,
-    per_draw: tuple[int, int, int],
-    *,
-    bit_errors: tf.Tensor,
-    block_errors: tf.Tensor,
-    expected_errors: tf.Tensor,
     is_valid: tf.Tensor,
-    truncated: tf.Tensor,
+    sizes: dict[str, int],
+    errors: dict[str, tf.Tensor],
+    truncated_vectors: tf.Tensor,
 ) -> tf.Tensor:
-    """A `Tally` as a vector, from values per draw and the (vectors, bits, blocks) in each."""
+    """A `Tally` as one vector, which leaves the device faster than many scalars would.
+
+    `sizes` has the vectors, bits and blocks of a draw, and `errors` those of each draw, by name.
+    """
     counts = tf.cast(mask, tf.float64)
     zero = tf.zeros_like(counts)
-    columns = [counts]
-    for errors in (bit_errors, block_errors, expected_errors):
-        errors = tf.where(mask & is_valid, tf.cast(errors, tf.float64), zero)
-        columns += [errors, tf.square(errors)]
-    columns.append(tf.where(is_valid, zero, counts * per_draw[0]))
-    columns.append(counts * tf.cast(truncated, tf.float64))
-    sums = tf.reduce_sum(tf.stack(columns), 1)
-    return tf.concat([sums[0] * tf.constant([1, *per_draw], tf.float64), sums[1:]], 0)
+    per_draw = {
+        "draws": counts,
+        "invalid_vectors": tf.where(is_valid, zero, counts * sizes["vectors"]),
+        "truncated_vectors": counts * tf.cast(truncated_vectors, tf.float64),
+    }
+    for name, values in errors.items():
+        per_draw[name] = tf.where(mask & is_valid, tf.cast(values, tf.float64), zero)
+        per_draw[f"{name}_sq"] = tf.square(per_draw[name])
+    sums = dict(zip(per_draw, tf.unstack(tf.reduce_sum(tf.stack(list(per_draw.values())), 1))))
+    sums |= {name: size * sums["draws"] for name, size in sizes.items()}
+    return tf.stack(list(Tally(**sums)))

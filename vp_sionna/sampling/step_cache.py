@@ -3,6 +3,7 @@
 import collections
 import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import Executor
 from typing import Any
 
 import tensorflow as tf
@@ -17,25 +18,52 @@ class StepCache:
         self.steps: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
         self._lock = threading.Lock()
 
-    def run(self, key: Hashable, function: Callable, xla: bool, *arguments: Any) -> Any:
-        """Call `function`. One `key` must stand for one function, mode and set of shapes."""
-        tensors = tf.nest.flatten(arguments)
+    def run(
+        self,
+        key: Hashable,
+        function: Callable,
+        xla: bool,
+        *arguments: Any,
+        compiler: Executor | None = None,
+    ) -> Any:
+        """Call `function`. One `key` must stand for one function, mode and set of shapes.
+
+        With a `compiler`, a new step makes its first call there and zeros are returned at once,
+        so that the next step can be traced meanwhile.
+        """
+        tensors = [x for x in tf.nest.flatten(arguments) if x is not None]
         with self._lock:
             if key not in self.steps:
                 self.steps[key] = _trace(function, xla, arguments)
+                if compiler is not None:
+                    compiler.submit(_call_on, tensors[0].device, self.steps[key], tensors)
                 if len(self.steps) > _MAX_STEPS:
                     self.steps.popitem(last=False)
             self.steps.move_to_end(key)
             step = self.steps[key]
-        return step(*tensors)
+        if compiler is None:
+            return step(*tensors)
+        return tf.nest.map_structure(_zeros_for, step.structured_outputs)
 
 
 def _trace(function: Callable, xla: bool, arguments: tuple) -> Any:
-    specs = tf.nest.map_structure(tf.TensorSpec.from_tensor, arguments)
+    specs = [x if x is None else tf.TensorSpec.from_tensor(x) for x in tf.nest.flatten(arguments)]
+    structure = tf.nest.pack_sequence_as(arguments, specs)
 
     # TensorFlow binds flat arguments much faster than nested ones.
     def step(*tensors: tf.Tensor) -> Any:
-        return function(*tf.nest.pack_sequence_as(specs, tensors))
+        given = iter(tensors)
+        flat = [None if spec is None else next(given) for spec in specs]
+        return function(*tf.nest.pack_sequence_as(structure, flat))
 
     traced = tf.function(step, jit_compile=xla, autograph=False)
-    return traced.get_concrete_function(*tf.nest.flatten(specs))
+    return traced.get_concrete_function(*(spec for spec in specs if spec is not None))
+
+
+def _call_on(device: str, step: Any, tensors: list[tf.Tensor]) -> None:
+    with tf.device(device):
+        step(*tensors)
+
+
+def _zeros_for(output: Any) -> Any:
+    return None if output is None else tf.zeros(output.shape, output.dtype)

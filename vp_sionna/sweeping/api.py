@@ -3,7 +3,8 @@
 import os
 from typing import TYPE_CHECKING, Any
 
-from vp_sionna import checks
+from vp_sionna import checks, options
+from vp_sionna.sionna_import import configured_precision
 
 if TYPE_CHECKING:
     from vp_sionna.channels.channel_set import ChannelSet
@@ -19,7 +20,9 @@ def sweep(
     num_antennas: int | None = None,
     block_length: int | None = None,
     zeta_db: float | None = None,
+    csi_per_user: bool = False,
     spatial_corr: Any = None,
+    path_loss_db: Any = None,
     channels: "ChannelSet | None" = None,
     num_bits_per_symbol: int | None = None,
     regularization: float | None = None,
@@ -44,16 +47,18 @@ def sweep(
             whose second argument may also be called `snr_db` or `no`.
         snr_db: the values of 1/no, in dB.
         ebno_db: Eb/N0 in dB, in place of `snr_db`.
-        num_users: U, by default 4. This and the next five set the link that names and layers
+        num_users: U, by default 4. This and the next seven set the link that names and layers
             share; a model brings its own.
         num_antennas: M, by default U.
         block_length: the vectors sent over each channel draw, by default 1.
         zeta_db: the CSI error, as for `CSIError`.
-        spatial_corr: a Sionna spatial correlation for the Rayleigh channel.
+        csi_per_user: set each user's CSI error against its own mean power.
+        spatial_corr: `PerUserCorrelation` or a Sionna model, for the Rayleigh channel.
+        path_loss_db: each user's loss.
         channels: a set from `load_channels`, in place of the Rayleigh channel.
         num_bits_per_symbol: this and the next two are defaults for precoders given by name.
         regularization: see `Precoder`.
-        precision: "single" or "double".
+        precision: "single" or "double"; by default `sionna.phy.config.precision`.
         estimator: "analytic" (the default for precoders) averages each vector's exact error
             probability; "count" (always for models) counts errors.
         rel_error: a point stops when half its interval is at most this share of its BER. With 0
@@ -67,11 +72,13 @@ def sweep(
         mode: "xla", "graph", or for a model that cannot be traced, "eager".
         workers: run on this many local Dask workers, one per GPU where there are GPUs.
         client: run on a Dask cluster, given as a `distributed.Client` or a scheduler's address.
-        progress: show the device and a progress bar on standard error.
+        progress: show the link, the device and a progress bar on standard error.
     """
     from vp_sionna.sweeping import request as requests
 
-    axis, levels = requests.check_levels(snr_db, ebno_db)
+    axis, decibels = requests.check_axis(snr_db, ebno_db)
+    if num_bits_per_symbol is not None:
+        checks.bits_per_symbol(num_bits_per_symbol)
     defaults = {
         "num_bits_per_symbol": num_bits_per_symbol,
         "regularization": regularization,
@@ -82,22 +89,25 @@ def sweep(
     request = requests.Request(
         curves=requests.check_curves(precoders),
         axis=axis,
-        levels=levels,
+        decibels=decibels,
         link=requests.check_link(
             num_users=num_users,
             num_antennas=num_antennas,
             block_length=block_length,
             zeta_db=zeta_db,
+            csi_per_user=csi_per_user,
             spatial_corr=spatial_corr,
+            path_loss_db=path_loss_db,
             channels=channels,
         ),
-        defaults={key: checks.option(key, v) for key, v in defaults.items() if v is not None},
+        defaults={key: options.check(key, v) for key, v in defaults.items() if v is not None},
         estimator=estimator,
         rel_error=checks.number("rel_error", rel_error, 0, 1),
         max_vectors=checks.integer("max_vectors", max_vectors, 1, 10**13),
         seed=checks.integer("seed", seed, 0, 2**32 - 1),
         batch_size=batch_size,
         mode=mode,
+        sionna_precision=configured_precision(),
     )
     if workers is not None:
         workers = checks.integer("workers", workers, 1, 256)
@@ -106,7 +116,8 @@ def sweep(
 
     from vp_sionna.sweeping.checkpoint import Checkpoint
 
-    with Checkpoint.open(out, overwrite) as checkpoint:
+    with Checkpoint.open(out, checks.flag("overwrite", overwrite)) as checkpoint:
+        checkpoint.check_compatible(request.seed, request.known_settings())
         from vp_sionna.sweeping.run import run_sweep  # Loads TensorFlow.
 
         return run_sweep(request, checkpoint, workers, client, progress)

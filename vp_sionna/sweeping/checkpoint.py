@@ -4,9 +4,11 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from vp_sionna.results import csv_format, files
-from vp_sionna.results.row import Row, first_conflict
+from vp_sionna.results.row import Row
+from vp_sionna.results.settings import first_conflict
 
 _MEND = "choose another file, or start afresh with --overwrite (in Python, overwrite=True)"
 
@@ -30,12 +32,11 @@ class Checkpoint:
             is_new = overwrite or not path.exists() or path.stat().st_size == 0
             yield cls(path, [] if is_new else _read_untouched(path))
 
-    def check_compatible(self, rows: list[Row]) -> None:
-        """Raise unless `rows` can join the saved ones."""
-        saved = list(self.rows.values())
-        conflict = first_conflict(saved, rows)
-        if other_seeds := {row.seed for row in saved} - {row.seed for row in rows}:
-            conflict = f"it has seed {min(other_seeds)}, not {rows[0].seed}"
+    def check_compatible(self, seed: int, points: list[dict[str, Any]]) -> None:
+        """Raise unless points with this seed and these settings can join the saved ones."""
+        conflict = first_conflict(self.rows.values(), points)
+        if other_seeds := {row.seed for row in self.rows.values()} - {str(seed)}:
+            conflict = f"it has seed {min(other_seeds)}, not {seed}"
         if conflict:
             raise FileExistsError(
                 f"{self.path} holds a sweep with other settings: {conflict}; {_MEND}"

@@ -1,19 +1,14 @@
 """Runs a sweep's tasks on Dask workers."""
 
+import concurrent.futures
 import contextlib
-import logging
-import os
-import threading
 import time
 import uuid
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-import tensorflow as tf
-
-from vp_sionna.quiet import QUIET_ENVIRONMENT
-from vp_sionna.sweeping.jobs import Executor, Job, default_device
-from vp_sionna.sweeping.schedule import Task
+from vp_sionna.sweeping.pool import Outcome, Task, WorkersFailed, default_device
+from vp_sionna.versions import computing_versions
 
 try:
     import cloudpickle
@@ -23,9 +18,12 @@ except ImportError as error:
         'workers need Dask; install the extra with: pip install ".[dask]" in the vp-sionna folder'
     ) from error
 
-_LOOPBACK = "127.0.0.1"
+from vp_sionna.sweeping.dask_worker import SamplersPlugin, check_versions, run_on_worker
+from vp_sionna.sweeping.local_cluster import local_cluster
+
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0
+_MEND = "The counts so far are in the results file, if there is one, and the same sweep goes on"
 
 
 class DaskPool:
@@ -34,6 +32,7 @@ class DaskPool:
     def __init__(self, workers: int | None, client: Any) -> None:
         self._name = f"vp-sionna-{uuid.uuid4().hex}"
         self._capacity, self._counted_at = 2, -_RECOUNT_SECONDS
+        self._versions = computing_versions()
         with contextlib.ExitStack() as resources:
             if workers is not None:
                 cluster = resources.enter_context(local_cluster(workers))
@@ -41,85 +40,109 @@ class DaskPool:
             elif isinstance(client, str):
                 client = resources.enter_context(_connect(client))
             self._client = client
-            # This waits for a first worker, as on a cluster whose jobs are still queued.
-            device = client.submit(default_device, pure=False).result()
-            self.devices = [device] * max(len(client.nthreads()), 1)
+            with _naming_failures(client):
+                client.wait_for_workers(1)  # A cluster's jobs may still be queued.
+                self._check_cluster()
+                self.device = client.submit(default_device, pure=False).result()
             self._resources = resources.pop_all()
 
-    def start(self, jobs: list[Job]) -> None:
-        # As a plugin, the jobs also reach workers that join or restart later.
-        self._client.register_plugin(_Jobs(cloudpickle.dumps(jobs)), name=self._name)
-        self._resources.callback(self._forget_jobs)
+    def __str__(self) -> str:
+        return f"{len(self._client.nthreads())} Dask workers ({self.device})"
+
+    def start(self, samplers: list[Any]) -> None:
+        # As a plugin, they also reach workers that join or restart later.
+        plugin = SamplersPlugin(cloudpickle.dumps(samplers), self._versions)
+        with _naming_failures(self._client):
+            self._client.register_plugin(plugin, name=self._name)
+        self._resources.callback(self._forget_samplers)
 
     def capacity(self) -> int:
         if time.monotonic() - self._counted_at > _RECOUNT_SECONDS:
-            self._capacity = 2 * max(sum(self._client.nthreads().values()), 1)
+            with _naming_failures(self._client):
+                self._capacity = 2 * max(sum(self._client.nthreads().values()), 1)
             self._counted_at = time.monotonic()
         return self._capacity
 
-    def submit(self, task: Task) -> Any:
+    def submit(self, task: Task) -> "_Future":
         # Dask runs a lost task again, and the same draws give the same sums.
-        return self._client.submit(_run, self._name, tuple(task), pure=False, priority=-task.start)
+        with _naming_failures(self._client):
+            future = self._client.submit(
+                run_on_worker, self._name, cloudpickle.dumps(task), pure=False, priority=-task.start
+            )
+        return _Future(future)
 
     def close(self) -> None:
         self._resources.close()
 
-    def _forget_jobs(self) -> None:
+    def _check_cluster(self) -> None:
+        # First through Dask itself, as our own code cannot be sent to another Python.
+        known = self._client.get_versions()
+        hosts = {f"the worker {address}": found for address, found in known["workers"].items()}
+        for who, found in {"the scheduler": known["scheduler"], **hosts}.items():
+            python = ".".join(found["host"]["python"].split(".")[:2])
+            check_versions(who, {"Python": python}, self._versions)
+        on_scheduler = self._client.run_on_scheduler(_version_probe(), False)
+        check_versions("the scheduler", on_scheduler, self._versions)
+        for address, found in self._client.run(_version_probe(), True).items():
+            check_versions(f"the worker {address}", found, self._versions)
+
+    def _forget_samplers(self) -> None:
         if self._client.status == "running":
-            self._client.unregister_worker_plugin(self._name)
+            with contextlib.suppress(OSError):  # The scheduler is gone, and they with it.
+                self._client.unregister_worker_plugin(self._name)
 
 
-class _Jobs(distributed.WorkerPlugin):
-    """Holds a sweep's jobs on a worker. They are unpacked and traced by the first task."""
+class _Future:
+    """A Dask future whose failures of the cluster are `WorkersFailed`."""
 
-    def __init__(self, packed: bytes) -> None:
-        self._packed = packed
+    def __init__(self, future: Any) -> None:
+        self._future, self.done, self.exception = future, future.done, future.exception
 
-    def setup(self, worker: Any) -> None:
-        self._lock = threading.Lock()
-        self._executor: Executor | None = None
-
-    def executor(self) -> Executor:
-        with self._lock:
-            if self._executor is None:
-                self._executor = Executor(cloudpickle.loads(self._packed))
-            return self._executor
+    def result(self, timeout: float) -> Outcome:
+        with _naming_failures(self._future.client):
+            return self._future.result(timeout)
 
 
-def _run(name: str, task: tuple) -> tuple[np.ndarray, float]:
-    plugin: Any = distributed.get_worker().plugins[name]
-    return plugin.executor().run(Task(*task))
+def _version_probe() -> Callable[[bool], Any]:
+    """A nested function is pickled whole, so it runs where this package is missing."""
 
+    async def probe(computes: bool) -> dict[str, str]:
+        import asyncio
 
-def local_cluster(num_workers: int) -> Any:
-    """A scheduler and one-thread workers that listen on the loopback address only."""
-    listen = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
-    options = {**listen, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
-    workers = {
-        number: {"cls": distributed.Nanny, "options": {**options, "env": environment}}
-        for number, environment in enumerate(worker_environments(num_workers, _gpu_ids()))
-    }
-    scheduler = {"cls": distributed.Scheduler, "options": {**listen, "port": 0}}
-    return distributed.SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
-
-
-def worker_environments(num_workers: int, gpu_ids: list[str]) -> list[dict[str, str]]:
-    """Each worker's environment: a GPU of its own where there are GPUs."""
-    if gpu_ids and num_workers > len(gpu_ids):
-        raise ValueError(
-            f"{num_workers} workers would share {len(gpu_ids)} GPUs; use at most {len(gpu_ids)}"
+        try:
+            import vp_sionna
+        except ImportError:
+            return {"vp_sionna": "none"}
+        try:
+            from vp_sionna.versions import computing_versions, own_version
+        except ImportError:
+            return {"vp_sionna": vp_sionna.__version__}
+        return (
+            await asyncio.to_thread(computing_versions)
+            if computes
+            else {"vp_sionna": own_version()}
         )
-    shared = {name: os.environ.get(name, value) for name, value in QUIET_ENVIRONMENT.items()}
-    if gpu_ids:
-        return [{**shared, "CUDA_VISIBLE_DEVICES": gpu} for gpu in gpu_ids[:num_workers]]
-    threads = str(max((os.cpu_count() or 1) // num_workers, 1))
-    return [{**shared, "TF_NUM_INTRAOP_THREADS": threads} for _ in range(num_workers)]
+
+    return probe
 
 
-def _gpu_ids() -> list[str]:
-    count = len(tf.config.list_physical_devices("GPU"))
-    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return visible.split(",")[:count] if visible else [str(number) for number in range(count)]
+@contextlib.contextmanager
+def _naming_failures(client: Any) -> Iterator[None]:
+    try:
+        yield
+    except distributed.KilledWorker as error:
+        raise WorkersFailed(
+            f"one task was running on {error.allowed_failures + 1} workers as they died, perhaps "
+            "for lack of memory or at their time limit; see their logs, or try a smaller "
+            f"--batch-size. {_MEND}"
+        ) from error
+    except Exception as error:
+        lost = concurrent.futures.CancelledError, distributed.comm.CommClosedError, ConnectionError
+        if not (isinstance(error, lost) or client is None or client.status != "running"):
+            raise
+        raise WorkersFailed(
+            f"the Dask scheduler was lost or cancelled the work; start the cluster again. {_MEND}"
+        ) from error
 
 
 def _connect(address: str) -> Any:

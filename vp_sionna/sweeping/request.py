@@ -20,7 +20,8 @@ class Request:
     curves: list[tuple[str | None, Any]]
     """(label, a Spec, a precoder or a model); no label leaves the choice to the sweep."""
     axis: str
-    levels: list[float]
+    decibels: list[float]
+    """The values on `axis`."""
     link: dict[str, Any]
     defaults: dict[str, Any]
     estimator: str | None
@@ -29,13 +30,47 @@ class Request:
     seed: int
     batch_size: int | None
     mode: str | None
+    sionna_precision: str
 
     def __post_init__(self) -> None:
         checks.choice("estimator", self.estimator, ("analytic", "count", None))
         checks.choice("mode", self.mode, ("xla", "graph", "eager", None))
+        checks.user_count("path_loss_db", self.link.get("path_loss_db"), self.size[0])
         for _, curve in self.curves:
             if isinstance(curve, Spec):
                 curve.check_link(self.size[0], self.link.get("block_length", 1))
+
+    def precision(self, own: str | None) -> str:
+        """The precision of a curve whose layer or model asks for `own`."""
+        return own or self.sionna_precision
+
+    def known_settings(self) -> list[dict[str, Any]]:
+        """The columns of each precoder given by name, as far as they are known without its layer."""
+        link = {
+            "users": self.size[0],
+            "antennas": self.size[1],
+            "zeta_db": self.link.get("zeta_db"),
+        }
+        link["block_length"] = self.link.get("block_length", 1)
+        if not self.link.keys() & {"spatial_corr", "path_loss_db", "csi_per_user"}:
+            channels = self.link.get("channels")
+            link["channel"] = f"set-{channels.digest}" if channels else "rayleigh"
+        known = []
+        for label, curve in self.curves:
+            if isinstance(curve, Spec):
+                given = {**self.defaults, **curve.options}
+                bits = given.get("num_bits_per_symbol", 2)
+                own = {
+                    "precoder": label,
+                    "bits_per_symbol": bits if isinstance(bits, int) else None,
+                    "regularization": 0.0
+                    if curve.name == "zf"
+                    else given.get("regularization", 1.0),
+                    "precision": self.precision(given.get("precision")),
+                    "estimator": self.estimator or "analytic",
+                }
+                known.append(link | own)
+        return known
 
     @property
     def size(self) -> tuple[int, int]:
@@ -83,7 +118,7 @@ def check_unique(labels: list[str]) -> None:
             )
 
 
-def check_levels(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
+def check_axis(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
     """The name of the swept axis, and its distinct values."""
     if (snr_db is None) == (ebno_db is None):
         raise ValueError("pass either snr_db or ebno_db, such as snr_db=range(0, 25, 2)")
@@ -98,6 +133,10 @@ def check_link(**settings: Any) -> dict[str, Any]:
     link = {name: value for name, value in settings.items() if value is not None}
     if "block_length" in link:
         link["block_length"] = checks.block_length(link["block_length"])
+    if "path_loss_db" in link:
+        link["path_loss_db"] = checks.path_losses(link["path_loss_db"])
+    if not checks.flag("csi_per_user", link.get("csi_per_user", False)):
+        link.pop("csi_per_user", None)
     if "zeta_db" in link:
         link["zeta_db"] = checks.decibels("zeta_db", link["zeta_db"])
     if "channels" in link and not hasattr(link["channels"], "digest"):

@@ -2,45 +2,45 @@
 
 import collections
 import contextlib
-import math
+import logging
 import sys
-import time
 import warnings
 from typing import Any
-
-from tqdm.auto import tqdm
 
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
 from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.local_pool import LocalPool
 from vp_sionna.sweeping.plan import make_plan
+from vp_sionna.sweeping.plan_parts import Plan
+from vp_sionna.sweeping.pool import Pool
+from vp_sionna.sweeping.progress import Reporter
+from vp_sionna.sweeping.replay import with_current_digests
 from vp_sionna.sweeping.request import Request
-from vp_sionna.sweeping.schedule import Point, collect
-
-_SAVE_SECONDS = 2
+from vp_sionna.sweeping.schedule import run_points
 
 
 def run_sweep(
     request: Request, checkpoint: Checkpoint, workers: int | None, client: Any, progress: bool
 ) -> Results:
-    """Collect every point of `request`, going on from what `checkpoint` holds."""
+    """Run every point of `request`, going on from what `checkpoint` holds."""
     with contextlib.closing(_make_pool(workers, client)) as pool:
         saved = list(checkpoint.rows.values())
-        jobs, points = make_plan(request, saved, on_gpu="GPU" in pool.devices[0])
-        checkpoint.check_compatible([point.template for point in points])
-        for point in points:
-            point.set_tally(checkpoint.rows.get(point.template.key, point.template).tally)
-        pool.start(jobs)
-        if progress:
-            print(_announcement(pool, points), file=sys.stderr)
-        with contextlib.closing(_Reporter(points, checkpoint, progress)) as reporter:
-            collect(points, pool, reporter.report)
-    _warn_about([point.row for point in points])
+        plan = make_plan(request, saved, on_gpu="GPU" in pool.device)
+        checkpoint.rows = {row.key: row for row in with_current_digests(saved, plan)}
+        checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
+        for point in plan.points:
+            if row := checkpoint.rows.get(point.settings.key):
+                point.set_tally(row.tally)
+        pool.start(plan.samplers)
+        _announce(plan, pool, progress)
+        with contextlib.closing(Reporter(plan.points, checkpoint, progress)) as reporter:
+            run_points(plan.points, pool, reporter.report)
+    _warn_about([point.row for point in plan.points])
     return Results(list(checkpoint.rows.values()))
 
 
-def _make_pool(workers: int | None, client: Any) -> Any:
+def _make_pool(workers: int | None, client: Any) -> Pool:
     if workers is None and client is None:
         return LocalPool()
     from vp_sionna.sweeping.dask_pool import DaskPool  # Dask is an optional dependency.
@@ -48,57 +48,23 @@ def _make_pool(workers: int | None, client: Any) -> Any:
     return DaskPool(workers, client)
 
 
-def _announcement(pool: Any, points: list[Point]) -> str:
-    place = pool.devices[0]
-    if not isinstance(pool, LocalPool):
-        place = f"{len(pool.devices)} Dask workers ({place})"
-    row, resumed = points[0].template, sum(point.tally.vectors for point in points)
-    text = f"Sweeping {len(points)} points on {place}: {row.mode} mode, batches of {row.batch_size}"
-    return text + (f", going on from {resumed} saved vectors" if resumed else "")
-
-
-class _Reporter:
-    """Saves the counts and moves the progress bar."""
-
-    def __init__(self, points: list[Point], checkpoint: Checkpoint, progress: bool) -> None:
-        self._points, self._checkpoint = points, checkpoint
-        self._saved_at = -math.inf
-        self._bar = tqdm(
-            total=len(points),
-            disable=not progress,
-            mininterval=0.2 if sys.stderr.isatty() else 10,
-            bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
-            miniters=0,
-        )
-
-    def report(self, point_ended: bool) -> None:
-        is_due = point_ended or time.monotonic() - self._saved_at > _SAVE_SECONDS
-        if is_due and self._checkpoint.path is not None:
-            self._save()
-        if not self._bar.disable:
-            done = sum(point.is_done for point in self._points)
-            self._bar.set_postfix_str(f"{done}/{len(self._points)} points", refresh=False)
-            self._bar.update(sum(point.progress for point in self._points) - self._bar.n)
-
-    def close(self) -> None:
-        try:
-            self._save()
-            self.report(False)
-        finally:
-            self._bar.close()
-
-    def _save(self) -> None:
-        # Until a first batch is in, leave an old file that is to be overwritten as it is.
-        if any(point.tally.draws for point in self._points):
-            self._checkpoint.update([point.row for point in self._points])
-            self._saved_at = time.monotonic()
+def _announce(plan: Plan, pool: Pool, is_shown: bool) -> None:
+    if not is_shown:
+        logging.getLogger("vp_sionna").info("\n".join(plan.links))
+        return
+    first = plan.points[0].settings
+    work = f"Sweeping {len(plan.points)} points on {pool}: {first.mode} mode, batches of "
+    work += str(first.batch_size)
+    if resumed := sum(point.tally.vectors for point in plan.points):
+        work += f", going on from {resumed} saved vectors"
+    print(*plan.links, work, sep="\n", file=sys.stderr)
 
 
 def _warn_about(rows: list[Row]) -> None:
     messages = {
         "invalid_vectors": "{count} vectors of {label!r} gave no finite result, so those points "
         "have no BER. A singular channel needs regularization > 0 or double precision; a model "
-        "must return bits, not LLRs",
+        "must return bits, not LLRs (decide them with llr > 0)",
         "truncated_vectors": "{count} vectors of {label!r} reached max_nodes, so the curve may lie "
         "above the optimum; raise max_nodes or use ordering=sorted",
     }

@@ -1,0 +1,78 @@
+"""Every compiled form makes the choices of the plain one, whatever the compiler recomputes."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+
+import vp_sionna as vp
+from tests import reference
+from vp_sionna.lattice import forms
+from vp_sionna.lattice.elementwise import sin_of_turns
+
+PRECODERS = {
+    "fse": lambda: vp.FSEPrecoder(),
+    "qrdm, sorted": lambda: vp.QRDMPrecoder(ordering="sorted", power_allocation="equal_power"),
+    "fse table": lambda: vp.FSEPrecoder(mode="table"),
+    "sphere": lambda: vp.SpherePrecoder(),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "users", "form", "has_barrier"),
+    [
+        ("fse", 4, "cpu", False),
+        ("qrdm, sorted", 4, "cpu", False),
+        ("fse table", 2, "cpu", False),
+        ("sphere", 2, "cpu", False),
+        ("fse", 9, "cpu", True),
+        ("fse", 2, "gpu", False),
+        ("qrdm, sorted", 2, "gpu", True),
+        pytest.param("fse", 4, "gpu", True, marks=pytest.mark.system),
+        pytest.param("fse", 6, "gpu", True, marks=pytest.mark.system),
+        pytest.param("qrdm, sorted", 10, "gpu", True, marks=pytest.mark.system),
+    ],
+)
+def test_xla_picks_the_t_of_double_precision(monkeypatch, name, users, form, has_barrier):
+    monkeypatch.setenv(forms.FORM_VARIABLE, form)
+    if not has_barrier:
+        monkeypatch.setattr(forms, "_barrier", lambda x: x)
+    s, h = reference.link(8000 // users, users)
+    precoder = PRECODERS[name]()
+    exact = precoder.precode(s, h, 0.01)
+
+    @tf.function(jit_compile=True)
+    def compiled(s, h):
+        sent = precoder.precode(s, h, 0.01)
+        return sent.perturbation, sent.x
+
+    t, x = compiled(*reference.single(s, h))
+    same = np.all(t.numpy() == exact.perturbation.numpy(), 1)
+    assert same.mean() >= 0.998  # A near tie may fall either way.
+    np.testing.assert_allclose(x[same], exact.x[same], atol=1e-3)
+
+
+def test_exact_ties_among_pivots_and_leaves_still_reach_each_user(monkeypatch):
+    monkeypatch.setattr(forms, "_barrier", lambda x: x)
+    s, phases = reference.link(500, 4)
+    h = np.fft.fft(np.eye(4)) * (phases / abs(phases))[:, :1]
+    precoder = vp.FSEPrecoder(ordering="sorted", regularization=0)
+    x, gamma = tf.function(precoder, jit_compile=True)(*reference.single(s, h), 0.0)
+    np.testing.assert_allclose(reference.received(h, x) * np.sqrt(gamma)[:, None], s, atol=1e-4)
+
+
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+def test_no_constant_grows_with_the_batch(monkeypatch, form):
+    monkeypatch.setenv(forms.FORM_VARIABLE, form)
+    layers = vp.FSEPrecoder(), vp.QRDMPrecoder(3, ordering="sorted"), vp.SpherePrecoder()
+    function = tf.function(lambda s, h: [p(s, h, 0.1) for p in layers], jit_compile=True)
+    inputs = reference.single(*reference.link(100_000, 2))
+    program = function.experimental_get_compiler_ir(*map(tf.constant, inputs))(
+        stage="hlo_serialized"
+    )
+    assert len(program) < 1_000_000
+
+
+def test_the_series_is_a_sine():
+    turns = np.linspace(-1, 2, 3001, dtype=np.float32)
+    series = tf.function(sin_of_turns, jit_compile=True)(turns)
+    np.testing.assert_allclose(series, np.sin(2 * np.pi * turns.astype(float)), atol=1e-6)

@@ -1,0 +1,60 @@
+"""Saved results go on only with the precoder or model that made them."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import tensorflow as tf
+from sionna import phy
+
+import vp_sionna as vp
+from tests.helpers import small_sweep, tallies
+from tests.own_curves import Rounding, bpsk
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "ber.csv"
+
+
+def test_a_precoder_with_other_weights_or_code_is_refused(out, monkeypatch):
+    small_sweep(Rounding(), rel_error=0.5, out=out)
+    assert tallies(small_sweep(Rounding(), out=out)) == tallies(small_sweep(Rounding()))
+    trained = Rounding()
+    trained.set_weights([0.5])
+    with pytest.raises(FileExistsError, match="code or weights have changed"):
+        small_sweep(trained, out=out)
+
+    def rewired(self, lower, symbols):
+        shifts = -tf.cast(tf.cast(self.threshold, symbols.dtype) > symbols, symbols.dtype)
+        return vp.SearchResult(shifts, 0 * symbols[:1], 0)
+
+    monkeypatch.setattr(Rounding, "search", rewired)
+    with pytest.raises(FileExistsError, match="code or weights have changed"):
+        small_sweep(Rounding(), out=out)
+
+
+def test_own_curves_of_format_1_go_on_if_they_reproduce_their_counts(out):
+    shutil.copy(Path(__file__).parents[1] / "data/own-curves-format-1.csv", out)
+    correlation = phy.channel.KroneckerModel(phy.channel.exp_corr_mat(0.5j, 2))
+    model = vp.DownlinkModel(vp.THPPrecoder(), 2, 2, zeta_db=20, spatial_corr=correlation)
+    curves, trained = {"own": Rounding(), "link": bpsk(), "model": model}, Rounding()
+    trained.set_weights([0.5])
+    options = {"ebno_db": [0, 4], "spatial_corr": correlation, "rel_error": 0, "max_vectors": 1500}
+    for change in {"own": trained}, {"link": bpsk(1.1)}:
+        with pytest.raises(FileExistsError, match="definition"):
+            small_sweep(curves | change, None, out=out, **options)
+    resumed = tallies(small_sweep(curves, None, out=out, **options))
+    for key, tally in tallies(small_sweep(curves, None, **options)).items():
+        assert resumed[key] == pytest.approx(tally, rel=1e-5)
+
+
+def test_a_model_with_random_constants_is_told_why_it_cannot_go_on(out):
+    def interleaved(seed):
+        interleaver, inner = phy.fec.interleaving.RandomInterleaver(seed), bpsk()
+        return lambda batch_size, ebno_db: [interleaver(x) for x in inner(batch_size, ebno_db)]
+
+    options = {"ebno_db": 0, "out": out, "progress": False}
+    assert vp.sweep(interleaved(1), **options) == vp.sweep(interleaved(1), **options)
+    with pytest.raises(FileExistsError, match="give a RandomInterleaver or Scrambler its seed"):
+        vp.sweep(interleaved(None), **options)

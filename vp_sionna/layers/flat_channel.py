@@ -1,0 +1,49 @@
+"""The flat-fading channel, for functional models, in which Sionna's blocks cannot stand."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from vp_sionna.lattice.power import scale, through
+from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.batching import broadcast_leading
+from vp_sionna.layers.inputs import Shape, complex_input, noise_axes, user_noise
+from vp_sionna.layers.random_layer import RandomLayer
+
+
+@register
+class FlatChannel(RandomLayer):
+    """`y = channel(x, h, no)` is h x plus fresh noise from CN(0, no), [..., U].
+
+    x, h, no and `user_no` are shaped as for `Precoder`.
+
+    Args:
+        seed: seeds the noise; without it, `keras.utils.set_random_seed` does.
+        precision: "single" or "double"; by default that of x and h.
+    """
+
+    @no_autograph
+    def call(self, x: tf.Tensor, h: tf.Tensor, no: Any = None, *, user_no: Any = None) -> tf.Tensor:
+        x, h, _ = self._check_inputs(x, h, no, user_no)
+        complex_type, real_type = self._dtypes(x, h)
+        deviation = tf.sqrt(user_noise(no, user_no, real_type))
+        y = through(tf.cast(h, complex_type), tf.cast(x, complex_type))
+        y += tf.zeros_like(deviation, complex_type)
+        return y + scale(self._unit_noise(y), deviation)
+
+    def compute_output_spec(self, x: Any, h: Any, no: Any = None, *, user_no: Any = None) -> Any:
+        x, h, leading = self._check_inputs(x, h, no, user_no)
+        return keras.KerasTensor((*leading, h.shape[-2]), self._dtypes(x, h)[0].name)
+
+    @staticmethod
+    def _check_inputs(x: Any, h: Any, no: Any, user_no: Any) -> tuple[Any, Any, Shape]:
+        x, h = complex_input("x", x, ("M",)), complex_input("h", h, ("U", "M"))
+        if x.shape[-1] != h.shape[-1]:
+            raise ValueError(
+                f"x {list(x.shape)} and h {list(h.shape)} differ in their antennas; pass x as "
+                "[..., M] and h as [..., U, M]"
+            )
+        noise = noise_axes(no, user_no, h.shape[-2])
+        shapes = {"x": tuple(x.shape[:-1]), "h": tuple(h.shape[:-2]), **noise}
+        return x, h, broadcast_leading(shapes, tuple(noise))

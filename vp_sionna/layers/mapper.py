@@ -1,0 +1,71 @@
+"""From bits to symbols, for functional models, in which Sionna's blocks cannot stand."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna import checks
+from vp_sionna.lattice.demapping import amplitudes_of
+from vp_sionna.lattice.qam import Qam
+from vp_sionna.layers.base import LinkLayer, no_autograph, register
+from vp_sionna.layers.inputs import real_input, static_shape
+
+
+@register
+class QAMMapper(LinkLayer):
+    """Sionna's QAM `Mapper` as a Keras layer, and the inverse of `ModuloDemapper`.
+
+    `s = mapper(bits)` takes bits [..., n * num_bits_per_symbol] and returns s [..., n]. A value
+    other than 0 and 1 raises an error if it is known, and else gives NaN.
+
+    Args:
+        num_bits_per_symbol: 2, 4, 6, 8 or 10, or a list with one of them for each of the n users.
+        precision: "single" (the default) or "double".
+
+    >>> QAMMapper()([0, 1]).numpy().round(3)
+    array([0.707-0.707j], dtype=complex64)
+    """
+
+    def __init__(self, num_bits_per_symbol: Any = 2, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
+
+    @no_autograph
+    def call(self, bits: tf.Tensor) -> tf.Tensor:
+        self._count_symbols(bits)
+        bits, known = real_input(
+            "bits", tf.cast(bits, tf.int8) if bits.dtype == tf.bool else bits, "0 or 1"
+        )
+        if known is not None and (bad := ~np.isin(known, (0, 1))).any():
+            raise ValueError(f"bits must be 0 or 1, got {known[bad].flat[0]:g}; decide LLRs first")
+        bits = tf.cast(bits, self._dtypes()[1])
+        bits = tf.where(tf.equal(bits * (1 - bits), 0), bits, tf.constant(np.nan, bits.dtype))
+        if isinstance(self.num_bits_per_symbol, int):
+            return _map(bits, Qam(self.num_bits_per_symbol))
+        sizes = list(self.num_bits_per_symbol)
+        return tf.concat(
+            [_map(own, Qam(n)) for own, n in zip(tf.split(bits, sizes, -1), sizes)], -1
+        )
+
+    def compute_output_spec(self, bits: Any) -> Any:
+        shape = (*bits.shape[:-1], self._count_symbols(bits))
+        return keras.KerasTensor(shape, self._dtypes()[0].name)
+
+    def _count_symbols(self, bits: Any) -> int:
+        shape, group = static_shape(bits), int(np.sum(self.num_bits_per_symbol))
+        size = shape[-1] if shape else None
+        is_mixed = isinstance(self.num_bits_per_symbol, tuple)
+        if not size or size % group or (is_mixed and size != group):
+            raise ValueError(
+                f"bits has shape {list(shape)}; give its last axis a known size that is "
+                f"{'' if is_mixed else 'a multiple of '}{group}"
+            )
+        return size // group * np.size(self.num_bits_per_symbol)
+
+
+def _map(bits: tf.Tensor, qam: Qam) -> tf.Tensor:
+    size = qam.num_bits_per_symbol
+    axes = ([bits[..., bit::size] for bit in range(first, size, 2)] for first in (0, 1))
+    return tf.complex(*(amplitudes_of(axis, qam) for axis in axes))

@@ -1,0 +1,39 @@
+"""What a user's subclass of `Precoder` means to the links that are built around it."""
+
+import math
+from typing import Any
+
+import tensorflow as tf
+
+from vp_sionna.layers.precoder import Precoder, Precoding
+
+
+def check_precoder(precoder: Any) -> Precoder:
+    """Return `precoder` if it is one that the receivers can follow."""
+    if not isinstance(precoder, Precoder):
+        raise TypeError(f"precoder must be a layer such as vp.FSEPrecoder(), got {precoder!r}")
+    if precoder.modulo and not math.isclose(precoder.tau, precoder.qam.tau, rel_tol=1e-6):
+        raise ValueError(
+            f"{type(precoder).__name__} has tau = {precoder.tau:g}, but the receivers take the "
+            f"modulo of the constellation, {precoder.qam.tau:g}; for another period, write the "
+            "link as a model with its own receiver"
+        )
+    return precoder
+
+
+def overridden_entries(precoder: Precoder) -> list[str]:
+    """The ways into `precoder` that run a user's code, and that its stages would bypass."""
+    return [
+        name
+        for name in ("__call__", "call", "precode")
+        if name in vars(precoder) or getattr(type(precoder), name) is not getattr(Precoder, name)
+    ]
+
+
+def precode_as_written(precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: Any) -> Precoding:
+    """`precoder.precode`, with the x and gamma that calling the layer gives."""
+    details = precoder.precode(s, h, no)
+    if set(overridden_entries(precoder)) <= {"precode"}:
+        return details
+    x, gamma = precoder(s, h, no)
+    return details._replace(x=x, gamma=gamma)

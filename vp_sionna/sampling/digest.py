@@ -1,0 +1,109 @@
+"""Tells whether a user's own precoder or model is still the one that saved results came from."""
+
+import functools
+import graphlib
+import hashlib
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+import vp_sionna
+from vp_sionna import specs
+from vp_sionna.channels.law import ChannelLaw
+from vp_sionna.layers.overrides import precode_as_written
+from vp_sionna.sampling.variables import is_counter, is_generator
+
+# These hold counters that depend on what else the process has built.
+_UNSTABLE_ATTRIBUTES = {"shared_name", "container", "debug_name", "token", "seed", "seed2"}
+_DIGEST = re.compile(r"( [0-9a-f]{16}(?P<stamp>@\S+)?)?$")
+
+
+def precoder_definition(precoder: Any, law: ChannelLaw, block_length: int) -> str:
+    """The class and options of a precoder and, for a user's own, a digest of what it computes."""
+    if specs.is_built_in(precoder):
+        return specs.definition(precoder)
+    shapes = [2, block_length, law.num_users], [2, 1, law.num_users, law.num_antennas]
+    inputs = [*(tf.TensorSpec(shape, tf.complex64) for shape in shapes), tf.TensorSpec([])]
+    function = tf.function(lambda *x: precode_as_written(precoder, *x)[:2], autograph=False)
+    step = function.get_concrete_function(*inputs)
+    if draws_globally(step) or any(map(is_generator, step.variables)):
+        warnings.warn(
+            f"{type(precoder).__name__} draws random numbers, which the sweep cannot seed, so its "
+            "counts are not reproducible; use tf.random.stateless_uniform and the like",
+            stacklevel=1,
+        )
+    return f"{specs.definition(precoder)} {digest_of(step, step.variables)}"
+
+
+def digest_of(step: Any, variables: Any) -> str:
+    """A digest of a traced `step`, if any, and the weights among `variables`.
+
+    It is stamped with the versions that traced it, as others may build the same work otherwise.
+    """
+    digest, values = hashlib.sha256(), list(variables)
+    if step is not None:
+        digest.update(_graph_digest(step.graph.as_graph_def()))
+        values += [x for x in step.captured_inputs if x.dtype != tf.resource]
+    for value in values:
+        if not (is_generator(value) or is_counter(value)):
+            digest.update(np.asarray(value).tobytes())
+    return f"{digest.hexdigest()[:16]}@{vp_sionna.__version__}+tf{tf.__version__}"
+
+
+def is_incomparable(saved: str, current: str) -> bool:
+    """Whether two definitions differ only in digests that other versions made, or never made."""
+    old, new = (next(_DIGEST.finditer(text)) for text in (saved, current))
+    has_same_stem = saved[: old.start()] == current[: new.start()]
+    return has_same_stem and new["stamp"] is not None and old["stamp"] != new["stamp"]
+
+
+def draws_globally(step: Any) -> bool:
+    """Whether a traced `step` draws from `tf.random`, whose state cannot be set."""
+    graph = step.graph.as_graph_def()
+    bodies = [graph.node, *(function.node_def for function in graph.library.function)]
+    starts = ("Random", "TruncatedNormal", "ParameterizedTruncatedNormal", "Multinomial")
+    return any(node.op.startswith(starts) for body in bodies for node in body)
+
+
+def _graph_digest(graph: Any) -> bytes:
+    """Each node is named by its op, attributes and inputs, so wiring counts and names do not."""
+    functions = {function.signature.name: function for function in graph.library.function}
+
+    @functools.cache
+    def of_function(name: str) -> bytes:
+        signature, results = functions[name].signature, functions[name].ret
+        arguments = [argument.name for argument in signature.input_arg]
+        outputs = [results[output.name] for output in signature.output_arg]
+        return of_nodes(functions[name].node_def, arguments, outputs)
+
+    def of_attribute(value: Any) -> bytes:
+        if called := [f.name for f in (value.func, *value.list.func) if f.name]:
+            return b"".join(map(of_function, called))
+        is_message = value.tensor.dtype == tf.string.as_datatype_enum
+        return b"" if is_message else value.SerializeToString(deterministic=True)
+
+    def of_nodes(nodes: Any, arguments: list[str], outputs: list[str]) -> bytes:
+        digests = {name: b"argument %d" % index for index, name in enumerate(arguments)}
+
+        def of_edge(edge: str) -> bytes:
+            name, _, port = edge.partition(":")
+            return digests[name] + port.encode()
+
+        by_name = {node.name: node for node in nodes if node.name not in digests}
+        edges = {name: [e for e in n.input if e[0] != "^"] for name, n in by_name.items()}
+        sources = {name: [edge.partition(":")[0] for edge in own] for name, own in edges.items()}
+        for name in graphlib.TopologicalSorter(sources).static_order():
+            if node := by_name.get(name):
+                keys = sorted(k for k in node.attr if k[0] != "_" and k not in _UNSTABLE_ATTRIBUTES)
+                parts = [node.op.encode(), *(of_attribute(node.attr[key]) for key in keys)]
+                digests[name] = _hash(parts + [of_edge(edge) for edge in edges[name]])
+        return _hash([*sorted(digests.values()), *map(of_edge, outputs)])
+
+    return of_nodes(graph.node, [node.name for node in graph.node if node.op == "Placeholder"], [])
+
+
+def _hash(parts: list[bytes]) -> bytes:
+    return hashlib.sha256(b"|".join(parts)).digest()

@@ -1,0 +1,87 @@
+"""From what is sent to the errors of each draw, in the real form with the batch last."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from vp_sionna.lattice.elementwise import column, matvec, sum_rows
+from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.real_form import per_user
+from vp_sionna.sampling.draws import Draws
+from vp_sionna.sampling.estimators import counted_errors, expected_errors
+from vp_sionna.sampling.sampler import packed_sums
+
+
+class Transmission(NamedTuple):
+    """Stream k is received as gain_k (H v)_k, in noise of variance gamma_k no."""
+
+    v: tf.Tensor
+    """[2M, F, C]"""
+    gain: tf.Tensor | None
+    gamma: tf.Tensor
+    truncated: tf.Tensor
+    """[F, C]"""
+
+
+def sent_symbols(cells: tf.Tensor, qams: list[Qam]) -> tf.Tensor:
+    """The real symbols in these `cells`, [K, F, C]."""
+    return materialize(_by_stream(qams, lambda qam: (cells - (qam.size - 1) / 2) * qam.spacing))
+
+
+def score(
+    draws: Draws,
+    sent: Transmission,
+    no: tf.Tensor,
+    mask: tf.Tensor,
+    *,
+    qams: list[Qam],
+    modulo: bool,
+    estimator: str,
+) -> tf.Tensor:
+    """The `packed_sums` of the draws in `mask`. `qams` has each user's constellation."""
+    z = matvec(draws.channel, sent.v, transposed=True)
+    if sent.gain is not None:
+        z *= sent.gain
+    root_noise = tf.sqrt(sent.gamma * tf.cast(no / 2, z.dtype))
+    position = materialize(_by_stream(qams, lambda qam: z / qam.spacing + qam.size / 2))
+    deviation = materialize(_by_stream(qams, lambda qam: root_noise / qam.spacing))
+
+    count = functools.partial(counted_errors, position + deviation * draws.noise, draws.cells)
+    counted = materialize(_by_stream(qams, functools.partial(count, modulo=modulo)))
+    user_errors = materialize(sum_rows(tf.transpose(per_user(counted), [1, 0, 2])))
+    errors = {
+        "bit_errors": sum_rows(user_errors),
+        "block_errors": sum_rows(tf.minimum(user_errors, 1)),
+    }
+    if estimator == "analytic":
+        expect = functools.partial(expected_errors, position, deviation, draws.cells, modulo=modulo)
+        errors["expected_errors"] = sum_rows(
+            materialize(sum_rows(materialize(_by_stream(qams, expect))))
+        )
+    probe = sum_rows(sum_rows(position + deviation)) + errors.get("expected_errors", 0)
+    block_length = draws.cells.shape[1]
+    sizes = {
+        "vectors": block_length,
+        "bits": block_length * sum(qam.num_bits_per_symbol for qam in qams),
+        "blocks": len(qams),
+    }
+    return packed_sums(
+        mask,
+        materialize(tf.math.is_finite(probe)),
+        sizes,
+        {name: materialize(values) for name, values in errors.items()},
+        sum_rows(sent.truncated),
+    )
+
+
+def _by_stream(qams: list[Qam], function: Callable[[Qam], tf.Tensor]) -> tf.Tensor:
+    """Each stream's row of `function` at its user's constellation."""
+    first, *others = dict.fromkeys(qams)
+    values = function(first)
+    for qam in others:
+        is_own = column([own == qam for own in 2 * qams], values, rank=3) > 0
+        values = tf.where(is_own, function(qam), values)
+    return values

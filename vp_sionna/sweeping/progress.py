@@ -1,0 +1,66 @@
+"""What a running sweep shows and saves."""
+
+import math
+import sys
+import time
+
+from tqdm.auto import tqdm
+
+from vp_sionna.sweeping.checkpoint import Checkpoint
+from vp_sionna.sweeping.point import Point
+
+_SAVE_SECONDS = 2
+
+
+class Reporter:
+    """Saves the counts and moves the progress bar."""
+
+    def __init__(self, points: list[Point], checkpoint: Checkpoint, is_shown: bool) -> None:
+        self._points, self._checkpoint = points, checkpoint
+        self._saved_at, self._reported_at = -math.inf, time.monotonic()
+        self._saved_draws, self._sampling_seconds = self._draws(), 0.0
+        self._bar = tqdm(
+            total=len(points),
+            disable=not is_shown,
+            mininterval=0.2 if sys.stderr.isatty() else 10,
+            bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
+            miniters=0,
+            postfix="compiling",
+        )
+
+    def report(self, point_ended: bool, is_compiling: bool) -> None:
+        now = time.monotonic()
+        self._sampling_seconds += 0 if is_compiling else now - self._reported_at
+        self._reported_at = now
+        if self._checkpoint.path is not None and (
+            point_ended or now - self._saved_at > _SAVE_SECONDS
+        ):
+            self._save()
+        if not self._bar.disable:
+            self._bar.set_postfix_str(
+                "compiling" if is_compiling else self._status(), refresh=False
+            )
+            self._bar.update(sum(point.progress for point in self._points) - self._bar.n)
+
+    def close(self) -> None:
+        try:
+            self._save()
+            self.report(False, False)
+        finally:
+            self._bar.close()
+
+    def _status(self) -> str:
+        status = f"{sum(point.is_done for point in self._points)}/{len(self._points)} points"
+        done, left = self._draws() - self._saved_draws, sum(p.draws_left for p in self._points)
+        if not (done and left):
+            return status
+        return f"{status}, about {tqdm.format_interval(self._sampling_seconds * left / done)} left"
+
+    def _draws(self) -> int:
+        return sum(point.tally.draws for point in self._points)
+
+    def _save(self) -> None:
+        # Until a first batch is in, leave an old file that is to be overwritten as it is.
+        if self._draws():
+            self._checkpoint.update([point.row for point in self._points])
+            self._saved_at = time.monotonic()
