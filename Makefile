@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
 SIONNA2 := .venv-sionna2
 
-.PHONY: demo test test-system test-sionna2 lint paper studies benchmark
+.PHONY: demo test test-system test-sionna2 lint paper studies benchmark gpu-cost
 
 demo: $(VENV)/installed
 	mkdir -p results
@@ -32,6 +32,14 @@ paper studies: $(VENV)/installed
 
 benchmark: $(VENV)/installed
 	$(BIN)/python -m experiments.benchmarks
+
+gpu-cost: $(VENV)/installed .venv-jax/installed
+	$(BIN)/python -m experiments.benchmarks.gpu_cost
+
+.venv-jax/installed:
+	$(PYTHON) -m venv .venv-jax
+	.venv-jax/bin/pip install --quiet jax==0.10.2 jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

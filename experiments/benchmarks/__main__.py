@@ -1,7 +1,21 @@
 """Every speed measurement, on whichever device TensorFlow finds."""
 
-from experiments.benchmarks import scaling, table_mode, throughput, time_to_precision
+from experiments.benchmarks import (
+    against_release,
+    eager_calls,
+    scaling,
+    table_mode,
+    throughput,
+    time_to_precision,
+)
 from experiments.common.study import main
 
 if __name__ == "__main__":
-    main(throughput.run, table_mode.run, time_to_precision.run, scaling.run)
+    main(
+        against_release.run,
+        eager_calls.run,
+        throughput.run,
+        table_mode.run,
+        time_to_precision.run,
+        scaling.run,
+    )

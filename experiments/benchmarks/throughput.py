@@ -14,7 +14,7 @@ from experiments.common.timing import compiled, hardware, on_gpu, race
 
 NO = 0.01
 MODES = ("xla", "graph")
-BATCH_SIZES = {4: (2000, 6000, 18_000), 8: (720, 2000, 6000), 16: (2000, 720)}
+BATCH_SIZES = {4: (18_000, 6000), 8: (6000, 2000), 16: (2000, 720)}
 
 
 def contenders(users: int) -> dict[str, Callable]:
@@ -35,7 +35,7 @@ def contenders(users: int) -> dict[str, Callable]:
 
 def run(study: Study) -> None:
     study.table("hardware", ["device", "TensorFlow"], [[hardware(), tf.__version__]])
-    against_baseline, others = [], []
+    table = []
     for users, batch_sizes in study.size(BATCH_SIZES, {2: (16,)}).items():
         batch_sizes = [size * (16 if on_gpu() else 1) for size in batch_sizes]
         best = {}
@@ -58,16 +58,13 @@ def run(study: Study) -> None:
         for (name, mode), time in times.items():
             setting = [link, name, mode, best[name, mode].num_vectors, f"{time / 1000:.2f}"]
             compiling = f"{best[name, mode].compile_seconds:.1f}"
+            ratio = ""
             if name in ("FSE", "QRDM-E"):
                 ratio = f"**{fastest(f'baseline {name}') / time:.1f}x**"
-                against_baseline.append([*setting, ratio, compiling])
-            if time == fastest(name) and name.startswith("baseline"):
-                against_baseline.append([*setting, "1", compiling])
-            elif time == fastest(name) and name != "FSE":
-                others.append([*setting, f"{time / fastest('FSE'):.2f}", compiling])
-    header = ["link", "precoder", "mode", "batch", "µs per vector"]
-    study.table("throughput", [*header, "speed-up", "compile, s"], against_baseline)
-    study.table("throughput_others", [*header, "time over FSE's", "compile, s"], others)
+            if ratio or time == fastest(name):
+                table.append([*setting, ratio, f"{time / fastest('FSE'):.2f}", compiling])
+    header = ["link", "precoder", "mode", "batch", "µs per vector", "speed-up", "time over FSE's"]
+    study.table("throughput", [*header, "compile, s"], table)
 
 
 if __name__ == "__main__":

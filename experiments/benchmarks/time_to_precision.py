@@ -11,7 +11,8 @@ from sionna import phy
 
 import vp_sionna as vp
 from experiments.benchmarks import plain_tensorflow
-from experiments.common.study import Study, main
+from experiments.benchmarks.against_release import Sweeper
+from experiments.common.study import ROOT, Study, main
 from experiments.common.timing import on_gpu, seconds
 
 POINTS = [(4, 22), (8, 19)]  # (users, SNR in dB)
@@ -62,21 +63,23 @@ def run(study: Study) -> None:
         baseline, setting = best_baseline(study, users, 10 ** (-snr_db / 10))
         options = {"num_users": users, "progress": False, "mode": study.size(None, "graph")}
         sweep = functools.partial(vp.sweep, "fse", snr_db, **options)
-        compiling = seconds(functools.partial(sweep, max_vectors=1))
-        sweep(max_vectors=1, estimator="count")
+        fresh = Sweeper(ROOT)  # This process may have compiled the steps before.
+        first_run = fresh.seconds(
+            precoders="fse", snr_db=snr_db, num_users=users, mode=options["mode"]
+        )
+        fresh.close()
+        sweep(max_vectors=1)
+        sweep(max_vectors=study.size(600_000, 1), estimator="count", rel_error=0)
         runs: dict[str, list] = {"analytic": [], "count": [], "baseline": []}
-        for seed in range(study.size(3, 1)):
-            for estimator, repeats in ("analytic", 5), ("count", 1):
-                for repeat in range(repeats):
-                    started = time.perf_counter()
-                    (row,) = sweep(
-                        estimator=estimator, seed=5 * seed + repeat, max_vectors=10**9
-                    ).rows
-                    runs[estimator].append((time.perf_counter() - started, row.vectors, row.ber))
-            # Counting needs the same vectors whoever precodes them.
-            started = time.perf_counter()
-            ber = baseline(row.vectors)
-            runs["baseline"].append((time.perf_counter() - started, row.vectors, ber))
+        for estimator, repeats in ("analytic", study.size(9, 1)), ("count", 1):
+            for seed in range(repeats):
+                started = time.perf_counter()
+                (row,) = sweep(estimator=estimator, seed=seed, max_vectors=10**9).rows
+                runs[estimator].append((time.perf_counter() - started, row.vectors, row.ber))
+        # Counting needs the same vectors whoever precodes them.
+        started = time.perf_counter()
+        ber = baseline(row.vectors)
+        runs["baseline"].append((time.perf_counter() - started, row.vectors, ber))
         ours, counted, plain = (np.median(found, axis=0) for found in runs.values())
         describe = "{:.2f} s, {:,.0f} vectors, BER {:.1e}".format
         columns[f"{users}x{users} at {snr_db} dB"] = {
@@ -85,9 +88,9 @@ def run(study: Study) -> None:
             "our sweep": describe(*ours),
             "kernel's share": f"{plain[0] / counted[0]:.1f}x",
             "estimator's share": f"{counted[0] / ours[0]:.1f}x",
-            "speed-up": f"**{plain[0] / ours[0]:.0f}x**",
-            "our compile time, once": f"{compiling:.1f} s",
-            "speed-up with our compile time added": f"{plain[0] / (ours[0] + compiling):.0f}x",
+            "speed-up once compiled": f"{plain[0] / ours[0]:.0f}x",
+            "our first sweep, with compiling": f"{first_run:.1f} s",
+            "speed-up of that first sweep": f"**{plain[0] / first_run:.0f}x**",
         }
     names = next(iter(columns.values()))
     table = [[name, *(column[name] for column in columns.values())] for name in names]

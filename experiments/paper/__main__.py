@@ -10,6 +10,7 @@ from experiments.paper import (
     leaf_metrics,
     node_counts,
     p1_vs_p2,
+    reference_check,
 )
 
 
@@ -31,4 +32,5 @@ if __name__ == "__main__":
         node_counts.run,
         leaf_metrics.run,
         compare,
+        reference_check.run,
     )

@@ -1,7 +1,6 @@
 """Our BERs against those of a separate float64 implementation, row by row."""
 
 import csv
-import itertools
 import math
 
 from experiments.common.study import ROOT, Study, main
@@ -11,29 +10,23 @@ def run(study: Study) -> None:
     with (ROOT / "tests/data/reference_ber.csv").open() as file:
         reference = list(csv.DictReader(file))[: study.size(None, 1)]
     table = []
-    for setting, group in itertools.groupby(
-        reference, lambda r: (r["users"], r["snr_db"], r["zeta_db"])
-    ):
-        users, snr_db, zeta_db = setting
-        expected = list(group)
-        results = study.sweep(
-            f"reference_{'_'.join(setting)}",
-            [row["precoder"] for row in expected],
+    for seed, theirs in enumerate(reference):  # Each row has its own draws, as the reference's has.
+        users, snr_db, zeta_db = theirs["users"], theirs["snr_db"], theirs["zeta_db"]
+        (ours,) = study.sweep(
+            f"reference_{seed}",
+            theirs["precoder"],
             float(snr_db),
             num_users=int(users),
             zeta_db=float(zeta_db) if zeta_db else None,
-            regularization=float(expected[0]["regularization"]),
+            regularization=float(theirs["regularization"]),
             rel_error=0,
-            max_vectors=2 * int(expected[0]["vectors"]),
-            seed=len(table),  # So that one set of draws does not tilt every row the same way.
-        )
-        for theirs, ours in zip(expected, results.rows):
-            error = math.hypot(
-                float(theirs["standard_error"]), (ours.ber_high - ours.ber_low) / 3.92
-            )
-            score = (ours.ber - float(theirs["ber"])) / error
-            where = [f"`{ours.precoder}`", f"{users}x{users}", snr_db, zeta_db or "-"]
-            table.append([*where, theirs["ber"], f"{ours.ber:.3e}", f"{score:+.1f}"])
+            max_vectors=2 * int(theirs["vectors"]),
+            seed=seed,
+        ).rows
+        error = math.hypot(float(theirs["standard_error"]), (ours.ber_high - ours.ber_low) / 3.92)
+        score = (ours.ber - float(theirs["ber"])) / error
+        where = [f"`{ours.precoder}`", f"{users}x{users}", snr_db, zeta_db or "-"]
+        table.append([*where, theirs["ber"], f"{ours.ber:.3e}", f"{score:+.1f}"])
     header = ["precoder", "link", "SNR, dB", "ζ, dB", "reference", "ours", "standard errors apart"]
     study.table("reference", header, table)
 

@@ -6,6 +6,7 @@ from experiments.studies import (
     coded_link,
     csi_regularization,
     ofdm_umi,
+    realistic_links,
     sorted_order,
     training,
 )
@@ -17,5 +18,6 @@ if __name__ == "__main__":
         block_normalization.run,
         coded_link.run,
         ofdm_umi.run,
+        realistic_links.run,
         training.run,
     )

@@ -27,7 +27,7 @@ def run(study: Study) -> None:
     results = study.sweep(
         "coded_link", models, ebno_db=ebno_db, rel_error=0.15, max_vectors=400_000
     )
-    study.figure("coded_link", down_to(results, 1e-3, "bler").plot(metric="bler"))
+    study.figure("coded_link", down_to(results, 1e-3, "bler").plot(metric="bler", x="snr_db"))
     table = [
         [
             name,

@@ -22,7 +22,7 @@ class PivotedQRDM(vp.QRDMPrecoder):
         super().__init__(**{**options, "ordering": "sorted"})
         self.num_largest = num_largest
 
-    def _num_largest_pivots(self) -> int:
+    def num_largest_pivots(self) -> int:
         return self.num_largest
 
 

@@ -52,7 +52,8 @@ def test_a_truncated_file_is_named(tmp_path, name, share):
 
 def test_matlab_s_dropped_last_axis_may_be_named(tmp_path):
     scipy.io.savemat(tmp_path / "one.mat", {"H": H[0]})
-    assert vp.load_channels(tmp_path / "one.mat", "user,antenna,batch").h.shape == (1, 2, 3)
+    with pytest.warns(UserWarning, match="batch = 1"):
+        assert vp.load_channels(tmp_path / "one.mat", "user,antenna,batch").h.shape == (1, 2, 3)
 
 
 def test_further_axes_fold_and_subsets_are_taken_in_order():

@@ -4,6 +4,7 @@ import gzip
 import pickle
 import subprocess
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -19,24 +20,27 @@ from tests import reference
 FILES = Path(__file__).parents[1] / "data/channels"
 AXES = "user,antenna,subcarrier"
 H = scipy.io.loadmat(FILES / "octave_v7.mat")["H"]
-pytestmark = pytest.mark.filterwarnings("ignore:the channels have mean power", "error")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 
 def assert_loads(name, axes, expected, **options):
     """`expected` is [users, antennas, channels]."""
-    loaded = vp.load_channels(FILES / name, axes, **options).h
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the channels have mean power")
+        loaded = vp.load_channels(FILES / name, axes, **options).h
     assert loaded.shape == np.moveaxis(expected, -1, 0).shape
     np.testing.assert_allclose(loaded, np.moveaxis(expected, -1, 0), rtol=1e-6)
 
 
 def test_octave_s_formats_give_the_array_that_octave_shows():
     assert_loads("octave_hdf5.h5", AXES, H)
-    assert_loads("octave_struct_array.mat", AXES, H, variable="c(:).coeff")
+    structs = scipy.io.loadmat(FILES / "octave_struct_array.mat")["c"]
+    expected = np.concatenate(structs["coeff"][0])
+    assert_loads("octave_struct_array.mat", f"user,{AXES}", expected, variable="c(:).coeff")
     for name in "octave_hdf5_square.h5", "octave_v4.mat":
         assert_loads(name, "user,antenna", H[:, :4, :1])
 
 
-@pytest.mark.filterwarnings("ignore:the channels have mean power")
 @pytest.mark.parametrize("name", ["octave_workspace.h5", "octave_workspace.mat"])
 def test_octave_s_cells_structs_and_integers(name):
     assert_loads(name, AXES, H, variable="c(:).coeff")
@@ -80,7 +84,6 @@ def test_an_axis_that_looks_like_users_or_antennas_is_not_folded_silently():
         vp.load_channels(H, "user,antenna,rx_ant")
 
 
-@pytest.mark.filterwarnings("ignore:the channels have mean power")
 def test_integer_samples_are_listed_and_read():
     with pytest.raises(ValueError, match=r"calibration \[4, 8, 5\] complex, csi \[4, 8, 5\]"):
         vp.load_channels(FILES / "int16_csi.mat", AXES)

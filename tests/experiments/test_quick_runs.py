@@ -12,7 +12,8 @@ ROOT = Path(__file__).parents[2]
 SCRIPTS = {
     "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper slopes reference",
     "studies": "sorted_order block_normalization coded_link ofdm_umi realistic_links training",
-    "benchmarks": "hardware throughput table_mode time_to_precision whole_sweeps cost_by_size",
+    "benchmarks": "hardware throughput table_mode time_to_precision whole_sweeps first_runs",
+    "benchmarks.gpu_cost": "gpu_cost",
     "studies.interval_coverage": "coverage",
     "benchmarks.dask_overhead": "dask_overhead",
 }

@@ -9,6 +9,7 @@ from tests import reference
 from vp_sionna.lattice import forms
 from vp_sionna.lattice.elementwise import sin_of_turns
 
+pytestmark = pytest.mark.usefixtures("untraced")
 PRECODERS = {
     "fse": lambda: vp.FSEPrecoder(),
     "qrdm, sorted": lambda: vp.QRDMPrecoder(ordering="sorted", power_allocation="equal_power"),
@@ -23,8 +24,8 @@ PRECODERS = {
         ("fse", 4, "cpu", False),
         ("qrdm, sorted", 4, "cpu", False),
         ("fse table", 2, "cpu", False),
-        ("sphere", 2, "cpu", False),
-        ("fse", 9, "cpu", True),
+        pytest.param("sphere", 2, "cpu", False, marks=pytest.mark.system),
+        pytest.param("fse", 9, "cpu", True, marks=pytest.mark.system),
         ("fse", 2, "gpu", False),
         ("qrdm, sorted", 2, "gpu", True),
         pytest.param("fse", 4, "gpu", True, marks=pytest.mark.system),
@@ -61,6 +62,7 @@ def test_exact_ties_among_pivots_and_leaves_still_reach_each_user(monkeypatch):
 
 
 @pytest.mark.parametrize("form", ["cpu", "gpu"])
+@pytest.mark.system
 def test_no_constant_grows_with_the_batch(monkeypatch, form):
     monkeypatch.setenv(forms.FORM_VARIABLE, form)
     layers = vp.FSEPrecoder(), vp.QRDMPrecoder(3, ordering="sorted"), vp.SpherePrecoder()
@@ -69,7 +71,7 @@ def test_no_constant_grows_with_the_batch(monkeypatch, form):
     program = function.experimental_get_compiler_ir(*map(tf.constant, inputs))(
         stage="hlo_serialized"
     )
-    assert len(program) < 1_000_000
+    assert len(program) < 400_000  # One value per vector would take that much.
 
 
 def test_the_series_is_a_sine():

@@ -12,6 +12,7 @@ from tests import reference
 from vp_sionna.lattice import beam, qrdm, tree
 from vp_sionna.lattice.fse import fse_search
 
+pytestmark = pytest.mark.usefixtures("untraced")
 NO = 0.01
 
 

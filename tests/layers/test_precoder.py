@@ -17,6 +17,7 @@ S, H = reference.link(5, 3, 4)
 
 @pytest.mark.parametrize("users", [4, 16])
 @pytest.mark.parametrize("name", ["MMSEPrecoder", "THPPrecoder", "FSEPrecoder", "QRDMPrecoder"])
+@pytest.mark.usefixtures("untraced")
 def test_single_precision_tracks_double_from_minus_10_to_60_db(name, users):
     no = np.repeat(10 ** (-np.arange(-10, 61, 10) / 10), 40)
     s, h = reference.single(*reference.link(len(no), users))
@@ -111,7 +112,7 @@ def test_bad_options_are_named(make, message):
         make()
 
 
-@pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.system)])
 @pytest.mark.parametrize("make", [vp.FSEPrecoder, vp.QRDMPrecoder, vp.SpherePrecoder])
 def test_a_block_before_the_precoder_learns_under_fit(make, xla):
     """The transmitter's estimate has a phase error, which one weight must learn to undo."""
@@ -136,6 +137,7 @@ def test_a_block_before_the_precoder_learns_under_fit(make, xla):
     assert float(model.phase) == pytest.approx(0.3, abs=0.01)
 
 
+@pytest.mark.system
 def test_a_released_model_loads_in_a_fresh_process_and_layers_need_no_sionna(tmp_path):
     shutil.copy(Path(__file__).parents[1] / "data/layers-format-1.keras", tmp_path / "m.keras")
     s, h = reference.single(*reference.link(4, 2, 3, bits=4))

@@ -10,6 +10,7 @@ import tensorflow as tf
 import vp_sionna as vp
 from tests import reference
 
+pytestmark = pytest.mark.usefixtures("untraced")
 PRECODERS = {
     "zf": vp.ZFPrecoder,
     "mmse": vp.MMSEPrecoder,

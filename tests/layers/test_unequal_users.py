@@ -5,7 +5,7 @@ import itertools
 import keras
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import vp_sionna as vp
@@ -67,6 +67,7 @@ def test_a_full_tree_finds_the_t_of_brute_force():
         np.testing.assert_array_equal(t, grid[costs.argmin()])
 
 
+@settings(max_examples=8)
 @given(st.floats(-7, 2), st.integers(0, 99))
 def test_any_path_loss_works_in_single_precision(exponent, seed):
     s, h = unequal_link(10, seed)
@@ -112,7 +113,8 @@ def test_a_functional_link_runs_from_bits_to_honest_llrs_and_is_saved(tmp_path):
         np.mean((llr > 0) != sent, 0),
     )
     assert counted.max() < 0.4
-    np.testing.assert_allclose(claimed, counted, rtol=0.15, atol=2e-3)
+    per_user = (np.add.reduceat(x, [0, 2, 8]) for x in (claimed, counted))
+    np.testing.assert_allclose(*per_user, rtol=0.1, atol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def test_a_precoder_with_other_weights_or_code_is_refused(out, monkeypatch):
     small_sweep(Rounding(), rel_error=0.5, out=out)
     assert tallies(small_sweep(Rounding(), out=out)) == tallies(small_sweep(Rounding()))
     trained = Rounding()
-    trained.set_weights([0.5])
+    trained.threshold.assign(0.5)
     with pytest.raises(FileExistsError, match="code or weights have changed"):
         small_sweep(trained, out=out)
 
@@ -39,7 +39,7 @@ def test_own_curves_of_format_1_go_on_if_they_reproduce_their_counts(out):
     correlation = phy.channel.KroneckerModel(phy.channel.exp_corr_mat(0.5j, 2))
     model = vp.DownlinkModel(vp.THPPrecoder(), 2, 2, zeta_db=20, spatial_corr=correlation)
     curves, trained = {"own": Rounding(), "link": bpsk(), "model": model}, Rounding()
-    trained.set_weights([0.5])
+    trained.threshold.assign(0.5)
     options = {"ebno_db": [0, 4], "spatial_corr": correlation, "rel_error": 0, "max_vectors": 1500}
     for change in {"own": trained}, {"link": bpsk(1.1)}:
         with pytest.raises(FileExistsError, match="definition"):

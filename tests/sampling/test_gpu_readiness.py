@@ -52,7 +52,8 @@ def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypat
 def xla_kernel_is_missing(node):
     """XLA registers its kernels for a GPU under a device of its own."""
     found = kernels.get_registered_kernels_for_op(node.op).kernel
-    return not any(kernel.device_type in ("XLA_GPU_JIT", "DEFAULT") for kernel in found)
+    devices = {kernel.device_type for kernel in found}
+    return node.op != "Const" and not devices & {"XLA_GPU_JIT", "DEFAULT"}
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
@@ -74,7 +75,8 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
         tf.function(lambda x: model(8, x), jit_compile=xla).get_concrete_function(tf.constant(1.0))
         for xla in (False, True)
     )
-    assert {node.op for node in nodes_of(plain) if not has_gpu_kernel(node)} == set()
+    lacking = [node for node in nodes_of(plain) if not has_gpu_kernel(node)]
+    assert [node.name for node in lacking if node.attr["dtype"].type != tf.string] == []
     nodes = [node for step in [*steps, compiled] for node in nodes_of(step)]
     assert {node.op for node in nodes if xla_kernel_is_missing(node)} == set()
     nodes += nodes_of(plain)

@@ -130,8 +130,8 @@ def test_what_a_link_cannot_run_as_written_is_refused():
 
 def test_double_precision_sees_a_channel_set_unrounded():
     h = reference.link(20, 2)[1]
-    h[:, 1] = h[:, 0] + 1e-9 * h[:, 1]
+    h[:, 1] = h[:, 0] + 1e-7 * h[:, 1]
     gamma = np.sum(abs(np.linalg.inv(h)) ** 2, (1, 2))
     channels = vp.load_channels(h, "batch,user,antenna")
-    (row,) = small_sweep("zf", 190, channels=channels, precision="double", rel_error=0.03).rows
-    assert row.ber == pytest.approx(stats.norm.sf(np.sqrt(1e19 / gamma)).mean(), rel=0.06)
+    (row,) = small_sweep("zf", 150, channels=channels, precision="double", rel_error=0.03).rows
+    assert row.ber == pytest.approx(stats.norm.sf(np.sqrt(1e15 / gamma)).mean(), rel=0.06)

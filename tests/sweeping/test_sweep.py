@@ -64,7 +64,8 @@ def test_one_user_meets_the_closed_form_for_maximum_ratio_transmission(antennas)
 def test_intervals_cover_the_closed_form_with_the_stop_rule_in_play(estimator):
     options = {"num_users": 1, "num_antennas": 2, "estimator": estimator, "rel_error": 0.25}
     rows = [
-        small_sweep("zf", 13, seed=seed, batch_size=4000, **options).rows[0] for seed in range(200)
+        small_sweep("zf", 13, seed=seed, batch_size=12_000, **options).rows[0]
+        for seed in range(200)
     ]
     assert np.mean([row.ber_low <= mrt_ber(13, 2) <= row.ber_high for row in rows]) >= 0.9
 

@@ -109,7 +109,7 @@ def _selection(name: str, chosen: Sequence[int] | None, available: int) -> np.nd
 
 
 def _empty_channels(h: np.ndarray, may_drop: bool) -> np.ndarray:
-    is_empty = ~h.any((1, 2))
+    is_empty = np.asarray(~h.any((1, 2)))
     if is_empty.all():
         raise ValueError(f"all {len(h)} channels are zero; check --variable and the file")
     if is_empty.any() and not may_drop:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from vp_sionna.cli.parser import CHECKED_PRECODERS, DEFAULT_PRECODERS, make_pars
 from vp_sionna.cli.values import attach_negative_values
 from vp_sionna.quiet import quiet_tensorflow
 from vp_sionna.results.files import plot_path
+from vp_sionna.sweeping.local_pool import MAX_THREADS, usable_cores
 from vp_sionna.sweeping.pool import WorkersFailed
 
 _WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
@@ -56,6 +58,9 @@ def _showing_the_link() -> Iterator[None]:
 def _sweep(flags: argparse.Namespace) -> int:
     if flags.plot:
         _check_plot(flags.plot, flags.out)
+    if flags.mode != "graph" and usable_cores() <= MAX_THREADS:
+        # Each core has a batch of its own, so splitting ops across them only costs time.
+        os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
     results = vp.sweep(
         flags.precoder or DEFAULT_PRECODERS,
         flags.snr,

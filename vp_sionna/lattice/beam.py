@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice import forms, tree
-from vp_sionna.lattice.elementwise import column, least_tag, pick_row, row_numbers
+from vp_sionna.lattice.elementwise import batch_numbers, column, least_tag, pick_row, row_numbers
 from vp_sionna.lattice.forms import materialize, settle
 
 # Up to this width, elementwise work of order B^2 beats sorting and gathering. It is a power of
@@ -31,7 +31,7 @@ def merge(
         1.96  0.5   2       parent 1, t = -1
 
     >>> example = tf.constant([[0, 0.5, 2], [0.4, -1, 0]])[..., None, None]
-    >>> [np.ravel(x).astype(float).round(2).tolist() for x in merge(*example, 1.0, 3)]
+    >>> [(np.ravel(x).astype(float).round(2) + 0).tolist() for x in merge(*example, 1.0, 3)]
     [[0.0, 0.0, 1.0], [0.0, 1.0, -1.0], [0.16, 0.36, 0.5]]
 
     A tag names a child: its rank among its siblings times NARROW_BEAM, plus its parent.
@@ -101,8 +101,7 @@ def inherit(path: Any, parents: tf.Tensor) -> Any:
     if forms.tracing_for_xla() and parents.shape[0] <= NARROW_BEAM:
         inherited = settle(pick_row(tf.transpose(levels, [1, 0, 2, 3])[:, :, None], parents))
     else:
-        shape = tf.shape(parents)[1:]
-        indices = parents * shape[0] * shape[1] + tf.reshape(tf.range(shape[0] * shape[1]), shape)
+        indices = parents * tf.size(parents[0]) + batch_numbers(parents[0])
         inherited = tf.gather(tf.reshape(levels, [levels.shape[0], -1]), indices, axis=1)
         inherited = tf.ensure_shape(inherited, levels.shape)
     return tf.unstack(inherited) if isinstance(path, list) else inherited

@@ -49,6 +49,12 @@ def matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool = False) -> tf.Tens
     return forms.materialize(dot_rows(columns[:, :, None], x[:, None]))
 
 
+def batch_numbers(x: tf.Tensor) -> tf.Tensor:
+    """0, 1, ... over all entries of `x`, in its shape."""
+    numbers = forms.iota(x.shape.num_elements() or tf.size(x))
+    return tf.ensure_shape(tf.reshape(numbers, tf.shape(x)), x.shape)
+
+
 def row_numbers(x: tf.Tensor) -> tf.Tensor:
     """0, 1, ... along the first axis, to broadcast against `x`."""
     return tf.constant(np.arange(x.shape[0]).reshape([-1] + [1] * (x.shape.rank - 1)), tf.int32)

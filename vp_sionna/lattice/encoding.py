@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.elementwise import column, dot_rows, matvec, pick_row, sum_rows
 from vp_sionna.lattice.factorization import Factors
-from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice.forms import materialize, settle, zeros
 from vp_sionna.lattice.real_form import per_user
 from vp_sionna.lattice.tree import Rows, SearchResult
 
@@ -57,7 +57,7 @@ def encode_linear(factors: Factors, symbols: tf.Tensor) -> Encoded:
     _, probe_power, probe_interference = _filter(factors, probes)
     zero = 0 * tf.stop_gradient(power)  # NaN where the symbols are not finite
     interference = tf.reduce_sum(probe_interference, 1, keepdims=True) + zero
-    found = SearchResult(tf.zeros_like(symbols), tf.zeros_like(symbols[:0]), 0)
+    found = SearchResult(zeros(symbols), tf.zeros_like(symbols[:0]), 0)
     return Encoded(v, sum_rows(probe_power) + zero, interference, found)
 
 

@@ -7,6 +7,7 @@ gpu    XLA on a GPU: a tensor per entry and little stored, as memory traffic set
 
 import contextlib
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -46,7 +47,7 @@ def for_xla() -> str:
 
 
 def is_entrywise(matrix: tf.Tensor) -> bool:
-    """Whether each entry of `matrix` [rows, columns, ...] is best handled as a tensor of its own."""
+    """Whether each entry of `matrix` [rows, columns, ...] is best a tensor of its own."""
     return current() == "gpu" and matrix.shape[0] * matrix.shape[1] <= _MAX_ENTRIES
 
 
@@ -73,6 +74,14 @@ def spread(small: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
 def zeros(like: tf.Tensor) -> tf.Tensor:
     """`tf.zeros_like`, by `spread`."""
     return spread(tf.zeros([], like.dtype), like)
+
+
+def iota(size: Any) -> tf.Tensor:
+    """`tf.range(size)`, from two constants that are about the root of `size` long."""
+    if not (tracing_for_xla() and isinstance(size, int)):
+        return tf.range(size)
+    side = math.isqrt(size) + 1
+    return tf.reshape(settle(tf.range(side))[:, None] * side + tf.range(side), [-1])[:size]
 
 
 def stages(levels: range, shortest_loop: int) -> list[range]:

@@ -4,7 +4,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice import forms, tree
-from vp_sionna.lattice.elementwise import column, least_row, least_tag, pick_row
+from vp_sionna.lattice.elementwise import batch_numbers, column, least_row, least_tag, pick_row
 from vp_sionna.lattice.forms import materialize, settle
 from vp_sionna.lattice.qam import Qam
 
@@ -31,18 +31,18 @@ def fse_table_search(
     cells = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), tf.int32)
     cells = tf.maximum(tf.minimum(cells, qam.size - 1), 0)
     # Where the first candidate of each symbol lies in a row of the table.
-    origins = materialize(cells * num_candidates * num_channels + tf.range(num_channels))
+    origins = materialize(cells * num_candidates * num_channels + batch_numbers(lower[0, 0]))
     candidates = column(range(num_candidates), origins, rank=4)
 
     choices: list[tf.Tensor] = []  # t + a of each level so far, [branches, F, C]
-    metrics = tf.zeros_like(symbols[:1])
+    metrics = forms.zeros(symbols[:1])
     num_nodes = 0
     for level in range(lower.shape[0]):
         *row, diagonal = products[level * (level + 1) // 2 :][: level + 1]
         expand = level < num_full_levels
         if expand:
             *choices, metrics = (tf.repeat(x, num_candidates, 0) for x in [*choices, metrics])
-        carried = tf.zeros_like(metrics)
+        carried = forms.zeros(metrics)
         for earlier, choice in enumerate(choices):
             carried += tf.gather(row[earlier], origins[earlier] + choice * num_channels)
         carried = materialize(carried)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import tree
-from vp_sionna.lattice.elementwise import column, dot_rows
+from vp_sionna.lattice import forms, tree
+from vp_sionna.lattice.elementwise import batch_numbers, column, dot_rows
 from vp_sionna.lattice.forms import settle
 
 # A few vectors need far more nodes than the rest. Whenever three quarters of the batch have
@@ -44,10 +44,9 @@ def sphere_search(
     """
     num_levels = lower.shape[0]
     table = _level_table(lower, symbols, tau)
-    zeros = tf.zeros_like(tf.reshape(symbols, [num_levels, -1]))
-    vector = tf.range(tf.shape(zeros)[1])
-    vector.set_shape(zeros.shape[1:])
-    origin = tf.zeros_like(vector)
+    zeros = forms.zeros(tf.reshape(symbols, [num_levels, -1]))
+    vector = batch_numbers(zeros[0])
+    origin = forms.zeros(vector)
     start = _State(vector, origin, zeros, zeros, zeros, zeros, zeros[0] + np.inf, origin)
     end = _finish(start, table, num_candidates, max_nodes, _NUM_NARROWINGS)
     shape = tf.shape(symbols)
@@ -70,7 +69,7 @@ def _level_table(lower: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
     ratios = settle(-matrix / diagonal)
     offsets = dot_rows(ratios, symbols[:, None]) / tau
     below_diagonal = tf.constant(np.tri(num_levels, k=-1).T[..., None, None], matrix.dtype)
-    per_vector = tf.ones_like(offsets)
+    per_vector = forms.zeros(offsets) + 1
     parts = [
         ratios * below_diagonal * per_vector,
         offsets[None],
@@ -133,7 +132,7 @@ def _step(state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes
         state.vector,
         state.level + tf.where(inside & ~is_leaf, 1, -tf.cast(busy, tf.int32)),
         shifts,
-        tf.where(below, tf.zeros_like(selector), state.children_tried + selector),
+        tf.where(below, tf.zeros([], selector.dtype), state.children_tried + selector),
         tf.where(below & inside, metric, state.parent_metrics),
         tf.where(is_leaf, shifts, state.best_shifts),
         tf.where(is_leaf, metric, state.best_metric),

@@ -33,7 +33,8 @@ class LinkLayer(keras.layers.Layer):
         self.built = True
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        names = _positional_names(type(self))
+        layer_class: Any = type(self)
+        names = _positional_names(layer_class)
         if len(args) == 1 and len(names) > 1 and names[1] not in kwargs and _is_packed(args[0]):
             args = tuple(args[0])  # Keras's way: layer([s, h, no]).
         if len(args) > len(names):

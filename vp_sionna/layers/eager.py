@@ -35,9 +35,7 @@ def traced_when_eager(*num_trailing: int) -> Callable:
             key = method, specs.definition(precoder), signature, tensors[0].device
             with graph_turn:
                 graph, num_calls = _graphs.pop(key, (None, 0))
-                is_large = (
-                    precoder.is_iterative or tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
-                )
+                is_large = tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
                 if graph is None and (is_large or num_calls >= _CALLS_BEFORE_TRACING):
                     function = tf.function(functools.partial(method, precoder), autograph=False)
                     graph = function.get_concrete_function(*signature)

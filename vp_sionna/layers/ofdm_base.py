@@ -42,7 +42,7 @@ class GridLayer(LinkLayer):
 
     @staticmethod
     def _check_noise(no: Any, receive_shape: Any) -> bool:
-        """Raise unless `no` fits [batch, num_rx, num_rx_ant]. Says whether it differs by antenna."""
+        """Raise unless `no` fits [batch, num_rx, num_rx_ant]. Says if it differs by antenna."""
         shape = static_shape(no)
         fits = all(None in pair or pair[0] in (1, pair[1]) for pair in zip(shape, receive_shape))
         if not fits or set(shape[3:]) - {1}:

@@ -57,8 +57,8 @@ class OFDMPrecoder(GridLayer):
         super().__init__(resource_grid, stream_management, precoder, **kwargs)
         if entries := overridden_entries(precoder):
             raise TypeError(
-                f"{type(precoder).__name__} overrides {entries[0]}, which OFDMPrecoder cannot run, as "
-                "it normalises data and pilots together; override search, or subclass OFDMPrecoder"
+                f"{type(precoder).__name__} overrides {entries[0]}, which OFDMPrecoder cannot "
+                "run, as it normalises data and pilots together; override search instead"
             )
         self.precoder = precoder
         self._pilot_filter = MMSEPrecoder(
@@ -180,7 +180,8 @@ class OFDMPrecoder(GridLayer):
         if not (is_shaped and h.shape[5] in steps and h.shape[6] in carriers):
             raise ValueError(
                 f"h must be [batch, {', '.join(_H_AXES)}] with num_tx = {layout.num_tx}, 1 or "
-                f"{steps[1]} symbols and {carriers[0]} or {carriers[1]} carriers, got {list(h.shape)}"
+                f"{steps[1]} symbols and {carriers[0]} or {carriers[1]} carriers, got "
+                f"{list(h.shape)}"
             )
         layout.check_receivers(h.shape[1], h.shape[2], h.shape[4])
         batch = broadcast_leading({"x": tuple(x.shape[:1]), "h": tuple(h.shape[:1])}, ())

@@ -155,8 +155,8 @@ class OFDMModuloReceiver(GridLayer):
         for name, grid in {"gamma": gamma, "interference": interference}.items():
             if grid is not None and static_shape(grid)[1:] not in shapes:
                 raise ValueError(
-                    f"{name} must be [batch, {str(shapes[0])[1:-1]}] or [batch, {str(shapes[1])[1:-1]}], "
-                    f"as OFDMPrecoder returns it, got shape {list(static_shape(grid))}"
+                    f"{name} must be [batch, {str(shapes[0])[1:-1]}], or with the streams after "
+                    f"num_tx, as OFDMPrecoder returns it, got {list(static_shape(grid))}"
                 )
         if gamma is None and not (self._has_one_gain and layout.pilots.any(-1).all()):
             raise ValueError(

@@ -85,8 +85,6 @@ class Precoder(LinkLayer):
 
     modulo = True
     """Whether the receivers must take the modulo."""
-    is_iterative = False
-    """Whether the search loops for as long as the data needs."""
 
     def __init__(
         self,
@@ -334,8 +332,8 @@ class Precoder(LinkLayer):
                 'normalization="block" averages over the last leading axis, and there is '
                 "none; pass s as [..., F, U]"
             )
-        sizes = (math.prod(size or 1 for size in axes) for axes in (leading, shapes["h"]))
-        self.working_values(*sizes, num_users, num_antennas)
+        num_vectors, num_channels = (math.prod(n or 1 for n in x) for x in (leading, shapes["h"]))
+        self.working_values(num_vectors, num_channels, num_users, num_antennas)
         return s, h, leading
 
 

@@ -1,5 +1,6 @@
 """The sphere encoder."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -10,6 +11,14 @@ from vp_sionna.lattice.sphere import sphere_search
 from vp_sionna.lattice.tree import SearchResult, matrix
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+
+
+@functools.lru_cache(32)
+def _traced_search(num_levels: int, dtype: tf.DType, *settings: Any) -> Any:
+    """Eager ops would take milliseconds per node."""
+    shapes = [num_levels, num_levels, None], [num_levels, None, None]
+    signature = [tf.TensorSpec(shape, dtype) for shape in shapes]
+    return tf.function(lambda *x: sphere_search(*x, *settings), signature, autograph=False)
 
 
 @register
@@ -24,8 +33,6 @@ class SpherePrecoder(Precoder):
         max_nodes: the node budget of each vector.
     """
 
-    is_iterative = True
-
     def __init__(
         self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **shared: Any
     ) -> None:
@@ -37,7 +44,10 @@ class SpherePrecoder(Precoder):
         )
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
-        return sphere_search(matrix(lower), symbols, self.tau, self.num_candidates, self.max_nodes)
+        settings = self.tau, self.num_candidates, self.max_nodes
+        if not tf.executing_eagerly() or tf.config.functions_run_eagerly():
+            return sphere_search(matrix(lower), symbols, *settings)
+        return _traced_search(len(lower), symbols.dtype, *settings)(matrix(lower), symbols)
 
     def note_truncated(self, truncated: tf.Tensor) -> None:
         count = tf.reduce_sum(tf.cast(truncated, tf.int64))

@@ -16,7 +16,7 @@ class TorchLayer(torch.nn.Module):
         super().__init__()
         self.layer = layer
         self.weights = torch.nn.ParameterList(
-            torch.from_numpy(weight.numpy().copy()) for weight in layer.trainable_weights
+            torch.tensor(weight.numpy()) for weight in layer.trainable_weights
         )
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:

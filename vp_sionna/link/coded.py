@@ -48,8 +48,8 @@ class CodedDownlinkModel(DownlinkModel):
         bits = precoder.num_bits_per_symbol
         if not self._has_one_qam:
             raise ValueError(
-                f"the users share one code length, so they need one constellation, got {list(bits)}; "
-                "write the link with an encoder per user"
+                f"the users share one code length, so they need one constellation, got "
+                f"{list(bits)}; write the link with an encoder per user"
             )
         if self.n % (bits * self.block_length):
             raise ValueError(

@@ -18,7 +18,12 @@ _MARKERS = "osD^v<x+>"
 _DASHES = ("-", "--", "-.", ":")
 _NAMES = {"ber": "Bit error rate", "counted_ber": "Bit error rate", "bler": "Block error rate"}
 _AXIS_TITLES = {"snr_db": "SNR (dB)", "ebno_db": "$E_b/N_0$ (dB)"}
-_ARROW = {"linestyle": "none", "marker": r"$\downarrow$", "markersize": 7, "markeredgewidth": 0.3}
+_ARROW: dict[str, Any] = {
+    "linestyle": "none",
+    "marker": r"$\downarrow$",
+    "markersize": 7,
+    "markeredgewidth": 0.3,
+}
 _CURVE, _BOUND = "vp-curve", "vp-bound"
 
 
@@ -40,9 +45,8 @@ def plot_curves(
     if ax is None:
         ax = Figure(figsize=(5.6, 4.4), layout="constrained").subplots()
     for label, curve in curves.items():
-        _draw(
-            ax, label, curve[axis], *(curve[metric + end] for end in ("", "_low", "_high")), bounds
-        )
+        rate, low, high = (curve[metric + end] for end in ("", "_low", "_high"))
+        _draw(ax, label, curve[axis], rate, low, high, bounds)
     ax.set_yscale("log")
     ax.set_xlabel(_AXIS_TITLES[axis])
     ax._vp_axis = axis  # The title may be changed before more curves are added.
@@ -74,8 +78,8 @@ def _choose_axis(
     for label, curve in curves.items():
         if not np.isfinite(curve[axis]).all():
             raise ValueError(
-                f"the plot runs over {axis}, which {label!r} lacks; sweep all curves over one axis, "
-                "or give the model the attribute bits_per_vector to convert by"
+                f"the plot runs over {axis}, which {label!r} lacks; sweep all curves over one "
+                "axis, or give the model the attribute bits_per_vector to convert by"
             )
     return axis
 

@@ -10,7 +10,7 @@ from vp_sionna.results.tally import Tally
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Row(Settings):
-    """A curve's result at one SNR. Its attributes are the file's columns; an unknown rate is NaN."""
+    """A curve's result at one SNR. Each column is an attribute; an unknown rate is NaN."""
 
     ber: float
     ber_low: float

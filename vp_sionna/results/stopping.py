@@ -20,11 +20,11 @@ class StopRule(NamedTuple):
     def of(cls, settings: Settings) -> "StopRule":
         return cls(settings.estimator, settings.rel_error, settings.max_vectors)
 
-    def verdict(self, tally: Tally) -> str:
-        """One of "invalid", "precision", "budget" and "unfinished"."""
+    def verdict(self, tally: Tally, progress: float | None = None) -> str:
+        """One of "invalid", "precision", "budget" and "unfinished". `progress` may be known."""
         if tally.invalid_vectors:
             return "invalid"
-        if self.progress(tally) >= 1:
+        if (self.progress(tally) if progress is None else progress) >= 1:
             return "precision"
         return "budget" if tally.vectors >= self.max_vectors else UNFINISHED
 

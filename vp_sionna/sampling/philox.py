@@ -5,6 +5,7 @@ as easy as 1, 2, 3"). XLA's own generator makes other words from the same key, s
 rounds are written out, which also yields them with the batch last.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,69 +24,68 @@ _MANTISSA = 2**23
 
 
 class Streams(NamedTuple):
-    """The `count` draws from `first` on. Each method returns [size, count]."""
+    """The draws from `first` on. Each method returns [size, num_draws]."""
 
     seed: tf.Tensor
     first: tf.Tensor
-    count: int
+    num_draws: int
 
     def words(self, stream: int, size: int) -> tf.Tensor:
         """Uniform int32."""
-        per_draw = -(-size // _WORDS_PER_COUNT)
-        generate = _written_out if forms.tracing_for_xla() else _from_kernel
-        return generate(self.seed, stream, self.first * per_draw, per_draw, self.count)[:size]
-
-    def uniforms(self, stream: int, size: int) -> tf.Tensor:
-        """Uniform float32 in [0, 1)."""
-        mantissas = tf.bitwise.bitwise_and(self.words(stream, size), _MANTISSA - 1)
-        return tf.cast(mantissas, tf.float32) * (1 / _MANTISSA)
+        if forms.tracing_for_xla():
+            return self._written_out(stream, _counts(size))[:size]
+        return self._from_kernel(tf.raw_ops.StatelessRandomUniformFullIntV2, tf.int32, stream, size)
 
     def normal_pairs(self, stream: int, size: int) -> tuple[tf.Tensor, tf.Tensor]:
-        """Two arrays of N(0, 1) by the Box-Muller transform, as TensorFlow's kernel makes them."""
-        u, turns = tf.unstack(tf.reshape(self.uniforms(stream, 2 * size), [size, 2, -1]), axis=1)
+        """Two arrays of N(0, 1) in float32, by the Box-Muller transform."""
+        if not forms.tracing_for_xla():
+            normals = self._from_kernel(
+                tf.raw_ops.StatelessRandomNormalV2, tf.float32, stream, 2 * size
+            )
+            return normals[0::2], normals[1::2]
+        mantissas = tf.bitwise.bitwise_and(self.words(stream, 2 * size), _MANTISSA - 1)
+        uniforms = tf.reshape(tf.cast(mantissas, tf.float32) * (1 / _MANTISSA), [size, 2, -1])
+        u, turns = tf.unstack(uniforms, axis=1)
         radius = forms.materialize(tf.sqrt(-2 * tf.math.log(tf.maximum(u, 1e-7))))
         return radius * sin_of_turns(turns), radius * sin_of_turns(turns + 0.25)
 
     def indices(self, stream: int, limit: int) -> tf.Tensor:
-        """One int64 below `limit` per draw, [count]."""
+        """One int64 below `limit` per draw."""
         low, high = tf.unstack(tf.cast(self.words(stream, 2), tf.int64) % 2**32)
         return ((high % limit) * (2**32 % limit) + low) % limit
 
-
-def _from_kernel(
-    seed: tf.Tensor, stream: int, start: tf.Tensor, per_draw: int, count: int
-) -> tf.Tensor:
-    words = tf.raw_ops.StatelessRandomUniformFullIntV2(
-        shape=[count, per_draw * _WORDS_PER_COUNT],
-        key=tf.bitcast(seed, tf.uint64)[None],
-        counter=tf.bitcast(tf.stack([start, tf.constant(stream, tf.int64)]), tf.uint64),
-        alg=_PHILOX,
-        dtype=tf.int32,
-    )
-    return tf.transpose(words)
-
-
-def _written_out(
-    seed: tf.Tensor, stream: int, start: tf.Tensor, per_draw: int, count: int
-) -> tf.Tensor:
-    def low(x: tf.Tensor) -> tf.Tensor:
-        return tf.bitwise.bitwise_and(x, np.uint64(_LOW_WORD))
-
-    def high(x: tf.Tensor) -> tf.Tensor:
-        return tf.bitwise.right_shift(x, np.uint64(32))
-
-    xor = tf.bitwise.bitwise_xor
-    # TensorFlow would bake a range of constants into the program.
-    draws = tf.cast(tf.range(count), tf.int64)
-    counters = tf.cast(start + draws * per_draw + np.arange(per_draw)[:, None], tf.uint64)
-    a, b, c, d = low(counters), high(counters), np.uint64(stream), np.uint64(0)
-    key = tf.cast(seed, tf.uint64)
-    for number in range(_ROUNDS):
-        p, q = a * np.uint64(_MULTIPLIERS[0]), c * np.uint64(_MULTIPLIERS[1])
-        keys = (
-            low(key + np.uint64(number * _KEY_STEPS[0])),
-            np.uint64(number * _KEY_STEPS[1] & _LOW_WORD),
+    def _from_kernel(self, op: Callable, dtype: tf.DType, stream: int, size: int) -> tf.Tensor:
+        counter = tf.stack([self.first * _counts(size), tf.constant(stream, tf.int64)])
+        values = op(
+            shape=[self.num_draws, _counts(size) * _WORDS_PER_COUNT],
+            key=tf.bitcast(self.seed, tf.uint64)[None],
+            counter=tf.bitcast(counter, tf.uint64),
+            alg=_PHILOX,
+            dtype=dtype,
         )
-        a, b, c, d = xor(xor(high(q), b), keys[0]), low(q), xor(xor(high(p), d), keys[1]), low(p)
-    words = tf.stack([forms.materialize(tf.cast(word, tf.uint32)) for word in (a, b, c, d)], 1)
-    return tf.bitcast(tf.reshape(forms.materialize(words), [-1, count]), tf.int32)
+        return tf.transpose(values[:, :size])
+
+    def _written_out(self, stream: int, per_draw: int) -> tf.Tensor:
+        draws = self.first + tf.cast(forms.iota(self.num_draws), tf.int64)
+        counters = tf.cast(draws * per_draw + np.arange(per_draw)[:, None], tf.uint64)
+        a, b, c, d = _low(counters), _high(counters), np.uint64(stream), np.uint64(0)
+        xor, seed = tf.bitwise.bitwise_xor, tf.cast(self.seed, tf.uint64)
+        for number in range(_ROUNDS):
+            p, q = a * np.uint64(_MULTIPLIERS[0]), c * np.uint64(_MULTIPLIERS[1])
+            steps = [np.uint64(number * step & _LOW_WORD) for step in _KEY_STEPS]
+            a, c = xor(xor(_high(q), b), _low(seed + steps[0])), xor(xor(_high(p), d), steps[1])
+            b, d = _low(q), _low(p)
+        words = tf.stack([forms.materialize(tf.cast(word, tf.uint32)) for word in (a, b, c, d)], 1)
+        return tf.bitcast(tf.reshape(forms.materialize(words), [-1, self.num_draws]), tf.int32)
+
+
+def _counts(size: int) -> int:
+    return -(-size // _WORDS_PER_COUNT)
+
+
+def _low(x: tf.Tensor) -> tf.Tensor:
+    return tf.bitwise.bitwise_and(x, np.uint64(_LOW_WORD))
+
+
+def _high(x: tf.Tensor) -> tf.Tensor:
+    return tf.bitwise.right_shift(x, np.uint64(32))

@@ -79,7 +79,7 @@ def packed_sums(
     `sizes` has the vectors, bits and blocks of a draw, and `errors` those of each draw, by name.
     """
     counts = tf.cast(mask, tf.float64)
-    zero = tf.zeros_like(counts)
+    zero = tf.zeros([], tf.float64)
     per_draw = {
         "draws": counts,
         "invalid_vectors": tf.where(is_valid, zero, counts * sizes["vectors"]),

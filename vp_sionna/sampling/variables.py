@@ -23,7 +23,8 @@ def is_counter(variable: Any) -> bool:
 
 def reachable_variables(model: Any) -> list[tf.Variable]:
     """Those that a model holds or closes over, for one that cannot be traced to find them."""
-    found, seen, layer = [], {}, [model]
+    seen: dict[int, Any] = {}
+    found, layer = [], [model]
     for _ in range(_MAX_DEPTH):
         layer = [seen.setdefault(id(item), item) for item in layer if id(item) not in seen]
         found += [item for item in layer if isinstance(item, tf.Variable)]

@@ -8,7 +8,7 @@ from vp_sionna.sweeping.pool import Task, default_device, run_task
 
 # Batches side by side use the cores better than TensorFlow's threads within one small op do, and
 # a second one per core runs while the first waits for those threads.
-_MAX_THREADS = 4
+MAX_THREADS = 4
 
 
 class LocalPool:
@@ -16,7 +16,7 @@ class LocalPool:
 
     def __init__(self) -> None:
         self.device = default_device()
-        self._num_threads = 2 if "GPU" in self.device else min(2 * usable_cores(), _MAX_THREADS)
+        self._num_threads = 2 if "GPU" in self.device else min(2 * usable_cores(), MAX_THREADS)
         self._threads = ThreadPoolExecutor(self._num_threads, "vp-sionna")
 
     def __str__(self) -> str:

@@ -46,8 +46,7 @@ class Point:
 
     def set_tally(self, tally: Tally) -> None:
         rule = StopRule.of(self.settings)
-        self.tally, self.is_done = tally, rule.verdict(tally) != UNFINISHED
-        self.progress = (
-            1.0 if self.is_done else max(rule.progress(tally), tally.draws / self.max_draws)
-        )
+        share = rule.progress(tally)
+        self.tally, self.is_done = tally, rule.verdict(tally, share) != UNFINISHED
+        self.progress = 1.0 if self.is_done else max(share, tally.draws / self.max_draws)
         self.planned = max(self.planned, tally.draws)

@@ -45,7 +45,7 @@ class Request:
         return own or self.sionna_precision
 
     def known_settings(self) -> list[dict[str, Any]]:
-        """The columns of each precoder given by name, as far as they are known without its layer."""
+        """The columns of each precoder given by name, as far as known without its layer."""
         link = {
             "users": self.size[0],
             "antennas": self.size[1],

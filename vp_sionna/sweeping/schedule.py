@@ -14,7 +14,9 @@ import numpy as np
 from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.pool import Pool, Task
 
-TASK_SECONDS = 0.5
+_SHORTEST_TASK_SECONDS = 0.5
+# Tasks grow with the pool, so that they end at most this often.
+_TASKS_PER_SECOND = 25
 _MAX_BATCHES_PER_TASK = 1000
 _WAIT_SECONDS = 0.5
 
@@ -40,6 +42,11 @@ def run_points(points: list[Point], pool: Pool, report: Callable[..., None]) -> 
         report(_add(members, sums), False)
 
 
+def task_seconds(capacity: int) -> float:
+    """How long a task should take in a pool that holds two per worker."""
+    return max(_SHORTEST_TASK_SECONDS, capacity / 2 / _TASKS_PER_SECOND)
+
+
 def _horizon(point: Point, lookahead: int) -> int:
     """How far to plan: to the expected end, but at most double the draws so far."""
     draws, batch_size = point.tally.draws, point.settings.batch_size
@@ -59,8 +66,9 @@ def _next(
     start, batch_size = leader.planned, leader.settings.batch_size
     peers = [point for point in ready if point.sampler == leader.sampler]
     members = [point for point in peers if point.planned == start]
-    cost = seconds_per_batch.get(leader.sampler, TASK_SECONDS) * len(members)
-    num_batches = int(np.clip(TASK_SECONDS / max(cost, 1e-9), 1, _MAX_BATCHES_PER_TASK))
+    seconds = task_seconds(capacity)
+    cost = seconds_per_batch.get(leader.sampler, seconds) * len(members)
+    num_batches = int(np.clip(seconds / max(cost, 1e-9), 1, _MAX_BATCHES_PER_TASK))
     # A share of the way to the horizon, which leaves work for the other workers.
     in_reach = min(horizons[point] - point.tally.draws for point in members) // batch_size
     num_batches = max(min(num_batches, in_reach // capacity), 1)

@@ -1,0 +1,53 @@
+"""The steps from a drawn channel and data to what a precoder sends."""
+
+import tensorflow as tf
+
+from vp_sionna.lattice import forms
+from vp_sionna.lattice.elementwise import dot_rows
+from vp_sionna.lattice.factorization import Factors
+from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
+from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.layers.overrides import precode_as_written
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.sampling.scoring import Transmission, sent_symbols
+
+
+def factorize(
+    rule: FactorRule, channel: tf.Tensor, no: tf.Tensor
+) -> tuple[Factors, tf.Tensor | None]:
+    """The factors, and the users' amplitudes [U, 1 or C] if they differ."""
+    rows = channel[:, : channel.shape[1] // 2]
+    amplitudes = rule.amplitudes(tf.transpose(dot_rows(rows, rows)))
+    if amplitudes is not None:
+        amplitudes = tf.transpose(tf.reshape(amplitudes, [-1, rows.shape[1]]))
+    return rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes), amplitudes
+
+
+def send_factored(
+    precoder: Precoder,
+    qams: list[Qam],
+    cells: tf.Tensor,
+    factors: Factors,
+    amplitudes: tf.Tensor | None,
+) -> Transmission:
+    """From the output of `factorize`, which precoders can share."""
+    encoded = precoder.encode_factored(factors, sent_symbols(cells, qams))
+    gamma = precoder.per_block(encoded.power, 0)[None]
+    truncated = forms.spread(tf.cast(encoded.search.truncated, cells.dtype), encoded.power)
+    if amplitudes is None:
+        return Transmission(encoded.v, None, gamma, truncated)
+    gain = per_stream(1 / amplitudes)[:, None]
+    return Transmission(encoded.v, gain, gamma * tf.square(gain), truncated)
+
+
+def send_as_written(
+    precoder: Precoder, qams: list[Qam], cells: tf.Tensor, channel: tf.Tensor, no: tf.Tensor
+) -> Transmission:
+    """Through the layer's own entry, in the shapes that `DownlinkModel` gives it."""
+    s, h = tf.transpose(complex_vector(sent_symbols(cells, qams))), complex_channel(channel)
+    sent = precode_as_written(precoder, s, h[:, None], tf.cast(no, cells.dtype))
+    gamma = sent.gamma if sent.gamma.shape.rank == s.shape.rank else sent.gamma[..., None]
+    gamma = per_stream(tf.transpose(gamma + tf.zeros_like(s, gamma.dtype)))
+    truncated = tf.cast(tf.transpose(sent.truncated), cells.dtype)
+    return Transmission(real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated)
