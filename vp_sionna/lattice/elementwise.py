@@ -45,6 +45,8 @@ def matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool = False) -> tf.Tens
         rows, entries = [tf.unstack(row) for row in tf.unstack(matrix)], tf.unstack(x)
         lines = zip(*rows) if transposed else rows
         return tf.stack([tf.add_n([a * b for a, b in zip(line, entries)]) for line in lines])
+    if not (transposed or forms.tracing_for_xla()):  # A transposition would be a pass of its own.
+        return tf.reduce_sum(matrix[:, :, None] * x, 1)
     columns = matrix if transposed else tf.transpose(matrix, [1, 0, 2])
     return forms.materialize(dot_rows(columns[:, :, None], x[:, None]))
 

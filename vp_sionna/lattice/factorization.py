@@ -116,8 +116,7 @@ def _orthonormalize(
     columns, finished = channel, []  # Those still to do: [upper and filled rows, columns, C].
     for stage in forms.stages(range(num_levels), shortest_loop=4 if num_levels <= 8 else 8):
         count = len(stage)
-        units = np.eye(columns.shape[0] + count, columns.shape[1], -columns.shape[0])[..., None]
-        columns = materialize(tf.pad(columns, [[0, count], [0, 0], [0, 0]]) + units)
+        columns = _above_unit_rows(columns, count)
         columns, labels = forms.loop(functools.partial(eliminate, stage), (columns, labels), count)
         a = columns[:, :count]
         q = tf.transpose(a * materialize(tf.math.rsqrt(inner(a, a))), [1, 0, 2])  # a_k / r_kk
@@ -127,6 +126,15 @@ def _orthonormalize(
         )
         columns, labels = columns[:, count:], {name: x[count:] for name, x in labels.items()}
     return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *finished)
+
+
+def _above_unit_rows(columns: tf.Tensor, count: int) -> tf.Tensor:
+    """`columns` with the next `count` rows of the identity below."""
+    num_rows, num_columns = columns.shape[:2]
+    units = tf.constant(np.eye(num_rows + count, num_columns, -num_rows)[..., None], columns.dtype)
+    if forms.tracing_for_xla():  # It fuses these two, but not a concatenation.
+        return materialize(tf.pad(columns, [[0, count], [0, 0], [0, 0]]) + units)
+    return tf.concat([columns, forms.spread(units[num_rows:], columns[:1])], 0)
 
 
 def _pivot_cost(

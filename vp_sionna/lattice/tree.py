@@ -92,10 +92,10 @@ def descend(
 def best_shifts(branches: Branches, symbols: tf.Tensor, tau: float) -> tf.Tensor:
     """t of the leaf with the least metric, [K, F, C]."""
     best = least_row(branches.metrics)
-    if forms.current() == "gpu":
-        winner = tf.stack([pick_row(values, best) for values in branches.path])
-    else:
+    if forms.current() == "cpu":  # One kernel to compile, not one per level.
         winner = pick_row(tf.stack(branches.path, 1), best)
+    else:
+        winner = tf.stack([pick_row(values, best) for values in branches.path])
     return settle(tf.math.rint((winner - symbols) / tau))
 
 

@@ -103,7 +103,7 @@ def noise_axes(no: Any, user_no: Any, num_users: int) -> dict[str, Shape]:
 def user_noise(no: Any, user_no: Any, dtype: tf.DType) -> tf.Tensor:
     """Whichever noise variance is given, as [..., 1] or [..., U]."""
     if user_no is None:
-        return variance_input("no", no, dtype)[..., None]
+        return tf.expand_dims(variance_input("no", no, dtype), -1)
     return variance_input("user_no", user_no, dtype)
 
 

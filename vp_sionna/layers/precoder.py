@@ -158,7 +158,7 @@ class Precoder(LinkLayer):
         if self.has_user_axis(user_no, user_gains):
             sent = sent._replace(interference=sent.user_interference)
         else:
-            sent = sent._replace(gamma=sent.gamma[..., 0])
+            sent = sent._replace(gamma=tf.gather(sent.gamma, 0, axis=-1))
         constellation.mark(sent.gamma, self)
         return sent
 
