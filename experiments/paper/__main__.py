@@ -10,6 +10,7 @@ from experiments.paper import (
     leaf_metrics,
     node_counts,
     p1_vs_p2,
+    perturbation_picture,
     reference_check,
 )
 
@@ -23,6 +24,7 @@ def compare(study: Study) -> None:
 
 if __name__ == "__main__":
     main(
+        perturbation_picture.run,
         ber_curves.run,
         p1_vs_p2.run,
         imperfect_csi.run,

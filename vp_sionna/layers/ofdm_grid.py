@@ -72,6 +72,10 @@ class GridLayout:
         """All but the guard and DC carriers."""
         return np.unique(np.array([*self.data_elements, *self.pilot_elements]) % self.fft_size)
 
+    def carriers_of(self, elements: list[int]) -> np.ndarray:
+        """Each element's place among `used_carriers`."""
+        return np.searchsorted(self.used_carriers, np.array(elements) % self.fft_size)
+
     def check_receivers(self, num_rx: int, num_rx_ant: int, num_tx_ant: int | None = None) -> None:
         """Raise unless each receive antenna is one stream that the transmitter can serve."""
         users = len(self.receivers[0])
@@ -99,7 +103,7 @@ class GridLayout:
         num_steps, num_carriers = grid.shape[-2:]
         symbols, carriers = np.divmod(np.array(elements, np.int32), self.fft_size)
         if num_carriers < self.fft_size:
-            carriers = np.searchsorted(self.used_carriers, carriers)
+            carriers = self.carriers_of(elements)
         flat = tf.reshape(grid, tf.concat([tf.shape(grid)[:-2], [num_steps * num_carriers]], 0))
         flat = tf.ensure_shape(flat, [*grid.shape[:-2], num_steps * num_carriers])
         return tf.gather(flat, symbols % num_steps * num_carriers + carriers, axis=-1)

@@ -3,11 +3,10 @@
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.pilots import Pilots, equalizer, error_factor, flat_gain, tracked_gain
-from vp_sionna.lattice.power import scale, squared, through
+from vp_sionna.lattice.power import scale, through
 from vp_sionna.lattice.qam import user_qams
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.layers import constellation
@@ -53,15 +52,14 @@ class OFDMModuloReceiver(GridLayer):
         no = self._stream_noise(no, y.shape[:3], real_type)[..., None]
         y = layout.by_stream(tf.cast(y, complex_type))
         qams = user_qams(self.num_bits_per_symbol, layout.num_streams)
-        spacing, tau = tf.unstack(
-            tf.constant([[[q.spacing], [q.tau]] for q in qams], real_type), axis=1
-        )
+        spacing = tf.constant([[qam.spacing] for qam in qams], real_type)
+        tau = tf.constant([[qam.tau] for qam in qams], real_type)
 
         def on_data(name: str, grid: Any) -> tf.Tensor:
-            values = layout.take(
-                variance_input(name, grid, real_type, allow_nan=True), layout.data_elements
+            grid = variance_input(name, grid, real_type, allow_nan=True)
+            return layout.take(
+                grid if grid.shape.rank == 5 else grid[:, :, None], layout.data_elements
             )
-            return values if values.shape.rank == 4 else values[:, :, None]
 
         told = 0.0 if interference is None else on_data("interference", interference)
         if gamma is None:
@@ -71,10 +69,8 @@ class OFDMModuloReceiver(GridLayer):
             no_eff = tf.maximum(no_eff * tf.stop_gradient(error_factor(z, no_eff, spacing)), told)
         else:
             gamma = on_data("gamma", gamma)
-            z, no_eff = (
-                scale(layout.take(y, layout.data_elements), tf.sqrt(gamma)),
-                gamma * no + told,
-            )
+            z = scale(layout.take(y, layout.data_elements), tf.sqrt(gamma))
+            no_eff = gamma * no + told
         if self.modulo:
             z = tf.complex(wrap(tf.math.real(z), tau), wrap(tf.math.imag(z), tau))
         return constellation.mark(z, self), no_eff + tf.zeros_like(z, real_type)
@@ -90,7 +86,7 @@ class OFDMModuloReceiver(GridLayer):
     def _precoder_config(self) -> dict[str, Any]:
         return self._saved_precoder
 
-    def _equalize(self, y: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    def _equalize(self, y: tf.Tensor, no: tf.Tensor) -> list[tf.Tensor]:
         """z on the data elements, the share of `no` in it, and its error power by the pilots."""
         layout = self._layout
         num_antennas = layout.num_streams // len(layout.receivers[0]) if self._tracks_gain else 1
@@ -100,40 +96,17 @@ class OFDMModuloReceiver(GridLayer):
             tf.reshape(layout.take(y, elements), [*by_receiver, len(elements)])
             for elements in (layout.pilot_elements, layout.data_elements)
         )
-        used = layout.used_carriers
-        pilot_carriers, data_carriers = (
-            np.searchsorted(used, np.array(elements) % layout.fft_size)
-            for elements in (layout.pilot_elements, layout.data_elements)
+        values = layout.pilots.reshape(*by_receiver[1:], -1)
+        pilots = Pilots(
+            values, layout.carriers_of(layout.pilot_elements), len(layout.used_carriers)
         )
-        pilots = Pilots(layout.pilots.reshape(*by_receiver[1:], -1), pilot_carriers)
-        if self._tracks_gain:
-            gain, errors = tracked_gain(heard, pilots, len(used))
-        else:
-            flat = tf.cast(flat_gain(heard, pilots), y.dtype)
-            gain, errors = (
-                tf.repeat(flat[..., None], len(used), -1),
-                heard - flat * tf.constant(pilots.values, y.dtype),
-            )
-        noise = tf.maximum(tf.reduce_mean(squared(errors), -1), no)
-        gain = tf.transpose(
-            gain, [0, 1, 4, 2, 3]
-        )  # [batch, receivers, carriers, antennas, streams]
-        floor = 1e-6 * tf.reduce_mean(squared(gain), -1)  # Keeps a noiseless link finite.
-        filters = equalizer(gain, noise[:, :, None] + floor)
-        crosstalk = through(tf.linalg.matrix_transpose(gain)[..., None, :, :], filters) - tf.eye(
-            num_antennas, dtype=y.dtype
-        )
-        z = through(tf.gather(filters, data_carriers, axis=2), tf.transpose(data, [0, 1, 3, 2]))
-        thermal = through(squared(filters), no[:, :, None])
-        measured = through(squared(filters), noise[:, :, None]) + tf.reduce_sum(
-            squared(crosstalk), -1
-        )
-        by_stream = [-1, layout.num_tx, layout.num_streams, len(data_carriers)]
-        thermal, measured = (tf.gather(x, data_carriers, axis=2) for x in (thermal, measured))
-        z, thermal, measured = (
-            tf.reshape(tf.transpose(x, [0, 1, 3, 2]), by_stream) for x in (z, thermal, measured)
-        )
-        return z, thermal, measured
+        fit = tracked_gain(heard, pilots) if self._tracks_gain else flat_gain(heard, pilots)
+
+        carriers = layout.carriers_of(layout.data_elements)
+        filters, *variances = (tf.gather(x, carriers, axis=2) for x in equalizer(fit, no))
+        z = through(filters, tf.transpose(data, [0, 1, 3, 2]))  # [batch, receivers, data, streams]
+        by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
+        return [tf.reshape(tf.transpose(x, [0, 1, 3, 2]), by_stream) for x in (z, *variances)]
 
     def _check_inputs(self, y: Any, no: Any, gamma: Any, interference: Any) -> Any:
         y, layout = complex_input("y", y, _Y_AXES), self._layout

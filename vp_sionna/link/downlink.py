@@ -69,16 +69,10 @@ class DownlinkModel(keras.Model):
         self.num_users, self.num_antennas = checks.link_size(num_users, num_antennas)
         self.block_length = checks.block_length(block_length, precoder.normalization)
         self.zeta_db = None if zeta_db is None else checks.decibels("zeta_db", zeta_db)
-        self.spatial_corr = spatial_corr
+        self.csi_per_user = checks.flag("csi_per_user", csi_per_user)
+        self.path_loss_db, self.spatial_corr = checks.path_losses(path_loss_db), spatial_corr
         precoder.check_users(self.num_users)
-        self.law = ChannelLaw(
-            self.num_users,
-            self.num_antennas,
-            self.zeta_db,
-            checks.flag("csi_per_user", csi_per_user),
-            checks.path_losses(path_loss_db),
-            spatial_corr,
-        ).check()
+        self.law.check()
 
         phy, bits = import_phy(), precoder.num_bits_per_symbol
         precision = chosen_precision(precision, kwargs.get("dtype"))
@@ -102,6 +96,13 @@ class DownlinkModel(keras.Model):
         self._receiver = ModuloReceiver(bits, modulo=precoder.modulo)
         self._slicer = ModuloDemapper(bits, hard_out=True, modulo=precoder.modulo)
         self.built = True
+
+    @property
+    def law(self) -> ChannelLaw:
+        """The channel and its CSI error, as the attributes stand now."""
+        path_loss_db = self.path_loss_db and tuple(self.path_loss_db)
+        size = self.num_users, self.num_antennas
+        return ChannelLaw(*size, self.zeta_db, self.csi_per_user, path_loss_db, self.spatial_corr)
 
     @property
     def bits_per_vector(self) -> float:
@@ -153,7 +154,7 @@ class DownlinkModel(keras.Model):
     def _plain_arguments(self) -> dict[str, Any]:
         return {
             **{name: getattr(self, name) for name in ("name", "precision", *self.option_names)},
-            "csi_per_user": self.law.csi_per_user,
+            "csi_per_user": self.csi_per_user,
             "path_loss_db": self.law.path_loss_db,
         }
 
