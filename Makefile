@@ -30,7 +30,7 @@ lint: $(VENV)/installed-test
 paper studies: $(VENV)/installed
 	$(BIN)/python -m experiments.$@
 
-benchmark: $(VENV)/installed
+benchmark: $(VENV)/installed-test
 	$(BIN)/python -m experiments.benchmarks
 
 gpu-cost: $(VENV)/installed .venv-jax/installed

@@ -52,6 +52,7 @@ OPTIONS = {
     "normalization": Option(_one_of("vector", "block")),
     "power_allocation": Option(_one_of("equal_snr", "equal_power"), unrecorded=("equal_snr",)),
     "user_gains": Option(_gains, unrecorded=(None,)),
+    "reduction": Option(_one_of("none", "lll"), unrecorded=("none",)),
     "precision": Option(_one_of("single", "double", None)),
 }
 

@@ -3,6 +3,7 @@
 from experiments.benchmarks import (
     against_release,
     eager_calls,
+    exact_search,
     scaling,
     table_mode,
     throughput,
@@ -15,6 +16,7 @@ if __name__ == "__main__":
         against_release.run,
         eager_calls.run,
         throughput.run,
+        exact_search.run,
         table_mode.run,
         time_to_precision.run,
         scaling.run,

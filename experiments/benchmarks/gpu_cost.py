@@ -19,11 +19,12 @@ from vp_sionna.lattice.forms import FORM_VARIABLE
 from vp_sionna.sampling import sending
 from vp_sionna.sampling.draws import Link, draw
 from vp_sionna.sampling.scoring import score
+from vp_sionna.sampling.tilting import Components, tilt
 from vp_sionna.specs import Spec
 
 BATCH = 160_000
 LAYERS = [("fse", 4), ("fse", 8), ("qrdm", 4)]
-SWEEPS = [("fse", 4), ("fse", 8), ("qrdm", 4), ("se", 4)]
+SWEEPS = [("fse", 4), ("fse", 8), ("qrdm", 4), ("se", 4), ("fse:reduction=lll", 4)]
 
 
 def layer_program(name: str, users: int) -> list[str]:
@@ -48,6 +49,12 @@ def sweep_programs(name: str, users: int) -> list[str]:
         lambda *x: score(*x, **options), draws, sent, no, tf.ones(BATCH, tf.bool)
     )
     return [drawing, factoring, searching, scoring]
+
+
+def tilting_program(name: str, users: int) -> list[str]:
+    """What importance sampling adds under XLA. Its few weights are computed without XLA."""
+    components = Components(tf.zeros([2 * users, 1, BATCH]), *[tf.zeros(BATCH)] * 3)
+    return [stablehlo(tilt, tf.zeros([2 * users, 2 * users, BATCH]), components)[0]]
 
 
 def stablehlo(step: Callable, *inputs: object) -> tuple[str, object]:
@@ -75,10 +82,11 @@ def totals(programs: list[str]) -> list[str]:
 @mock.patch.dict(os.environ, {FORM_VARIABLE: "gpu"})
 def run(study: Study) -> None:
     table = []
-    for part, make, cases in (
-        ("layer", layer_program, LAYERS),
-        ("sweep step", sweep_programs, SWEEPS),
-    ):
+    parts = [("layer", layer_program, LAYERS), ("sweep step", sweep_programs, SWEEPS)]
+    for part, make, cases in [
+        *parts,
+        ("tilting the channel", tilting_program, [("importance", 4)]),
+    ]:
         for name, users in study.size(cases, [("thp", 1)]):
             programs = make(name, users)
             counts = ["-"] * 3 if study.quick else totals(programs)

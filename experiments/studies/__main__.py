@@ -5,10 +5,12 @@ from experiments.studies import (
     block_normalization,
     coded_link,
     csi_regularization,
+    error_floors,
     ofdm_umi,
     realistic_links,
     sorted_order,
     training,
+    which_precoder,
 )
 
 if __name__ == "__main__":
@@ -20,4 +22,6 @@ if __name__ == "__main__":
         ofdm_umi.run,
         realistic_links.run,
         training.run,
+        error_floors.run,
+        which_precoder.run,
     )

@@ -20,6 +20,7 @@ PRECODERS = {
     "fse": vp.FSEPrecoder,
     "fse table": functools.partial(vp.FSEPrecoder, mode="table"),
     "fse sorted": functools.partial(vp.FSEPrecoder, ordering="sorted"),
+    "fse reduced": functools.partial(vp.FSEPrecoder, reduction="lll"),
     "sphere": functools.partial(vp.SpherePrecoder, ordering="sorted"),
 }
 

@@ -11,7 +11,7 @@ from vp_sionna.lattice import forms
 from vp_sionna.sampling import precoder_sampler, step_cache
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
-SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")]
+SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")] + ["fse:reduction=lll"]
 # Solver calls, host callbacks, and all that TF32 can round.
 FORBIDDEN = ("Qr", "Svd", "Cholesky", "Matrix", "PyFunc", "MatMul", "Einsum", "Conv", "Dot")
 needs_gpu = pytest.mark.skipif(not tf.config.list_physical_devices("GPU"), reason="no GPU")

@@ -54,6 +54,11 @@ def test_counts_do_not_depend_on_the_workers(client):
     assert small_sweep(curves, rel_error=0.05, client=client.scheduler.address) == expected
 
 
+def test_weighted_sums_do_not_depend_on_the_workers(client):
+    options = {"sampling": "importance", "batch_size": 5000, "rel_error": 0.03}
+    assert small_sweep("thp", 40, client=client, **options) == small_sweep("thp", 40, **options)
+
+
 def test_each_worker_traces_once(client):
     def count_traces(dask_worker):
         from vp_sionna.sampling import step_cache

@@ -75,6 +75,7 @@ def _sweep(flags: argparse.Namespace) -> int:
         regularization=flags.regularization,
         precision=flags.precision,
         estimator=flags.estimator,
+        sampling=flags.sampling,
         rel_error=flags.rel_error,
         max_vectors=flags.max_vectors,
         seed=flags.seed,

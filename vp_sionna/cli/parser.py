@@ -7,7 +7,7 @@ from vp_sionna.cli.values import number_list, whole_number
 from vp_sionna.options import PRECODERS
 
 DEFAULT_PRECODERS = ["mmse", "thp", "fse:T=3,p=2", "qrdm:T=9,M=9"]
-CHECKED_PRECODERS = [*PRECODERS, "fse:ordering=sorted", "fse:mode=table"]
+CHECKED_PRECODERS = [*PRECODERS, "fse:ordering=sorted", "fse:reduction=lll", "fse:mode=table"]
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -132,6 +132,12 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         "--estimator",
         choices=("analytic", "count"),
         help="average exact error probabilities (default), or count errors",
+    )
+    add(
+        "--sampling",
+        choices=("plain", "importance"),
+        default="plain",
+        help="importance draws bad channels on purpose and weighs them, for low BERs",
     )
     add("--seed", type=int, default=1, metavar="N", help="decides all draws (default: 1)")
     add("--precision", choices=("single", "double"), help="of the arithmetic (default: single)")

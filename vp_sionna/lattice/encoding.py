@@ -38,14 +38,20 @@ def encode_perturbed(
     """
     if periods is not None:
         symbols /= column(2 * periods, symbols)
+    if factors.basis is not None:
+        symbols = matvec(factors.basis.inverse, symbols)
+        turns = settle(tf.stop_gradient(tf.math.rint(symbols / tau)))
+        symbols -= tau * turns
     symbols = _to_level_order(symbols, factors.order)
     found = search(Rows(tf.stop_gradient(factors.lower)), tf.stop_gradient(symbols))
     shifts = tf.stop_gradient(found.perturbation)
     v, power, interference = _filter(factors, materialize(symbols + tau * shifts))
     if periods is not None:
         interference *= column(periods, interference) ** 2
-    found = found._replace(perturbation=_to_stream_order(shifts, factors.order))
-    return Encoded(v, power, interference, found)
+    shifts = _to_stream_order(shifts, factors.order)
+    if factors.basis is not None and factors.basis.transform is not None:
+        shifts = matvec(factors.basis.transform, shifts - turns)
+    return Encoded(v, power, interference, found._replace(perturbation=shifts))
 
 
 def encode_linear(factors: Factors, symbols: tf.Tensor) -> Encoded:
@@ -67,9 +73,12 @@ def _filter(factors: Factors, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Te
     v = matvec(factors.q1, w, transposed=True)
     # H v - u = -alpha L^T L u, which unlike the difference itself loses no digits.
     residual = factors.alpha * matvec(factors.lower, w, transposed=True)
+    residual = _to_stream_order(residual, factors.order)
+    if factors.basis is not None:
+        residual = matvec(factors.basis.inverse, residual, transposed=True)
     if factors.scales is not None:
         residual /= tf.square(factors.scales[:, None])
-    interference = per_user(_to_stream_order(tf.square(residual), factors.order))
+    interference = per_user(tf.square(residual))
     return v, materialize(dot_rows(v, v)), interference
 
 

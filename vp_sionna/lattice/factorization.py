@@ -33,6 +33,14 @@ _RANK_TOLERANCE = 4
 Labels = dict[str, tf.Tensor]
 
 
+class Basis(NamedTuple):
+    """A change of basis of the integers t, [K, K, C] each."""
+
+    transform: tf.Tensor | None
+    """Without it, t is reported in the reduced basis."""
+    inverse: tf.Tensor
+
+
 class Factors(NamedTuple):
     """The factors of C channels, in the order of the levels."""
 
@@ -44,7 +52,9 @@ class Factors(NamedTuple):
     order: tf.Tensor | None
     """The real stream that each level serves, [K, C]; None for the natural order."""
     scales: tf.Tensor | None
-    """What each level's s + tau t is multiplied by, [K, C]; None for all ones."""
+    """What each stream's s + tau t is multiplied by, [K, C]; None for all ones."""
+    basis: Basis | None = None
+    """Set if the basis is reduced. `order` and the columns of L then run over its vectors."""
 
 
 def factorize(
@@ -74,13 +84,7 @@ def factorize(
         row if scales is None else row * labels["scales"] for row in tf.unstack(lower)
     )
     first = tf.where(is_usable, first, tf.constant(np.nan, first.dtype))
-    return Factors(
-        q1,
-        materialize(tf.stack([first, *others])),
-        alpha,
-        labels.get("order"),
-        labels.get("scales"),
-    )
+    return Factors(q1, materialize(tf.stack([first, *others])), alpha, labels.get("order"), scales)
 
 
 def _orthonormalize(

@@ -16,27 +16,36 @@ def fse_search(
     tau: float,
     num_candidates: int | None,
     num_full_levels: int,
+    is_centred: bool = False,
 ) -> tree.SearchResult:
-    """Expand the first p levels fully, the others singly, and take the best of the T^p leaves."""
+    """Expand the first p levels fully, the others singly, and take the best of the T^p leaves.
+
+    `is_centred` lifts the bound on t: the candidates are the T integers nearest to the ideal one.
+    """
     single_levels = range(num_full_levels, lower.shape[0])
     branches, num_nodes = Branches([], forms.zeros(symbols[:1])), 0
     for index in range(num_full_levels):
         branches = full_expansion(
-            tau, num_candidates or 1, Level.of(lower, symbols, index), branches
+            tau, num_candidates or 1, is_centred, Level.of(lower, symbols, index), branches
         )
         num_nodes += branches.metrics.shape[0]
-    step = functools.partial(single_expansion, tau, num_candidates)
+    step = functools.partial(single_expansion, tau, None if is_centred else num_candidates)
     leaves = tree.descend(step, branches, lower, symbols, single_levels)
     num_nodes += len(single_levels) * leaves.metrics.shape[0]
     return tree.SearchResult(tree.best_shifts(leaves, symbols, tau), leaves.metrics, num_nodes)
 
 
-def full_expansion(tau: float, num_candidates: int, level: Level, branches: Branches) -> Branches:
+def full_expansion(
+    tau: float, num_candidates: int, is_centred: bool, level: Level, branches: Branches
+) -> Branches:
     """Every branch gets all T children."""
     shifts = column(tree.candidates(num_candidates) * branches.metrics.shape[0], branches.metrics)
     *path, metrics = (tf.repeat(x, num_candidates, 0) for x in [*branches.path, branches.metrics])
+    carried = level.feedback(path)
+    if is_centred:
+        shifts += tree.nearest(tree.ideal_shift(carried, level.diagonal, level.symbol, tau), None)
     values = level.symbol + tau * shifts
-    metrics = tree.visit(metrics, level.feedback(path) + level.diagonal * values)
+    metrics = tree.visit(metrics, carried + level.diagonal * values)
     return Branches(level.extended(path, values), metrics)
 
 

@@ -13,21 +13,27 @@ from vp_sionna.lattice.tree import Branches, Level
 
 
 def qrdm_search(
-    lower: tf.Tensor, symbols: tf.Tensor, tau: float, num_candidates: int, num_survivors: int
+    lower: tf.Tensor,
+    symbols: tf.Tensor,
+    tau: float,
+    num_candidates: int,
+    num_survivors: int,
+    is_centred: bool = False,
 ) -> tree.SearchResult:
     """Expand every survivor, keep the best children, and at the last level take the best.
 
-    The node count is that of eq. (13): every child of every survivor.
+    The node count is that of eq. (13): every child of every survivor. `is_centred` is as for
+    `fse_search`, with symbols that lie within one period.
     """
     num_levels = lower.shape[0]
     width = min(num_survivors, num_candidates**num_levels)
-    step = functools.partial(_expand_and_prune, tau, num_candidates)
+    step = functools.partial(_expand_and_prune, tau, num_candidates, is_centred)
     survivors = _first_level(tau, num_candidates, width, Level.of(lower, symbols, 0))
     survivors = tree.descend(step, survivors, lower, symbols, range(1, num_levels - 1))
 
     # The winner is some survivor's nearest child. A graph prunes this level only on request.
     last = Level.of(lower, symbols, num_levels - 1)
-    nearest = single_expansion(tau, num_candidates, last, survivors)
+    nearest = single_expansion(tau, None if is_centred else num_candidates, last, survivors)
     num_nodes = sum(num_candidates * min(num_candidates**k, width) for k in range(num_levels))
     return tree.SearchResult(
         tree.best_shifts(nearest, symbols, tau), step(last, survivors).metrics, num_nodes
@@ -35,12 +41,18 @@ def qrdm_search(
 
 
 def _expand_and_prune(
-    tau: float, num_candidates: int, level: Level, survivors: Branches
+    tau: float, num_candidates: int, is_centred: bool, level: Level, survivors: Branches
 ) -> Branches:
     carried = level.feedback(survivors.path)
     ideal = settle(tree.ideal_shift(carried, level.diagonal, level.symbol, tau))
     prune = _pruning(survivors.metrics.shape[0])
-    parents, shifts, metrics = prune(survivors.metrics, ideal, tau * level.diagonal, num_candidates)
+    centres = tree.nearest(ideal, None)
+    around = settle(ideal - centres) if is_centred else ideal
+    parents, shifts, metrics = prune(
+        survivors.metrics, around, tau * level.diagonal, num_candidates
+    )
+    if is_centred:
+        shifts += beam.inherit([centres], parents)[0]
     path = beam.inherit(survivors.path, parents)
     return Branches(level.extended(path, level.symbol + tau * shifts), metrics)
 

@@ -12,6 +12,7 @@ from vp_sionna.lattice.elementwise import column
 from vp_sionna.lattice.factorization import Factors, factorize
 from vp_sionna.lattice.forms import materialize
 from vp_sionna.lattice.real_form import per_stream
+from vp_sionna.lattice.reduction import factorize_reduced
 
 # A user without noise would weigh infinitely. This share of the mean noise is 80 dB below it.
 _LEAST_NOISE_SHARE = 1e-8
@@ -29,6 +30,7 @@ class FactorRule(NamedTuple):
     user_gains: tuple[float, ...] | None = None
     periods: tuple[float, ...] | None = None
     """Each user's tau over the search's, where they differ."""
+    is_reduced: bool = False
 
     def amplitudes(self, channel_powers: tf.Tensor) -> tf.Tensor | None:
         """a_u, from each user's |h|^2; both are [..., U]. None stands for all ones."""
@@ -57,7 +59,8 @@ class FactorRule(NamedTuple):
         for scale in scales:
             product = scale if product is None else product * scale
         stream_scales = None if product is None else materialize(per_stream(product))
-        return factorize(channel, alpha, self.num_largest, stream_scales)
+        factors = factorize_reduced if self.is_reduced else factorize
+        return factors(channel, alpha, self.num_largest, stream_scales)
 
 
 def _whitened(noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

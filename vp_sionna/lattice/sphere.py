@@ -3,6 +3,8 @@
 A Schnorr-Euchner depth-first search, which takes one node of each vector per step.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,10 +39,12 @@ def sphere_search(
     tau: float,
     num_candidates: int | None,
     max_nodes: int,
+    is_centred: bool = False,
 ) -> tree.SearchResult:
     """Find the best t. The radius starts infinite and shrinks to each better leaf.
 
     A vector that reaches `max_nodes` keeps its best leaf so far and is marked as truncated.
+    `is_centred` is as for `fse_search`.
     """
     num_levels = lower.shape[0]
     table = _level_table(lower, symbols, tau)
@@ -48,7 +52,12 @@ def sphere_search(
     vector = batch_numbers(zeros[0])
     origin = forms.zeros(vector)
     start = _State(vector, origin, zeros, zeros, zeros, zeros, zeros[0] + np.inf, origin)
-    end = _finish(start, table, num_candidates, max_nodes, _NUM_NARROWINGS)
+    end = _finish(
+        start,
+        functools.partial(_step, table, num_candidates, is_centred, max_nodes),
+        max_nodes,
+        _NUM_NARROWINGS,
+    )
     shape = tf.shape(symbols)
     return tree.SearchResult(
         tf.ensure_shape(tf.reshape(end.best_shifts, shape), symbols.shape),
@@ -79,7 +88,7 @@ def _level_table(lower: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
 
 
 def _finish(
-    state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes: int, narrowings: int
+    state: _State, step: Callable[[_State], _State], max_nodes: int, narrowings: int
 ) -> _State:
     def busy(state: _State) -> tf.Tensor:
         return tf.cast((state.level >= 0) & (state.num_nodes < max_nodes), state.shifts.dtype)
@@ -89,15 +98,15 @@ def _finish(
         size = tf.size(state.vector)
     width = (size + _NARROWING - 1) // _NARROWING if narrowings else 0
     (state,) = tf.while_loop(
-        lambda state: tf.reduce_sum(busy(state)) > tf.cast(width, table.dtype),
-        lambda state: (_step(state, table, num_candidates, max_nodes),),
+        lambda state: tf.reduce_sum(busy(state)) > tf.cast(width, state.shifts.dtype),
+        lambda state: (step(state),),
         (state,),
     )
     if not narrowings:
         return state
     lanes = tf.math.top_k(busy(state), width).indices
     narrow = _State(*(tf.gather(field, lanes, axis=-1) for field in state))
-    narrow = _finish(narrow, table, num_candidates, max_nodes, narrowings - 1)
+    narrow = _finish(narrow, step, max_nodes, narrowings - 1)
     return _State(
         *(
             tf.transpose(
@@ -108,7 +117,9 @@ def _finish(
     )
 
 
-def _step(state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes: int) -> _State:
+def _step(
+    table: tf.Tensor, num_candidates: int | None, is_centred: bool, max_nodes: int, state: _State
+) -> _State:
     """Try the next child at each vector's level: descend if it is in the sphere, else go up."""
     num_levels = state.shifts.shape[0]
     busy = (state.level >= 0) & (state.num_nodes < max_nodes)
@@ -120,7 +131,7 @@ def _step(state: _State, table: tf.Tensor, num_candidates: int | None, max_nodes
     row = tf.transpose(tf.gather(table, state.vector * num_levels + tf.maximum(state.level, 0)))
     ideal = settle(row[-2] + dot_rows(row[:-2], state.shifts))
     rank = settle(dot_rows(selector, state.children_tried))
-    shift = settle(tree.nth_nearest(ideal, rank, num_candidates))
+    shift = settle(tree.nth_nearest(ideal, rank, None if is_centred else num_candidates))
     metric = settle(tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
 
     visited = busy if num_candidates is None else busy & (rank < num_candidates)

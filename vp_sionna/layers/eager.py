@@ -27,22 +27,30 @@ def traced_when_eager(*num_trailing: int) -> Callable:
 
     def decorate(method: Callable) -> Callable:
         @functools.wraps(method)
-        def call(precoder: Any, *tensors: Any) -> Any:
+        def call(precoder: Any, *tensors: Any, **constants: Any) -> Any:
             is_eager = tf.executing_eagerly() and not tf.config.functions_run_eagerly()
             if not (is_eager and specs.is_built_in(precoder)):
-                return method(precoder, *tensors)
+                return method(precoder, *tensors, **constants)
             signature = tuple(_spec(x, trailing) for x, trailing in zip(tensors, num_trailing))
-            key = method, specs.definition(precoder), signature, tensors[0].device
+            key = (
+                method,
+                specs.definition(precoder),
+                signature,
+                tensors[0].device,
+                *constants.items(),
+            )
             with graph_turn:
                 graph, num_calls = _graphs.pop(key, (None, 0))
                 is_large = tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
                 if graph is None and (is_large or num_calls >= _CALLS_BEFORE_TRACING):
-                    function = tf.function(functools.partial(method, precoder), autograph=False)
+                    function = tf.function(
+                        functools.partial(method, precoder, **constants), autograph=False
+                    )
                     graph = function.get_concrete_function(*signature)
                 _graphs[key] = graph, num_calls + 1
                 if len(_graphs) > _MAX_GRAPHS:
                     _graphs.popitem(last=False)
-                return graph(*tensors) if graph else method(precoder, *tensors)
+                return graph(*tensors) if graph else method(precoder, *tensors, **constants)
 
         return call
 

@@ -42,6 +42,10 @@ class FSEPrecoder(Precoder):
         self.num_full_levels = options.check("num_full_levels", num_full_levels)
         self.mode = options.check("mode", mode)
         checks.full_expansion(self.num_candidates, self.num_full_levels)
+        if self.mode == "table" and self.reduction != "none":
+            raise ValueError(
+                'the table holds QAM symbols, which reduction mixes; use mode="direct"'
+            )
         if self.mode == "table" and isinstance(self.num_bits_per_symbol, tuple):
             raise ValueError(
                 f"the table holds one constellation, got num_bits_per_symbol "
@@ -52,7 +56,7 @@ class FSEPrecoder(Precoder):
         size = self.num_candidates, self.num_full_levels
         if self.mode == "table":
             return fse_table_search(matrix(lower), symbols, self.qam, *size)
-        return fse_search(matrix(lower), symbols, self.tau, *size)
+        return fse_search(matrix(lower), symbols, self.tau, *size, self.reduction == "lll")
 
     def num_largest_pivots(self) -> int:
         return self.num_full_levels

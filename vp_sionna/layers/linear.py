@@ -15,7 +15,7 @@ class MMSEPrecoder(Precoder):
     """x = h^H (h h^H + alpha I)^-1 s / sqrt(gamma). See `Precoder` for shapes and options.
 
     gamma is the mean power over the data, so x has unit power on average. The receivers take no
-    modulo, and `ordering` has no effect.
+    modulo, and `ordering` and `reduction` have no effect.
 
     >>> x, gamma = MMSEPrecoder()([0.707 + 0.707j], [[1 + 0j]], 1.0)
     >>> round(float(gamma), 6)

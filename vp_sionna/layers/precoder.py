@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks, options
+from vp_sionna import checks, options, specs
 from vp_sionna.lattice.complexity import factor_values
 from vp_sionna.lattice.encoding import Encoded, encode_perturbed
 from vp_sionna.lattice.factorization import Factors
@@ -80,6 +80,8 @@ class Precoder(LinkLayer):
         power_allocation: "equal_snr" for one amplitude at all users, or "equal_power" for
             amplitudes that follow each user's channel gain.
         user_gains: a further factor on each user's amplitude.
+        reduction: "none", or "lll" to search a reduced basis. t is then unbounded, and T counts
+            the children nearest to the ideal one.
         precision: "single" or "double"; by default that of s and h.
     """
 
@@ -96,6 +98,7 @@ class Precoder(LinkLayer):
         normalization: str = "vector",
         power_allocation: str = "equal_snr",
         user_gains: Any = None,
+        reduction: str = "none",
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -107,6 +110,7 @@ class Precoder(LinkLayer):
         self.normalization = options.check("normalization", normalization)
         self.power_allocation = options.check("power_allocation", power_allocation)
         self.user_gains = options.check("user_gains", user_gains)
+        self.reduction = options.check("reduction", reduction)
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -135,9 +139,12 @@ class Precoder(LinkLayer):
         user_gains: Any = None,
         return_interference: bool = False,
     ) -> tuple[tf.Tensor, ...]:
-        # Only what was given, as an override of `precode` may take no more than (s, h, no).
-        per_user = {"user_no": user_no, "user_gains": user_gains}
-        sent = self.precode(s, h, no, **{k: v for k, v in per_user.items() if v is not None})
+        if return_interference or not specs.is_built_in(self):
+            # Only what was given, as an override of `precode` may take no more than (s, h, no).
+            per_user = {"user_no": user_no, "user_gains": user_gains}
+            sent = self.precode(s, h, no, **{k: v for k, v in per_user.items() if v is not None})
+        else:
+            sent = self._precode(s, h, no, user_no, user_gains, is_brief=True)
         return (sent.x, sent.gamma, sent.user_interference)[: 2 + return_interference]
 
     @no_autograph
@@ -145,22 +152,7 @@ class Precoder(LinkLayer):
         self, s: Any, h: Any, no: Any = None, *, user_no: Any = None, user_gains: Any = None
     ) -> Precoding:
         """Precode as a call does, and return the details of the search as well."""
-        s, h, _ = self._check_inputs(s, h, no, user_no, user_gains)
-        constellation.warn_of_foreign_symbols(s, self.num_bits_per_symbol)
-        complex_type, real_type = self._dtypes(s, h)
-        sent = self._precode_checked(
-            tf.cast(s, complex_type),
-            tf.cast(h, complex_type),
-            user_noise(no, user_no, real_type),
-            None if user_gains is None else gain_input("user_gains", user_gains, real_type),
-        )
-        self.note_truncated(sent.truncated)
-        if self.has_user_axis(user_no, user_gains):
-            sent = sent._replace(interference=sent.user_interference)
-        else:
-            sent = sent._replace(gamma=tf.gather(sent.gamma, 0, axis=-1))
-        constellation.mark(sent.gamma, self)
-        return sent
+        return self._precode(s, h, no, user_no, user_gains, is_brief=False)
 
     def compute_output_spec(
         self,
@@ -218,6 +210,7 @@ class Precoder(LinkLayer):
             self.power_allocation == "equal_power",
             self.user_gains and tuple(self.user_gains),
             self._periods,
+            self.reduction == "lll" and self.modulo,
         )
 
     def encode_factored(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
@@ -287,22 +280,48 @@ class Precoder(LinkLayer):
             )
         return needed
 
+    def _precode(
+        self, s: Any, h: Any, no: Any, user_no: Any, user_gains: Any, is_brief: bool
+    ) -> Precoding:
+        s, h, _ = self._check_inputs(s, h, no, user_no, user_gains)
+        constellation.warn_of_foreign_symbols(s, self.num_bits_per_symbol)
+        complex_type, real_type = self._dtypes(s, h)
+        sent = self._precode_checked(
+            tf.cast(s, complex_type),
+            tf.cast(h, complex_type),
+            user_noise(no, user_no, real_type),
+            None if user_gains is None else gain_input("user_gains", user_gains, real_type),
+            has_user_axis=self.has_user_axis(user_no, user_gains),
+            is_brief=is_brief,
+        )
+        self.note_truncated(sent.truncated)
+        constellation.mark(sent.gamma, self)
+        return sent
+
     @traced_when_eager(1, 2, 1, 1)
     def _precode_checked(
-        self, s: tf.Tensor, h: tf.Tensor, noise: tf.Tensor, user_gains: tf.Tensor | None
+        self,
+        s: tf.Tensor,
+        h: tf.Tensor,
+        noise: tf.Tensor,
+        user_gains: Any,
+        *,
+        has_user_axis: bool,
+        is_brief: bool,
     ) -> Precoding:
-        """With a gamma for each user and their mean interference."""
+        """If `is_brief`, with None for the details, so that a graph need not compute them."""
         amplitudes = self.amplitudes(h, user_gains)
         raw = self.precode_unnormalized(s, h, noise, amplitudes)
         power = self.per_block(raw.gamma, -1)[..., None]
-        gamma = power / (tf.ones(s.shape[-1], power.dtype) if amplitudes is None else amplitudes**2)
-        each = self.per_block(raw.user_interference, -2) + self.csi_error_variance * gamma
-        return raw._replace(
-            x=normalize(raw.x, power),
-            gamma=gamma,
-            interference=tf.reduce_mean(each, -1),
-            user_interference=each,
+        gammas = power / (
+            tf.ones(s.shape[-1], power.dtype) if amplitudes is None else amplitudes**2
         )
+        x, gamma = normalize(raw.x, power), gammas if has_user_axis else power[..., 0]
+        if is_brief:
+            return Precoding(x, gamma, None, None, None, None, raw.truncated)
+        each = self.per_block(raw.user_interference, -2) + self.csi_error_variance * gammas
+        interference = each if has_user_axis else tf.reduce_mean(each, -1)
+        return raw._replace(x=x, gamma=gamma, interference=interference, user_interference=each)
 
     @property
     def _periods(self) -> tuple[float, ...] | None:

@@ -30,7 +30,12 @@ class QRDMPrecoder(Precoder):
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         return qrdm_search(
-            matrix(lower), symbols, self.tau, self.num_candidates, self.num_survivors
+            matrix(lower),
+            symbols,
+            self.tau,
+            self.num_candidates,
+            self.num_survivors,
+            self.reduction == "lll",
         )
 
     def values_per_vector(self, num_users: int) -> int:

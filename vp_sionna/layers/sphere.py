@@ -44,7 +44,7 @@ class SpherePrecoder(Precoder):
         )
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
-        settings = self.tau, self.num_candidates, self.max_nodes
+        settings = self.tau, self.num_candidates, self.max_nodes, self.reduction == "lll"
         if not tf.executing_eagerly() or tf.config.functions_run_eagerly():
             return sphere_search(matrix(lower), symbols, *settings)
         return _traced_search(len(lower), symbols.dtype, *settings)(matrix(lower), symbols)
@@ -55,7 +55,7 @@ class SpherePrecoder(Precoder):
         if tf.executing_eagerly() and count > 0:
             warnings.warn(
                 f"{int(count)} vectors reached max_nodes={self.max_nodes}, so their t may not be "
-                'the best; raise max_nodes or use ordering="sorted"',
+                'the best; raise max_nodes or use reduction="lll"',
                 RuntimeWarning,
                 stacklevel=2,
             )

@@ -24,4 +24,6 @@ class THPPrecoder(Precoder):
         self.num_candidates = None if num_candidates is None else checks.candidates(num_candidates)
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
-        return fse_search(matrix(lower), symbols, self.tau, self.num_candidates, num_full_levels=0)
+        return fse_search(
+            matrix(lower), symbols, self.tau, self.num_candidates, 0, self.reduction == "lll"
+        )

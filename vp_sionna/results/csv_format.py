@@ -90,6 +90,10 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
     missing = [name for name in AXES if getattr(row, name) is None]
     if len(missing) > (row.channel == MODEL_CHANNEL):  # Only a model may lack one of the two.
         raise ValueError(f"line {line} has no value for {missing[0]}; restore the cell")
+    if (row.bit_errors is None) != (row.sampling == "importance"):
+        raise ValueError(
+            f"line {line} has bit_errors that do not suit its sampling; restore the cells"
+        )
     _check_rates(line, row)
     return row
 
@@ -108,7 +112,7 @@ def _parse_cell(name: str, text: str, decimal_mark: str) -> Any:
 
 def _check_rates(line: int, row: Row) -> None:
     """Catch a spreadsheet that showed a rate with two decimals and saved what it showed."""
-    errors = row.expected_errors if row.estimator == "analytic" else row.bit_errors
+    errors = row.expected_errors if row.estimator == "analytic" else row.tally.bit_errors
     if math.isnan(row.ber):
         is_sound = row.invalid_vectors or not row.draws or (row.ber_high > 0 and not row.bit_errors)
     else:

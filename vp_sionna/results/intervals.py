@@ -12,6 +12,8 @@ MIN_CONTRIBUTORS = 100
 # The expected bit errors of a bad channel. At low BER, typical draws weigh a hundred times less,
 # and an interval that allows only for those covers under 90% of the time.
 _BAD_DRAW_ERRORS = 0.25
+MAX_WEIGHT = 20
+"""Of a draw under importance sampling."""
 
 
 class Estimate(NamedTuple):
@@ -29,10 +31,12 @@ class Estimate(NamedTuple):
 
 
 def bit_error_rate(tally: Tally, estimator: str) -> Estimate:
-    """The BER from expected errors ("analytic") or from counted ones ("count")."""
+    """The BER from expected errors ("analytic" or "weighted") or from counted ones ("count")."""
     if estimator == "count":
         return _rate(tally, tally.bit_errors, tally.bit_errors_sq, tally.bits)
-    estimate = _rate(tally, tally.expected_errors, tally.expected_errors_sq, tally.bits)
+    estimate = _rate(
+        tally, tally.expected_errors, tally.expected_errors_sq, tally.bits, estimator == "weighted"
+    )
     if tally.bit_errors == 0 and estimate.contributors < MIN_CONTRIBUTORS:
         # The channels that decide the BER have not been drawn yet, and the mean is far too low.
         return estimate._replace(value=math.nan, low=0.0)
@@ -44,12 +48,15 @@ def block_error_rate(tally: Tally) -> Estimate:
     return _rate(tally, tally.block_errors, tally.block_errors_sq, tally.blocks)
 
 
-def _rate(tally: Tally, errors: float, squares: float, trials: int) -> Estimate:
+def _rate(
+    tally: Tally, errors: float, squares: float, trials: int, is_weighted: bool = False
+) -> Estimate:
     """A gamma interval for a sum of rare, unequal terms, one term per draw.
 
     The lower limit is a quantile of the gamma law with the sum's mean and variance. The upper
     limit allows for one more term: a typical one but at least a bad channel's, or while few
     draws contribute, a draw that fails entirely. With no errors that makes it 3.69 / draws.
+    Weighted sums meet bad channels all the time, and need no such floor.
     """
     if tally.invalid_vectors or not tally.draws:
         return Estimate(math.nan, math.nan, math.nan)
@@ -57,9 +64,9 @@ def _rate(tally: Tally, errors: float, squares: float, trials: int) -> Estimate:
         errors = 0
     contributors = errors**2 / squares if errors else 0.0
     variance = max(squares - errors**2 / tally.draws, 1e-9 * squares)
-    unseen = trials / tally.draws
+    unseen = trials / tally.draws * (MAX_WEIGHT if is_weighted else 1)
     if contributors >= MIN_CONTRIBUTORS:
-        unseen = max(squares / errors, _BAD_DRAW_ERRORS)
+        unseen = max(squares / errors, 0 if is_weighted else _BAD_DRAW_ERRORS)
     high = min(_gamma_quantile(errors + unseen, variance + unseen**2, 0.975) / trials, 1.0)
     if not errors:
         return Estimate(math.nan, 0.0, high)

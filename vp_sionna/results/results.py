@@ -117,6 +117,7 @@ def _pool(first: Row, second: Row) -> Row:
     settings = dataclasses.replace(
         first,
         seed="|".join(sorted(seeds, key=int)),
+        proposal="",
         rel_error=min(first.rel_error, second.rel_error),
         max_vectors=first.max_vectors + second.max_vectors,
     )

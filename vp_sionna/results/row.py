@@ -1,11 +1,15 @@
 """One line of a results file: a point's settings, its counts, and the rates that follow."""
 
 import dataclasses
+import math
+from typing import Any
 
-from vp_sionna.results.intervals import bit_error_rate, block_error_rate
+from vp_sionna.results.intervals import Estimate, bit_error_rate, block_error_rate
 from vp_sionna.results.settings import Settings
 from vp_sionna.results.stopping import StopRule
 from vp_sionna.results.tally import Tally
+
+_COUNTED = ("bit_errors", "bit_errors_sq", "block_errors", "block_errors_sq")
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -26,14 +30,14 @@ class Row(Settings):
 
     vectors: int
     bits: int
-    bit_errors: int
+    bit_errors: int | None
     invalid_vectors: int
     truncated_vectors: int
     draws: int
     blocks: int
-    block_errors: int
-    bit_errors_sq: int
-    block_errors_sq: int
+    block_errors: int | None
+    bit_errors_sq: int | None
+    block_errors_sq: int | None
     expected_errors: float
     expected_errors_sq: float
     format_version: int = 1
@@ -41,7 +45,7 @@ class Row(Settings):
     @classmethod
     def of(cls, settings: Settings, tally: Tally) -> "Row":
         """The row of a point with these counts."""
-        main = bit_error_rate(tally, settings.estimator)
+        main = bit_error_rate(tally, settings.method)
         columns = {
             field.name: getattr(settings, field.name) for field in dataclasses.fields(Settings)
         }
@@ -53,13 +57,19 @@ class Row(Settings):
             "counted_ber": bit_error_rate(tally, "count"),
             "bler": block_error_rate(tally),
         }
+        sums: dict[str, Any] = tally._asdict()
+        if settings.sampling == "importance":  # Errors on tilted channels mean nothing as counts.
+            rates |= dict.fromkeys(("counted_ber", "bler"), Estimate(math.nan, math.nan, math.nan))
+            sums |= dict.fromkeys(_COUNTED)
         for name, rate in rates.items():
             columns |= {name: rate.value, f"{name}_low": rate.low, f"{name}_high": rate.high}
-        return cls(**columns, **tally._asdict())
+        return cls(**columns, **sums)
 
     @property
     def tally(self) -> Tally:
-        return Tally(**{name: getattr(self, name) for name in Tally._fields})
+        return Tally(
+            **{name: getattr(self, name) or zero for name, zero in Tally._field_defaults.items()}
+        )
 
 
 def format_needed(settings: Settings) -> int:

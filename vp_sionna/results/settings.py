@@ -43,6 +43,13 @@ class Settings:
     batch_size: int
     mode: str
     axis: str = dataclasses.field(default="snr_db", metadata={"format": 2})
+    sampling: str = dataclasses.field(default="plain", metadata={**_CURVE, "format": 2})
+    proposal: str = dataclasses.field(default="", metadata={"format": 2})
+
+    @property
+    def method(self) -> str:
+        """How the BER follows from the sums: "count", "analytic" or "weighted"."""
+        return "weighted" if self.sampling == "importance" else self.estimator
 
     @property
     def key(self) -> tuple[str, float]:
@@ -58,12 +65,15 @@ def first_conflict(old: Iterable[Settings], new: Iterable[Mapping[str, Any]]) ->
         for other in curves.values():
             scopes = []
             if columns["precoder"] == other.precoder:
-                scopes = [_LINK, _CURVE]
+                scopes = ["link", "curve"]
             elif MODEL_CHANNEL not in (columns.get("channel"), other.channel):
-                scopes = [_LINK]
+                scopes = ["link"]
             for field in dataclasses.fields(Settings):
                 was = getattr(other, field.name)
-                if field.metadata in scopes and (now := columns.get(field.name, was)) != was:
+                if (
+                    field.metadata.get("scope") in scopes
+                    and (now := columns.get(field.name, was)) != was
+                ):
                     cause = _CAUSES.get(field.name, "")
                     return f"{other.precoder!r} has {field.name} = {was}, not {now}{cause}"
     return None

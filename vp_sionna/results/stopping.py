@@ -18,7 +18,7 @@ class StopRule(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "StopRule":
-        return cls(settings.estimator, settings.rel_error, settings.max_vectors)
+        return cls(settings.method, settings.rel_error, settings.max_vectors)
 
     def verdict(self, tally: Tally, progress: float | None = None) -> str:
         """One of "invalid", "precision", "budget" and "unfinished". `progress` may be known."""

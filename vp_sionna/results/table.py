@@ -23,7 +23,7 @@ def as_table(rows: list[Row], axis: str) -> str:
                 _rate(row.bler, row.bler_high)
                 if has_models
                 else _rate(row.counted_ber, row.counted_ber_high),
-                str(row.bit_errors),
+                "-" if row.bit_errors is None else str(row.bit_errors),
                 str(row.vectors),
                 row.stop,
             ]

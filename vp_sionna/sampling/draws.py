@@ -14,7 +14,7 @@ from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.layers.constellation import constellation_name
 from vp_sionna.sampling.philox import Streams
 
-_CHANNEL, _CSI_ERROR, _DATA, _NOISE = range(4)
+_CHANNEL, _CSI_ERROR, _DATA, _NOISE, _SPARE = range(5)
 
 
 class Draws(NamedTuple):
@@ -78,6 +78,12 @@ def draw(link: Link, count: int, precision: str, seed: tf.Tensor, first: tf.Tens
     if len(set(qams)) > 1:
         cells = tf.floor(cells * column([qam.size / largest for qam in 2 * qams], cells))
     return Draws(real_channel(h), known, cells, noise)
+
+
+def spare_uniforms(size: int, count: int, seed: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
+    """Further numbers in [0, 1) for each of the same draws, [size, count] in float64."""
+    words = tf.cast(Streams(seed, first, count).words(_SPARE, size), tf.float64)
+    return words / 2**32 + 0.5
 
 
 def _stored(channels: ChannelSet, precision: str) -> tf.Tensor:

@@ -31,3 +31,5 @@ class SamplePoint(NamedTuple):
 
     curve: int
     snr: Snr
+    proposal: str = ""
+    """The law of its channels under importance sampling."""

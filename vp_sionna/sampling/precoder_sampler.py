@@ -1,5 +1,6 @@
 """Samples precoders on a shared link: draw once, factorise once per SNR, then search and score."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -67,26 +68,49 @@ class PrecoderSampler(Sampler):
         ]
 
     def __reduce__(self) -> Any:
-        return _unpack, self._arguments
+        return _unpack, (type(self), *self._arguments)
 
     def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
-        if self.mode != "xla":
-            with graph_turn:
-                return self._evaluate(piece, points)
+        self._compile(piece, points)
+        with self._turn():
+            return self._evaluate(piece, points)
+
+    def _turn(self) -> Any:
+        return contextlib.nullcontext() if self.mode == "xla" else graph_turn
+
+    def _compile(self, piece: Piece, points: list[SamplePoint]) -> None:
+        """Compile the steps of curves that are new, side by side."""
         with self._compiling:
-            new = {(point.curve, piece.size): point for point in points}
+            new = {(point.curve, piece.size): point for point in points if self.mode == "xla"}
             if new := {key: point for key, point in new.items() if key not in self._compiled}:
                 with ThreadPoolExecutor(_COMPILING_THREADS) as compiler:
                     self._evaluate(piece, list(new.values()), compiler)
                 self._compiled.update(new)
-        return self._evaluate(piece, points)
 
     def _evaluate(
         self, piece: Piece, points: list[SamplePoint], compiler: Executor | None = None
     ) -> list[tf.Tensor]:
-        """With a `compiler`, this only starts to compile the steps, side by side."""
-        link, mask = self._link, piece.mask()
-        form = forms.for_xla() if self.mode == "xla" else "plain"
+        run, mask, qams = self._runner(piece, compiler), piece.mask(), self._link.qams
+        groups: dict[tuple, list[SamplePoint]] = {}  # Those that share their factors.
+        for point in points:
+            sharing = self._curves[point.curve].precision, point.snr.no, self._rules[point.curve]
+            groups.setdefault(sharing, []).append(point)
+        drawn = {key: self._draw(run, piece, key) for key in {sharing[0] for sharing in groups}}
+        sums = {}
+        for (precision, variance, _), members in groups.items():
+            no, draws = tf.constant(variance, tf.float64), drawn[precision]
+            factored = self._factored(run, members[0].curve, draws, no)
+            for point in members:
+                sent = self._send(run, point.curve, draws.cells, *factored)
+                modulo = self._curves[point.curve].precoder.modulo
+                step = functools.partial(score, qams=qams, modulo=modulo, estimator=self._estimator)
+                key = modulo, self._estimator, precision, *sent.shapes
+                sums[point] = run(step, key, draws._replace(estimate=None), sent, no, mask)
+        return [sums[point] for point in points]
+
+    def _runner(self, piece: Piece, compiler: Executor | None = None) -> Callable:
+        """Runs a step on `piece`, or with a `compiler` only starts to compile it."""
+        link, form = self._link, forms.for_xla() if self.mode == "xla" else "plain"
         shapes = piece.size, link.law.num_antennas, link.block_length, tuple(link.qams)
 
         def run(
@@ -95,43 +119,34 @@ class PrecoderSampler(Sampler):
             steps, xla = _shared_steps if shared else self._own_steps, xla and form != "plain"
             return steps.run((key, shapes, form, xla), step, xla, *inputs, compiler=compiler)
 
-        groups: dict[tuple, list[SamplePoint]] = {}  # Those that share their factors.
-        for point in points:
-            sharing = point.snr.no, self._rules[point.curve], self._curves[point.curve].precision
-            groups.setdefault(sharing, []).append(point)
-        drawn = {
-            precision: self._draw(run, piece, precision) for precision in {key[2] for key in groups}
-        }
-        sums = {}
-        for (variance, rule, precision), members in groups.items():
-            no, draws = tf.constant(variance, tf.float64), drawn[precision]
-            inputs = draws.known_channel, no
-            if rule is not None:
-                inputs = run(functools.partial(sending.factorize, rule), (rule, precision), *inputs)
-            for point in members:
-                sent = self._send(run, point.curve, draws.cells, *inputs)
-                modulo = self._curves[point.curve].precoder.modulo
-                step = functools.partial(
-                    score, qams=link.qams, modulo=modulo, estimator=self._estimator
-                )
-                key = (
-                    modulo,
-                    self._estimator,
-                    precision,
-                    *(x is None or tuple(x.shape) for x in sent),
-                )
-                sums[point] = run(step, key, draws._replace(estimate=None), sent, no, mask)
-        return [sums[point] for point in points]
+        return run
+
+    def _position(self, piece: Piece) -> list[tf.Tensor]:
+        return [tf.constant(number, tf.int64) for number in (self._seed, piece.first)]
+
+    def _compiles_drawing(self, piece: Piece) -> bool:
+        law = self._link.law
+        is_late = piece.first * law.num_users * law.num_antennas >= _UNCOMPILED_ENTRIES
+        return is_late and not is_foreign(law.spatial_corr)
 
     def _draw(self, run: Callable, piece: Piece, precision: str) -> Draws:
         law = self._link.law
-        is_late = piece.first * law.num_users * law.num_antennas >= _UNCOMPILED_ENTRIES
         return run(
             functools.partial(draw, self._link, piece.size, precision),
             (precision, law.zeta_db, law.csi_per_user, law.path_loss_db),
-            *(tf.constant(number, tf.int64) for number in (self._seed, piece.first)),
+            *self._position(piece),
             shared=law.channels is None and law.spatial_corr is None,
-            xla=is_late and not is_foreign(law.spatial_corr),
+            xla=self._compiles_drawing(piece),
+        )
+
+    def _factored(self, run: Callable, number: int, draws: Draws, no: tf.Tensor) -> tuple[Any, ...]:
+        """What curve `number` sends from, besides the data."""
+        rule, inputs = self._rules[number], (draws.known_channel, no)
+        key = rule, self._curves[number].precision
+        return (
+            inputs
+            if rule is None
+            else run(functools.partial(sending.factorize, rule), key, *inputs)
         )
 
     def _send(self, run: Callable, number: int, *inputs: Any) -> Transmission:
@@ -141,7 +156,9 @@ class PrecoderSampler(Sampler):
         return run(step, (definition if shared else number, precision), *inputs, shared=shared)
 
 
-def _unpack(curves: list[Curve], link: Link, *others: Any) -> PrecoderSampler:
+def _unpack(
+    kind: type[PrecoderSampler], curves: list[Curve], link: Link, *others: Any
+) -> PrecoderSampler:
     for curve in curves:
         if precoder_definition(curve.precoder, link.law, link.block_length) != curve.definition:
             raise ValueError(
@@ -149,4 +166,4 @@ def _unpack(curves: list[Curve], link: Link, *others: Any) -> PrecoderSampler:
                 "builds it from get_config() and its weights; make every setting a constructor "
                 "argument, and give the workers the same code"
             )
-    return PrecoderSampler(curves, link, *others)
+    return kind(curves, link, *others)

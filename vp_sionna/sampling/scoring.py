@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -25,6 +25,10 @@ class Transmission(NamedTuple):
     truncated: tf.Tensor
     """[F, C]"""
 
+    @property
+    def shapes(self) -> list[tuple[int, ...] | None]:
+        return [None if x is None else tuple(x.shape) for x in self]
+
 
 def sent_symbols(cells: tf.Tensor, qams: list[Qam]) -> tf.Tensor:
     """The real symbols in these `cells`, [K, F, C]."""
@@ -38,10 +42,28 @@ def score(
     mask: tf.Tensor,
     *,
     qams: list[Qam],
+    **options: Any,
+) -> tf.Tensor:
+    """The `packed_sums` of the draws in `mask`."""
+    errors, is_valid, truncated = errors_per_draw(draws, sent, no, qams=qams, **options)
+    return packed_sums(mask, is_valid, draw_sizes(qams, draws.cells.shape[1]), errors, truncated)
+
+
+def draw_sizes(qams: list[Qam], block_length: int) -> dict[str, int]:
+    bits = block_length * sum(qam.num_bits_per_symbol for qam in qams)
+    return {"vectors": block_length, "bits": bits, "blocks": len(qams)}
+
+
+def errors_per_draw(
+    draws: Draws,
+    sent: Transmission,
+    no: tf.Tensor,
+    *,
+    qams: list[Qam],
     modulo: bool,
     estimator: str,
-) -> tf.Tensor:
-    """The `packed_sums` of the draws in `mask`. `qams` has each user's constellation."""
+) -> tuple[dict[str, tf.Tensor], tf.Tensor, tf.Tensor]:
+    """Each draw's errors by name, whether it is valid, and its truncated vectors, all [C]."""
     z = matvec(draws.channel, sent.v, transposed=True)
     if sent.gain is not None:
         z *= sent.gain
@@ -62,19 +84,8 @@ def score(
             materialize(sum_rows(materialize(_by_stream(qams, expect))))
         )
     probe = sum_rows(sum_rows(position + deviation)) + errors.get("expected_errors", 0)
-    block_length = draws.cells.shape[1]
-    sizes = {
-        "vectors": block_length,
-        "bits": block_length * sum(qam.num_bits_per_symbol for qam in qams),
-        "blocks": len(qams),
-    }
-    return packed_sums(
-        mask,
-        materialize(tf.math.is_finite(probe)),
-        sizes,
-        {name: materialize(values) for name, values in errors.items()},
-        sum_rows(sent.truncated),
-    )
+    errors = {name: materialize(values) for name, values in errors.items()}
+    return errors, materialize(tf.math.is_finite(probe)), sum_rows(sent.truncated)
 
 
 def _by_stream(qams: list[Qam], function: Callable[[Qam], tf.Tensor]) -> tf.Tensor:

@@ -21,7 +21,10 @@ def factorize(
     amplitudes = rule.amplitudes(tf.transpose(dot_rows(rows, rows)))
     if amplitudes is not None:
         amplitudes = tf.transpose(tf.reshape(amplitudes, [-1, rows.shape[1]]))
-    return rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes), amplitudes
+    factors = rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes)
+    if factors.basis is not None:  # Only t itself needs the transform, which XLA can now leave out.
+        factors = factors._replace(basis=factors.basis._replace(transform=None))
+    return factors, amplitudes
 
 
 def send_factored(

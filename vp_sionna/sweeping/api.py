@@ -28,6 +28,7 @@ def sweep(
     regularization: float | None = None,
     precision: str | None = None,
     estimator: str | None = None,
+    sampling: str = "plain",
     rel_error: float = 0.1,
     max_vectors: int = 10_000_000,
     seed: int = 1,
@@ -61,6 +62,7 @@ def sweep(
         precision: "single" or "double"; by default `sionna.phy.config.precision`.
         estimator: "analytic" (the default for precoders) averages each vector's exact error
             probability; "count" (always for models) counts errors.
+        sampling: "plain", or "importance" to draw rare bad channels on purpose and weigh them.
         rel_error: a point stops when half its interval is at most this share of its BER. With 0
             it runs to `max_vectors`.
         max_vectors: each point's budget.
@@ -107,6 +109,7 @@ def sweep(
         seed=checks.integer("seed", seed, 0, 2**32 - 1),
         batch_size=batch_size,
         mode=mode,
+        sampling=sampling,
         sionna_precision=configured_precision(),
     )
     if workers is not None:

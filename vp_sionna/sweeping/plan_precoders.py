@@ -7,6 +7,7 @@ from vp_sionna.layers.precoder import Precoder
 from vp_sionna.results.row import Row
 from vp_sionna.sampling.digest import precoder_definition
 from vp_sionna.sampling.draws import Link
+from vp_sionna.sampling.importance_sampler import ImportanceSampler
 from vp_sionna.sampling.precoder_sampler import Curve, PrecoderSampler
 from vp_sionna.sweeping import batch_defaults
 from vp_sionna.sweeping.plan_parts import Plan, link_columns
@@ -26,11 +27,10 @@ def add_precoders(plan: Plan, precoders: dict[str, Precoder], saved: list[Row]) 
     ]
     estimator, channels = request.estimator or "analytic", link.law.channels
     batching = plan.batching(batch_defaults.for_precoders(link, plan.on_gpu), saved)
-    plan.samplers.append(
-        PrecoderSampler(curves, link, estimator, request.seed, plan.on_gpu, **batching)
-    )
+    kind = ImportanceSampler if request.sampling == "importance" else PrecoderSampler
+    plan.samplers.append(kind(curves, link, estimator, request.seed, plan.on_gpu, **batching))
     plan.links.append(f"Link: {link}")
-    shared = {"channel": link.law.name, "estimator": estimator}
+    shared = {"channel": link.law.name, "estimator": estimator, "sampling": request.sampling}
     shared["interval_covers"] = (
         f"this set of {len(channels.h)} channels only" if channels else "channel distribution"
     )

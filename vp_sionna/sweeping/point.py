@@ -27,7 +27,9 @@ class Point:
 
     @property
     def for_sampler(self) -> SamplePoint:
-        return SamplePoint(self.curve, Snr(self.settings.snr_db, self.settings.ebno_db))
+        return SamplePoint(
+            self.curve, Snr(self.settings.snr_db, self.settings.ebno_db), self.settings.proposal
+        )
 
     @property
     def max_draws(self) -> int:

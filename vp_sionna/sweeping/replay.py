@@ -17,15 +17,21 @@ def with_current_digests(saved: list[Row], plan: Plan) -> list[Row]:
     confirmed = {}
     for label, point in {point.settings.precoder: point for point in plan.points}.items():
         definition = point.settings.definition
-        rows = [row for row in saved if row.precoder == label and row.seed == point.settings.seed]
+        rows = [
+            row
+            for row in saved
+            if row.sampling == point.settings.sampling
+            and row.precoder == label
+            and row.seed == point.settings.seed
+        ]
         rows = [row for row in rows if row.draws and is_incomparable(row.definition, definition)]
         if not rows:
             continue
         row = min(rows, key=lambda row: (not row.bit_errors, row.draws))
-        again = SamplePoint(point.curve, Snr(row.snr_db, row.ebno_db))
+        again = SamplePoint(point.curve, Snr(row.snr_db, row.ebno_db), row.proposal)
         sums = plan.samplers[point.sampler].sample(0, row.draws, [again])
         names = "bit_errors", "bit_errors_sq", "expected_errors"
-        if all(np.isclose(sums[n].sum(), getattr(row, n), _TOLERANCE, 0) for n in names):
+        if all(np.isclose(sums[n].sum(), getattr(row.tally, n), _TOLERANCE, 0) for n in names):
             confirmed[label] = definition
     return [
         dataclasses.replace(row, definition=confirmed.get(row.precoder, row.definition))

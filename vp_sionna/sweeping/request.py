@@ -31,14 +31,34 @@ class Request:
     batch_size: int | None
     mode: str | None
     sionna_precision: str
+    sampling: str
 
     def __post_init__(self) -> None:
         checks.choice("estimator", self.estimator, ("analytic", "count", None))
         checks.choice("mode", self.mode, ("xla", "graph", "eager", None))
+        checks.choice("sampling", self.sampling, ("plain", "importance"))
+        if self.sampling == "importance" and (obstacle := self.importance_obstacle):
+            raise ValueError(
+                "importance sampling weighs the exact error probabilities of i.i.d. Rayleigh "
+                f'channels, so it cannot serve {obstacle}; use sampling="plain"'
+            )
         checks.user_count("path_loss_db", self.link.get("path_loss_db"), self.size[0])
         for _, curve in self.curves:
             if isinstance(curve, Spec):
                 curve.check_link(self.size[0], self.link.get("block_length", 1))
+
+    @property
+    def importance_obstacle(self) -> str | None:
+        """What keeps this sweep from importance sampling, if anything does."""
+        obstacles = [
+            name for name in ("channels", "spatial_corr", "path_loss_db") if name in self.link
+        ]
+        obstacles += ['estimator="count"'] * (self.estimator == "count")
+        if not all(
+            isinstance(curve, Spec) or hasattr(curve, "factor_rule") for _, curve in self.curves
+        ):
+            obstacles.append("a model, which makes its own draws")
+        return next(iter(obstacles), None)
 
     def precision(self, own: str | None) -> str:
         """The precision of a curve whose layer or model asks for `own`."""
@@ -68,6 +88,7 @@ class Request:
                     else given.get("regularization", 1.0),
                     "precision": self.precision(given.get("precision")),
                     "estimator": self.estimator or "analytic",
+                    "sampling": self.sampling,
                 }
                 known.append(link | own)
         return known

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import dataclasses
 import logging
 import sys
 import warnings
@@ -9,6 +10,7 @@ from typing import Any
 
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
+from vp_sionna.sampling.importance_sampler import ImportanceSampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.local_pool import LocalPool
 from vp_sionna.sweeping.plan import make_plan
@@ -31,13 +33,42 @@ def run_sweep(
         checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
         for point in plan.points:
             if row := checkpoint.rows.get(point.settings.key):
+                point.settings = dataclasses.replace(point.settings, proposal=row.proposal)
                 point.set_tally(row.tally)
         pool.start(plan.samplers)
         _announce(plan, pool, progress)
         with contextlib.closing(Reporter(plan.points, checkpoint, progress)) as reporter:
+            _adapt_proposals(plan)
             run_points(plan.points, pool, reporter.report)
     _warn_about([point.row for point in plan.points])
+    if progress:
+        _suggest_importance(plan)
     return Results(list(checkpoint.rows.values()))
+
+
+def _adapt_proposals(plan: Plan) -> None:
+    """Give each point that is sampled by importance its proposal, unless it has a saved one."""
+    for point in plan.points:
+        sampler = plan.samplers[point.sampler]
+        if isinstance(sampler, ImportanceSampler) and not point.settings.proposal:
+            point.settings = dataclasses.replace(
+                point.settings, proposal=sampler.adapt(point.for_sampler)
+            )
+
+
+def _suggest_importance(plan: Plan) -> None:
+    request, count = plan.request, sum(point.row.stop == "budget" for point in plan.points)
+    if (
+        count
+        and request.rel_error
+        and request.sampling == "plain"
+        and not request.importance_obstacle
+    ):
+        print(
+            f"{count} points ended on their budget. Low BERs need far fewer vectors with "
+            '--sampling importance (in Python, sampling="importance").',
+            file=sys.stderr,
+        )
 
 
 def _make_pool(workers: int | None, client: Any) -> Pool:
@@ -66,7 +97,7 @@ def _warn_about(rows: list[Row]) -> None:
         "have no BER. A singular channel needs regularization > 0 or double precision; a model "
         "must return bits, not LLRs (decide them with llr > 0)",
         "truncated_vectors": "{count} vectors of {label!r} reached max_nodes, so the curve may lie "
-        "above the optimum; raise max_nodes or use ordering=sorted",
+        "above the optimum; raise max_nodes or use reduction=lll",
     }
     for column, message in messages.items():
         counts: collections.Counter[str] = collections.Counter()

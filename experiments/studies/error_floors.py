@@ -1,0 +1,57 @@
+"""The 4x4 curves down to each precoder's floor, or to 1e-10, by importance sampling."""
+
+import time
+
+import numpy as np
+
+import vp_sionna as vp
+from experiments.common.readings import crossing, slope
+from experiments.common.study import Study, main, panels, with_interval
+
+CURVES = {
+    "FSE-p2, reduced": ("fse:reduction=lll", range(0, 31, 2)),
+    "Optimum": ("se:reduction=lll", range(0, 31, 2)),
+    "FSE-p2, sorted": ("fse:ordering=sorted", [*range(0, 27, 2), 30, 35]),
+    "FSE-p2": ("fse", [*range(0, 27, 2), 30, 35, 40]),
+    "THP": ("thp", range(0, 41, 4)),
+}
+DEPTHS = 1e-4, 1e-6, 1e-8, 2e-10
+
+
+def run(study: Study) -> None:
+    rows, table = [], []
+    for label, (name, snr_db) in list(CURVES.items())[: study.size(None, 1)]:
+        # The floors need far more draws than the rest, so they are measured more coarsely.
+        options = {"rel_error": 0.1 if "lll" in name else 0.25, "num_users": study.size(4, 1)}
+        started = time.perf_counter()
+        results = study.sweep(
+            f"floor_{len(table)}", {label: name}, snr_db, sampling="importance", **options
+        )
+        seconds, curve = time.perf_counter() - started, results.curve(label)
+        last = np.log10(curve["ber"][-2] / curve["ber"][-1]) * 10 / np.diff(curve["snr_db"])[-1]
+        table.append(
+            [
+                label,
+                *(with_interval(crossing(curve, depth)[:1]) for depth in DEPTHS),
+                with_interval(slope(curve, 1e-4, 1e-5), ".1f"),
+                f"{last:.1f} at {curve['snr_db'][-1]:g} dB",
+                f"{seconds:.0f}",
+            ]
+        )
+        rows = [*results.rows, *rows]
+    figure, (ax,) = panels()
+    vp.Results(rows).plot(ax=ax)
+    ax.set(title="4x4, QPSK", ylim=(1e-10, 1))
+    study.figure("error_floors", figure)
+    header = [
+        "precoder",
+        *(f"SNR at {depth:.0e}" for depth in DEPTHS),
+        "slope, 1e-4 to 1e-5",
+        "last slope",
+        "time, s",
+    ]
+    study.table("error_floors", header, table)
+
+
+if __name__ == "__main__":
+    main(run)

@@ -1,0 +1,62 @@
+"""The factors of a lattice-reduced basis.
+
+With T unimodular, |L u|^2 = |(L T) (T^-1 u)|^2, and T^-1 t runs over all integers as t does. LLL
+picks T so that L T is nearly orthogonal, which lets even a narrow search find a good t. L T is the
+L of the extended matrix times T^-T, so that matrix is factorised in place of the channel's.
+"""
+
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.lattice.elementwise import dot_rows
+from vp_sionna.lattice.factorization import Basis, Factors, factorize
+from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice.lll import reduce_basis
+
+
+def factorize_reduced(
+    channel: tf.Tensor, alpha: tf.Tensor, num_largest: int | None, scales: tf.Tensor | None
+) -> Factors:
+    """As `factorize`. Pivoting orders the reduced basis, and no gradient passes T."""
+    num_upper = channel.shape[0]
+    basis = _reduced_basis(channel, alpha, scales, pairs_stay_together=num_largest is None)
+    mix = basis.inverse if scales is None else basis.inverse / scales
+    mix = materialize(tf.transpose(mix, [1, 0, 2]))  # [streams, reduced streams, C]
+    is_loaded = alpha > 0  # The root has no gradient at 0.
+    loading = tf.sqrt(tf.where(is_loaded, alpha, tf.ones_like(alpha))) * tf.cast(
+        is_loaded, alpha.dtype
+    )
+    upper = dot_rows(tf.transpose(channel, [1, 0, 2])[:, :, None], mix[:, None])
+    extended = materialize(tf.concat([materialize(upper), loading * mix], 0))
+    reduced = factorize(extended, tf.zeros([], channel.dtype), num_largest)
+    return Factors(reduced.q1[:, :num_upper], reduced.lower, alpha, reduced.order, scales, basis)
+
+
+def _reduced_basis(
+    channel: tf.Tensor, alpha: tf.Tensor, scales: tf.Tensor | None, pairs_stay_together: bool
+) -> Basis:
+    """T and its inverse in real form. The shortest vector comes last, as the search needs."""
+    num_users = channel.shape[1] // 2
+    # With each user's two axes side by side, the real L is that of the complex channel.
+    interleaved = np.arange(2 * num_users).reshape(2, -1).T.ravel()
+    problem = tf.gather(channel, interleaved, axis=1), alpha
+    own_scales = None if scales is None else tf.stop_gradient(tf.gather(scales, interleaved))
+    lower = factorize(*map(tf.stop_gradient, problem), None, own_scales).lower
+    backwards = tf.reverse(tf.stack([lower[0::2, 0::2], lower[1::2, 0::2]]), [1, 2])
+    _, *matrices = reduce_basis(materialize(backwards))
+    # A channel that could not be factorised must stay unusable.
+    poison = 0 * lower[0, 0]
+    transform, inverse = (_real_form(tf.reverse(x, [1, 2])) + poison for x in matrices)
+    if pairs_stay_together:
+        transform, inverse = (
+            tf.gather(transform, interleaved, axis=1),
+            tf.gather(inverse, interleaved),
+        )
+    return Basis(settle(tf.stop_gradient(transform)), settle(tf.stop_gradient(inverse)))
+
+
+def _real_form(x: tf.Tensor) -> tf.Tensor:
+    re, im = tf.unstack(x)
+    return materialize(
+        tf.concat([materialize(tf.concat(pair, 1)) for pair in ([re, -im], [im, re])], 0)
+    )
