@@ -1,7 +1,7 @@
-"""The paper's 4x4 and 8x8 BER curves, with the linear and optimal ones, and their slopes."""
+"""The paper's 4x4 and 8x8 BER curves, with the linear and optimal ones."""
 
-from experiments.common.readings import crossing, down_to, gap, slope
-from experiments.common.study import Study, main, with_interval
+from experiments.common.readings import down_to, gap
+from experiments.common.study import Study, main
 
 CURVES = {
     "ZF": "zf",
@@ -17,7 +17,6 @@ TOP_SNR = {4: 30, 8: 24}
 
 
 def run(study: Study) -> None:
-    slopes = []
     for users in study.size((4, 8), (4,)):
         size = f"{users}x{users}"
         results = study.sweep(
@@ -37,12 +36,6 @@ def run(study: Study) -> None:
         ahead, behind = PUBLISHED_GAPS[users]
         study.claim(f"{size} FSE-p2 ahead of THP, dB", ahead, gap(thp, fse))
         study.claim(f"{size} FSE-p2 behind QRDM-E, dB", behind, gap(fse, qrdm))
-        for label in list(CURVES)[2:]:
-            curve = results.curve(label)
-            found = crossing(curve), slope(curve, 1e-3, 1e-4), slope(curve, 1e-4, 1e-5)
-            slopes.append([size, label, *map(with_interval, found)])
-    header = ["link", "precoder", "SNR at 1e-4, dB", "slope, 1e-3 to 1e-4", "slope, 1e-4 to 1e-5"]
-    study.table("slopes", header, slopes)
 
 
 if __name__ == "__main__":

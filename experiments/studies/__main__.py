@@ -10,7 +10,6 @@ from experiments.studies import (
     realistic_links,
     sorted_order,
     training,
-    which_precoder,
 )
 
 if __name__ == "__main__":
@@ -23,5 +22,4 @@ if __name__ == "__main__":
         realistic_links.run,
         training.run,
         error_floors.run,
-        which_precoder.run,
     )

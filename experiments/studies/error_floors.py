@@ -9,20 +9,24 @@ from experiments.common.readings import crossing, slope
 from experiments.common.study import Study, main, panels, with_interval
 
 CURVES = {
-    "FSE-p2, reduced": ("fse:reduction=lll", range(0, 31, 2)),
-    "Optimum": ("se:reduction=lll", range(0, 31, 2)),
-    "FSE-p2, sorted": ("fse:ordering=sorted", [*range(0, 27, 2), 30, 35]),
+    "FSE-p2, reduced": ("fse:reduction=lll", range(0, 33, 2)),
+    "Optimum": ("se:reduction=lll", range(0, 33, 2)),
+    "FSE-p2, sorted": ("fse:ordering=sorted", [*range(0, 27, 2), 30]),
     "FSE-p2": ("fse", [*range(0, 27, 2), 30, 35, 40]),
     "THP": ("thp", range(0, 41, 4)),
 }
-DEPTHS = 1e-4, 1e-6, 1e-8, 2e-10
+DEPTHS = 1e-4, 1e-6, 1e-8, 1e-10
 
 
 def run(study: Study) -> None:
     rows, table = [], []
     for label, (name, snr_db) in list(CURVES.items())[: study.size(None, 1)]:
         # The floors need far more draws than the rest, so they are measured more coarsely.
-        options = {"rel_error": 0.1 if "lll" in name else 0.25, "num_users": study.size(4, 1)}
+        options = {
+            "rel_error": 0.1 if "lll" in name else 0.25,
+            "max_vectors": 30_000_000,
+            "num_users": study.size(4, 1),
+        }
         started = time.perf_counter()
         results = study.sweep(
             f"floor_{len(table)}", {label: name}, snr_db, sampling="importance", **options

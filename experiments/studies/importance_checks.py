@@ -1,13 +1,27 @@
 """Importance sampling against separate programs, plain sampling and double precision."""
 
 import csv
+import functools
 import math
+import time
+from unittest import mock
 
 import numpy as np
 
 import vp_sionna as vp
 from experiments.common.study import ROOT, Study, main
+from experiments.common.timing import seconds
+from vp_sionna.sampling import importance_sampler, precoder_sampler
+from vp_sionna.sampling.scoring import errors_per_draw
+from vp_sionna.sampling.step_cache import StepCache
 
+# (precoder, SNR, the reference's BER, budget)
+COVERAGE = [
+    ("thp", 40, 2.476e-6, 10**6),
+    ("fse", 30, 1.147e-7, 400_000),
+    ("fse:ordering=sorted", 30, 1.98e-8, 400_000),
+]
+TIMED = [("fse", 4, 30), ("se:reduction=lll", 4, 26), ("fse:ordering=sorted", 8, 21)]
 LINKS = {
     "`fse` 2x2, 26 dB": ("fse", 26, {"num_users": 2}),
     "`fse` 4x4, 20 dB": ("fse", 20, {}),
@@ -45,7 +59,7 @@ def run(study: Study) -> None:
     for seed, theirs in enumerate(deep):
         name = "se:reduction=lll" if theirs["precoder"] == "se" else theirs["precoder"]
         ours = measure(
-            name, float(theirs["snr_db"]), seed=seed, rel_error=0.2 if "sorted" in name else 0.1
+            name, float(theirs["snr_db"]), seed=seed, rel_error=0.15, max_vectors=30_000_000
         )
         case = f"`{theirs['precoder']}` 4x4, {theirs['snr_db']} dB"
         table.append(
@@ -77,29 +91,51 @@ def run(study: Study) -> None:
 def coverage(study: Study) -> None:
     """How often the interval holds the reference's BER, with the stop rule in play."""
     table, seeds = [], range(study.size(100, 1))
-    cases = [("thp", 40, 2.476e-6, 0.2), ("fse", 30, 1.147e-7, 0.5)]
-    for name, snr_db, ber, rel_error in study.size(cases, cases[:1]):
-        options = {"sampling": "importance", "rel_error": rel_error}
+    for name, snr_db, ber, budget in study.size(COVERAGE, COVERAGE[:1]):
+        options = {"sampling": "importance", "rel_error": 0.25, "max_vectors": budget}
         rows = [
             study.sweep("importance_coverage", name, snr_db, seed=s, **options).rows[0]
             for s in seeds
         ]
-        covered = np.mean([row.ber_low <= ber <= row.ber_high for row in rows])
+        covers = np.array([row.ber_low <= ber <= row.ber_high for row in rows])
+        stopped = np.array([row.stop == "precision" for row in rows])
+        among_stopped = f"{covers[stopped].sum()} of {stopped.sum()}"
+        table.append([f"`{name}`", snr_db, f"{budget:,}", f"{covers.mean():.0%}", among_stopped])
+    header = ["precoder, 4x4", "SNR, dB", "budget", "covered", "of those that ended on precision"]
+    study.table("importance_coverage", header, table)
+
+
+def squared_errors(*inputs: object, **options: object) -> tuple:
+    """In place of the errors. Their weighted mean gives the variance that plain sampling has."""
+    errors, *others = errors_per_draw(*inputs, **options)
+    return {name: values**2 for name, values in errors.items()}, *others
+
+
+def speed(study: Study) -> None:
+    """The time to 10%, pilots included and compiling not, against plain sampling's."""
+    table = []
+    for name, users, snr_db in study.size(TIMED, [("thp", 1, 10)]):
+        sweep = functools.partial(study.sweep, "importance_speed", name, snr_db, num_users=users)
+        sweep(sampling="importance", max_vectors=1)
+        started = time.perf_counter()
+        (row,) = sweep(sampling="importance", max_vectors=20_000_000).rows
+        taken, vectors = time.perf_counter() - started, 8_000_000 // users**2
+        with (
+            mock.patch.object(importance_sampler, "errors_per_draw", squared_errors),
+            mock.patch.object(precoder_sampler, "_shared_steps", StepCache()),
+        ):
+            (second,) = sweep(sampling="importance", rel_error=0.25, max_vectors=1_000_000).rows
+        squares = second.expected_errors / second.draws
+        sweep(rel_error=0, max_vectors=1)
+        rate = vectors / seconds(functools.partial(sweep, rel_error=0, max_vectors=vectors))
+        needed = (1.96 / 0.1) ** 2 * squares / (2 * users * row.ber) ** 2
+        cells = f"{row.ber:.1e}", f"{row.vectors:,}", f"{taken:.1f}", f"{needed / rate:.3g}"
         table.append(
-            [
-                f"`{name}`",
-                snr_db,
-                rel_error,
-                f"{np.median([row.vectors for row in rows]):,.0f}",
-                f"{covered:.0%}",
-            ]
+            [f"`{name}` {users}x{users}, {snr_db} dB", *cells, f"**{needed / rate / taken:.3g}x**"]
         )
-    study.table(
-        "importance_coverage",
-        ["precoder, 4x4", "SNR, dB", "rel_error", "median vectors", "covered"],
-        table,
-    )
+    header = ["case", "BER", "vectors", "time, s", "plain, s", "speed-up"]
+    study.table("importance_speed", header, table)
 
 
 if __name__ == "__main__":
-    main(run, coverage)
+    main(run, speed, coverage)

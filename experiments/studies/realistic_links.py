@@ -164,7 +164,7 @@ def bler(failed: np.ndarray) -> str:
         block_errors=per_drop.sum(),
         block_errors_sq=(per_drop**2).sum(),
     )
-    value, low, high, _ = block_error_rate(tally)
+    value, low, high, *_ = block_error_rate(tally)
     return f"{value:.3f} ({low:.3f} to {high:.3f})" if per_drop.any() else f"0 (to {high:.3f})"
 
 

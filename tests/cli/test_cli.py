@@ -85,6 +85,7 @@ def test_help_plot_and_merge_need_no_tensorflow(tmp_path):
         ("--plot ber.jpg", ".png, .pdf or .svg"),
         ("--out a.png --plot a.png", "would replace the results"),
         ("--channels h.npy", "--axes"),
+        ("--sampling importance --estimator count", "cannot serve"),
         ("--channels h.npy --axes user,antenna", "No such file"),
         ("--path-loss-db -3,0", "has 2 values"),
         ("--precoder thp:user_gains=1/2", "has 2 values"),

@@ -189,7 +189,9 @@ def test_a_file_of_format_2_opens_whole(tmp_path):
     fixture = FIXTURE.with_name("results-format-2.csv")
     results = vp.Results.load(fixture)
     assert (
-        list(results.curve("thp")["axis"]) == list(pd.read_csv(fixture)["axis"]) == 2 * ["ebno_db"]
+        list(results.curve("thp")["axis"])
+        == list(pd.read_csv(fixture)["axis"][:2])
+        == 2 * ["ebno_db"]
     )
     results.save(tmp_path / "copy.csv")
     assert (tmp_path / "copy.csv").read_bytes() == fixture.read_bytes()

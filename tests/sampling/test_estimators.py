@@ -73,6 +73,20 @@ def test_bits_that_fail_together_widen_the_interval():
     assert together.rel_error / apart.rel_error == pytest.approx(8**0.5, rel=0.02)
 
 
+def test_weighted_errors_with_a_heavy_tail_do_not_look_settled():
+    def tally(terms):
+        sums = {
+            f"expected_errors{end}": np.sum(terms**n)
+            for end, n in [("", 1), ("_sq", 2), ("_4th", 4)]
+        }
+        return Tally(10**5, 10**5, 8 * 10**5, **sums)
+
+    even, heavy = (tally(1e-6 * np.arange(1, 50_000) ** -power) for power in (0.2, 0.6))
+    rule = StopRule("weighted", 0.1, 10**9)
+    assert bit_error_rate(heavy, "weighted").contributors > 1000
+    assert (rule.verdict(even), rule.verdict(heavy)) == ("precision", "unfinished")
+
+
 def test_a_mean_that_few_draws_carry_neither_stops_nor_shows():
     tally = Tally(10**4, 10**4, 8 * 10**4, expected_errors=1e-9, expected_errors_sq=1e-19)
     assert StopRule("analytic", 1.0, 10**9).verdict(tally) == "unfinished"

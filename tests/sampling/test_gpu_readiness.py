@@ -96,7 +96,7 @@ class Traced:
             lambda x: (
                 x
                 if x is None
-                else 8 * tf.ones(x.shape, x.dtype) * (np.arange(12) < 4 if x.shape == [12] else 1)
+                else 8 * tf.ones(x.shape, x.dtype) * (np.arange(13) < 4 if x.shape == [13] else 1)
             ),
             self.structured_outputs,
         )

@@ -39,9 +39,9 @@ def _reduced_basis(
     num_users = channel.shape[1] // 2
     # With each user's two axes side by side, the real L is that of the complex channel.
     interleaved = np.arange(2 * num_users).reshape(2, -1).T.ravel()
-    problem = tf.gather(channel, interleaved, axis=1), alpha
+    paired = tf.stop_gradient(tf.gather(channel, interleaved, axis=1))
     own_scales = None if scales is None else tf.stop_gradient(tf.gather(scales, interleaved))
-    lower = factorize(*map(tf.stop_gradient, problem), None, own_scales).lower
+    lower = factorize(paired, tf.stop_gradient(alpha), None, own_scales).lower
     backwards = tf.reverse(tf.stack([lower[0::2, 0::2], lower[1::2, 0::2]]), [1, 2])
     _, *matrices = reduce_basis(materialize(backwards))
     # A channel that could not be factorised must stay unusable.

@@ -44,7 +44,7 @@ def traced_when_eager(*num_trailing: int) -> Callable:
                 is_large = tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
                 if graph is None and (is_large or num_calls >= _CALLS_BEFORE_TRACING):
                     function = tf.function(
-                        functools.partial(method, precoder, **constants), autograph=False
+                        lambda *inputs: method(precoder, *inputs, **constants), autograph=False
                     )
                     graph = function.get_concrete_function(*signature)
                 _graphs[key] = graph, num_calls + 1

@@ -40,6 +40,7 @@ class Row(Settings):
     block_errors_sq: int | None
     expected_errors: float
     expected_errors_sq: float
+    expected_errors_4th: float = dataclasses.field(default=0.0, metadata={"format": 2})
     format_version: int = 1
 
     @classmethod

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
+from vp_sionna.results.intervals import bit_error_rate
 from vp_sionna.results.settings import Settings
 from vp_sionna.results.tally import Tally
 
@@ -33,8 +33,7 @@ class StopRule(NamedTuple):
         estimate = bit_error_rate(tally, self.estimator)
         if not estimate.value > 0:
             return 0.0
-        if estimate.contributors < MIN_CONTRIBUTORS:
+        if estimate.trust < 1:
             # The interval is widened until then, so judge it by the plain standard error.
-            needed = max(MIN_CONTRIBUTORS, (1.96 / self.rel_error) ** 2 if self.rel_error else 1e30)
-            return estimate.contributors / needed
+            return min(estimate.trust, estimate.contributors * (self.rel_error / 1.96) ** 2)
         return (self.rel_error / estimate.rel_error) ** 2

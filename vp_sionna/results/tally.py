@@ -19,6 +19,8 @@ class Tally(NamedTuple):
     expected_errors_sq: float = 0.0
     invalid_vectors: int = 0
     truncated_vectors: int = 0
+    expected_errors_4th: float = 0.0
+    """Collected under importance sampling only."""
 
     def plus(self, sums: Mapping[str, float]) -> "Tally":
         """This tally with the named `sums` added.

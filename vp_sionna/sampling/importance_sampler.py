@@ -19,9 +19,9 @@ from vp_sionna.sampling.scoring import draw_sizes, errors_per_draw
 
 _PILOT_ROUNDS, _PILOT_VECTORS = 2, 20_000
 _FIRST_PILOT_DRAW = 2**45  # Beyond any budget, so that no pilot is used again.
-# A draw that cannot add this many times the mean is weighed only by chance, and then counts for
-# those left out. That adds at most this much to the relative variance per draw.
-_WORTH_WEIGHING = 30
+# A draw that cannot add this share of a typical term is weighed only by chance, and then counts for
+# those left out. That raises the variance by at most the same share.
+_WORTH_WEIGHING = 0.5
 _WEIGHED_AT_ONCE = 500
 
 
@@ -33,15 +33,15 @@ class ImportanceSampler(PrecoderSampler):
         proposal = Proposal.flat(self._link.law.num_users, point.snr.no or 1.0)
         num_draws, size = max(_PILOT_VECTORS // self._link.block_length, 2000), self._piece_size
         for number in range(_PILOT_ROUNDS):
-            start, by_class, total = _FIRST_PILOT_DRAW * (number + 1), 0.0, 0.0
+            start, by_class, squares = _FIRST_PILOT_DRAW * (number + 1), 0.0, 0.0
             point = point._replace(proposal=str(proposal))
             for first in range(start, start + num_draws, size):
                 piece = Piece(first, size, start, start + num_draws)
                 self._compile(piece, [point])
                 with self._turn():
                     errors, _, _, attributed = self._weighted(self._runner(piece), piece, point)
-                by_class, total = by_class + attributed, total + float(tf.reduce_sum(errors))
-            proposal = proposal.adapted(np.asarray(by_class), total / num_draws)
+                by_class, squares = by_class + attributed, squares + float(tf.reduce_sum(errors**2))
+            proposal = proposal.adapted(np.asarray(by_class), squares)
         return str(proposal)
 
     def _evaluate(
@@ -68,8 +68,8 @@ class ImportanceSampler(PrecoderSampler):
         """Each draw's weighted errors, validity and truncations, and each class's sum of errors."""
         link, (precoder, precision, _) = self._link, self._curves[point.curve]
         mixture = _mixture(point.proposal, link.law.num_users, link.law.num_antennas)
-        step = functools.partial(_white_draws, link, piece.size, precision)
-        key = "white", precision, link.law.zeta_db is None
+        step: Callable = functools.partial(_white_draws, link, piece.size, precision)
+        key: tuple = "white", precision, link.law.zeta_db is None
         white, uniforms = run(
             step,
             key,
@@ -88,7 +88,7 @@ class ImportanceSampler(PrecoderSampler):
         key = "per draw", precoder.modulo, precision, *sent.shapes
         errors, is_valid, truncated = run(step, key, draws._replace(estimate=None), sent, no)
 
-        threshold = _WORTH_WEIGHING * mixture.proposal.scale + np.finfo(float).tiny
+        threshold = _WORTH_WEIGHING * mixture.proposal.scale
         inputs = (
             errors,
             is_valid & piece.mask(),
@@ -155,8 +155,10 @@ def _roulette(
     threshold: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Which draws to weigh, and their errors over the chance of that, which keeps the mean."""
-    chances = tf.minimum(errors * bounds / threshold, 1)
-    return counts & (uniforms < chances), tf.math.divide_no_nan(errors, chances)
+    most = tf.where(counts, errors * bounds, tf.zeros([], errors.dtype))
+    threshold = tf.where(threshold > 0, threshold, tf.reduce_mean(most))  # A first pilot has none.
+    chances = tf.minimum(tf.math.divide_no_nan(most, threshold), 1)
+    return uniforms < chances, tf.math.divide_no_nan(errors, chances)
 
 
 def _pack(
@@ -166,4 +168,6 @@ def _pack(
     errors: tf.Tensor,
     truncated: tf.Tensor,
 ) -> tf.Tensor:
-    return packed_sums(mask, is_valid, sizes, {"expected_errors": errors}, truncated)
+    return packed_sums(
+        mask, is_valid, sizes, {"expected_errors": errors}, truncated, is_weighted=True
+    )

@@ -31,7 +31,12 @@ def directions(num_users: int) -> list[np.ndarray]:
     [4, 24, 112, 256]
     """
     # Entries of size 1 and sqrt(2). Those with a 2, or with 1 + i throughout, have a common factor.
-    shapes = [[(1,)], [(1, 1)], [(1, 1, 1), (1, 1 + 1j)], [(1, 1, 1, 1), (1, 1, 1 + 1j)]]
+    shapes: list[list[tuple]] = [
+        [(1,)],
+        [(1, 1)],
+        [(1, 1, 1), (1, 1 + 1j)],
+        [(1, 1, 1, 1), (1, 1, 1 + 1j)],
+    ]
     groups: list[np.ndarray] = []
     for of_one_norm in shapes:
         patterns = [
@@ -57,7 +62,7 @@ class Proposal:
     parts: np.ndarray
     """Each class's thousandths of the errors, [norms, c1, c2], where c = 4^-index."""
     scale: float = 0.0
-    """About the mean of the errors per draw."""
+    """The typical term of the weighted sum: the sum of their squares over their sum."""
 
     @classmethod
     def flat(cls, num_users: int, no: float) -> "Proposal":
@@ -98,9 +103,9 @@ class Proposal:
             shares = _FLAT_SHARE * shares + (1 - _FLAT_SHARE) * self.parts / self.parts.sum()
         return (1 - UNTOUCHED_SHARE) * shares
 
-    def adapted(self, errors_by_class: np.ndarray, mean_errors: float) -> "Proposal":
+    def adapted(self, errors_by_class: np.ndarray, squares: float) -> "Proposal":
         """The proposal that gives each class its share of a pilot round's errors."""
         if not errors_by_class.sum() > 0:
             return self
         parts = np.rint(_PARTS * errors_by_class / errors_by_class.sum()).astype(int)
-        return Proposal(parts, float(f"{mean_errors:.3g}"))
+        return Proposal(parts, float(f"{squares / errors_by_class.sum():.3g}"))

@@ -73,6 +73,7 @@ def packed_sums(
     sizes: dict[str, int],
     errors: dict[str, tf.Tensor],
     truncated_vectors: tf.Tensor,
+    is_weighted: bool = False,
 ) -> tf.Tensor:
     """A `Tally` as one vector, which leaves the device faster than many scalars would.
 
@@ -88,6 +89,8 @@ def packed_sums(
     for name, values in errors.items():
         per_draw[name] = tf.where(mask & is_valid, tf.cast(values, tf.float64), zero)
         per_draw[f"{name}_sq"] = tf.square(per_draw[name])
+    if is_weighted:
+        per_draw["expected_errors_4th"] = tf.square(per_draw["expected_errors_sq"])
     sums = dict(zip(per_draw, tf.unstack(tf.reduce_sum(tf.stack(list(per_draw.values())), 1))))
     sums |= {name: size * sums["draws"] for name, size in sizes.items()}
     return tf.stack(list(Tally(**sums)))

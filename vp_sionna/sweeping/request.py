@@ -50,7 +50,7 @@ class Request:
     @property
     def importance_obstacle(self) -> str | None:
         """What keeps this sweep from importance sampling, if anything does."""
-        obstacles = [
+        obstacles: list[str] = [
             name for name in ("channels", "spatial_corr", "path_loss_db") if name in self.link
         ]
         obstacles += ['estimator="count"'] * (self.estimator == "count")
