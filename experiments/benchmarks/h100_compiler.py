@@ -26,23 +26,31 @@ gpu_device_info {
 }
 """
 COMPUTATION = re.compile(r"^(ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", re.M | re.S)
-KERNEL = re.compile(r" = ([^=\n]*?) (?:fusion|custom-call|copy|sort)\(")
+KERNEL = re.compile(r" = ([^=\n]*?) (?:fusion|custom-call|copy|sort)\((?:.*?calls=%([\w.\-]+))?")
+ARITHMETIC = re.compile(r" = (\S+) (?:add|subtract|multiply|divide|compare|select)\(")
 LOOP = re.compile(r" while\(.*?body=%([\w.\-]+)(?:.*?known_trip_count\D+(\d+))?")
 ARRAY = re.compile(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
 
 
-def launches_and_bytes(hlo: str) -> tuple[int, int]:
+def work(hlo: str) -> dict[str, int]:
     """Of one call. A loop whose length depends on the data counts once."""
     bodies = {"main" if entry else name: text for entry, name, text in COMPUTATION.findall(hlo)}
 
-    def kernels(name: str) -> list[str]:
+    def kernels(name: str) -> list[tuple[str, str]]:
         looped = (kernels(body) * int(trips or 1) for body, trips in LOOP.findall(bodies[name]))
         return [*KERNEL.findall(bodies[name]), *(kernel for run in looped for kernel in run)]
 
-    outputs = kernels("main")
-    arrays = ARRAY.findall(" ".join(outputs))
-    bits = sum(int(width or 8) * math.prod(json.loads(f"[{shape}]")) for width, shape in arrays)
-    return len(outputs), bits // 8
+    def sizes(types: list[str]) -> list[tuple[int, int]]:
+        arrays = ARRAY.findall(" ".join(types))
+        return [(int(bits or 8), math.prod(json.loads(f"[{shape}]"))) for bits, shape in arrays]
+
+    launched = kernels("main")
+    results = [found for _, body in launched for found in ARITHMETIC.findall(bodies.get(body, ""))]
+    return {
+        "launches": len(launched),
+        "bytes": sum(bits * count for bits, count in sizes([types for types, _ in launched])) // 8,
+        "operations": sum(count for _, count in sizes(results)),
+    }
 
 
 def main() -> None:
@@ -62,9 +70,7 @@ def main() -> None:
             built = topology.devices[0].client.compile(
                 module, devices, compiler.get_compile_options(1, 1), []
             )
-        launches, written = launches_and_bytes(built.hlo_modules()[0].to_string())
-        flops = built.cost_analysis().get("flops", math.nan)
-        print(json.dumps({"launches": launches, "bytes": written, "operations": flops}), flush=True)
+        print(json.dumps(work(built.hlo_modules()[0].to_string())), flush=True)
 
 
 if __name__ == "__main__":

@@ -81,7 +81,7 @@ def test_weighted_errors_with_a_heavy_tail_do_not_look_settled():
         }
         return Tally(10**5, 10**5, 8 * 10**5, **sums)
 
-    even, heavy = (tally(1e-6 * np.arange(1, 50_000) ** -power) for power in (0.2, 0.6))
+    even, heavy = (tally(1e-6 * np.arange(1, 50_000) ** -power) for power in (0.2, 0.75))
     rule = StopRule("weighted", 0.1, 10**9)
     assert bit_error_rate(heavy, "weighted").contributors > 1000
     assert (rule.verdict(even), rule.verdict(heavy)) == ("precision", "unfinished")
