@@ -34,6 +34,7 @@ ARRAY = re.compile(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]")
 
 def work(hlo: str) -> dict[str, int]:
     """Of one call. A loop whose length depends on the data counts once."""
+    hlo = re.sub(r"/\*.*?\*/", "", hlo)
     bodies = {"main" if entry else name: text for entry, name, text in COMPUTATION.findall(hlo)}
 
     def kernels(name: str) -> list[tuple[str, str]]:

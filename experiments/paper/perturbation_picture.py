@@ -10,7 +10,7 @@ H, SYMBOLS, TAU = np.array([[1.0, 0.75], [0.5, 0.55]]), np.array([1, -1]), 4
 
 
 def run(study: Study) -> None:
-    copies = SYMBOLS + TAU * np.array(list(itertools.product(range(-2, 3), repeat=2)))
+    copies = SYMBOLS + TAU * np.array(list(itertools.product(range(-6, 7), repeat=2)))
     sent = copies @ np.linalg.inv(H).T
     powers = np.sum(sent**2, 1)
     marked = {"s, as zero forcing sends it": len(copies) // 2, "the best s + τt": powers.argmin()}

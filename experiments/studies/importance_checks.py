@@ -6,8 +6,6 @@ import math
 import time
 from unittest import mock
 
-import numpy as np
-
 import vp_sionna as vp
 from experiments.common.study import ROOT, Study, main
 from experiments.common.timing import seconds
@@ -15,12 +13,6 @@ from vp_sionna.sampling import importance_sampler, precoder_sampler
 from vp_sionna.sampling.scoring import errors_per_draw
 from vp_sionna.sampling.step_cache import StepCache
 
-# (precoder, SNR, the reference's BER, budget)
-COVERAGE = [
-    ("thp", 40, 2.476e-6, 10**6),
-    ("fse", 30, 1.147e-7, 400_000),
-    ("fse:ordering=sorted", 30, 1.98e-8, 400_000),
-]
 TIMED = [("fse", 4, 30), ("se:reduction=lll", 4, 26), ("fse:ordering=sorted", 8, 21)]
 LINKS = {
     "`fse` 2x2, 26 dB": ("fse", 26, {"num_users": 2}),
@@ -88,23 +80,6 @@ def run(study: Study) -> None:
     study.table("importance_checks", header, table)
 
 
-def coverage(study: Study) -> None:
-    """How often the interval holds the reference's BER, with the stop rule in play."""
-    table, seeds = [], range(study.size(100, 1))
-    for name, snr_db, ber, budget in study.size(COVERAGE, COVERAGE[:1]):
-        options = {"sampling": "importance", "rel_error": 0.25, "max_vectors": budget}
-        rows = [
-            study.sweep("importance_coverage", name, snr_db, seed=s, **options).rows[0]
-            for s in seeds
-        ]
-        covers = np.array([row.ber_low <= ber <= row.ber_high for row in rows])
-        stopped = np.array([row.stop == "precision" for row in rows])
-        among_stopped = f"{covers[stopped].sum()} of {stopped.sum()}"
-        table.append([f"`{name}`", snr_db, f"{budget:,}", f"{covers.mean():.0%}", among_stopped])
-    header = ["precoder, 4x4", "SNR, dB", "budget", "covered", "of those that ended on precision"]
-    study.table("importance_coverage", header, table)
-
-
 def squared_errors(*inputs: object, **options: object) -> tuple:
     """In place of the errors. Their weighted mean gives the variance that plain sampling has."""
     errors, *others = errors_per_draw(*inputs, **options)
@@ -138,4 +113,4 @@ def speed(study: Study) -> None:
 
 
 if __name__ == "__main__":
-    main(run, speed, coverage)
+    main(run, speed)

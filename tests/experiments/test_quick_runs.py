@@ -14,7 +14,7 @@ SCRIPTS = {
     "studies": "sorted_order coded_link ofdm_umi realistic_links error_floors",
     "benchmarks": "hardware throughput table_mode time_to_precision whole_sweeps first_runs",
     "benchmarks.gpu_cost": "gpu_cost",
-    "studies.importance_checks": "importance_checks importance_coverage",
+    "studies.importance_checks": "importance_checks importance_speed",
     "studies.interval_coverage": "coverage",
     "benchmarks.dask_overhead": "dask_overhead",
 }
