@@ -28,6 +28,7 @@ def test_the_readme_example_decodes_its_bits():
     assert ((page["llr"].numpy() > 0) != page["bits"].numpy()).mean() < 2e-3
 
 
+@pytest.mark.system
 def test_the_sionna_guide_decodes_its_bits():
     page = run_page("docs/sionna.md")
     assert (page["decoded"].numpy() != page["bits"].numpy()).mean() < 0.01

@@ -6,6 +6,7 @@ from experiments.paper import (
     ber_vs_candidates,
     complexity_ratio,
     csi_bound,
+    error_floors,
     imperfect_csi,
     leaf_metrics,
     node_counts,
@@ -34,5 +35,6 @@ if __name__ == "__main__":
         node_counts.run,
         leaf_metrics.run,
         compare,
+        error_floors.run,
         reference_check.run,
     )

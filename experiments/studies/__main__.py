@@ -5,7 +5,6 @@ from experiments.studies import (
     block_normalization,
     coded_link,
     csi_regularization,
-    error_floors,
     ofdm_umi,
     realistic_links,
     sorted_order,
@@ -21,5 +20,4 @@ if __name__ == "__main__":
         ofdm_umi.run,
         realistic_links.run,
         training.run,
-        error_floors.run,
     )

@@ -51,7 +51,7 @@ def run(study: Study) -> None:
     for seed, theirs in enumerate(deep):
         name = "se:reduction=lll" if theirs["precoder"] == "se" else theirs["precoder"]
         ours = measure(
-            name, float(theirs["snr_db"]), seed=seed, rel_error=0.15, max_vectors=30_000_000
+            name, float(theirs["snr_db"]), seed=seed, rel_error=0.15, max_vectors=15_000_000
         )
         case = f"`{theirs['precoder']}` 4x4, {theirs['snr_db']} dB"
         table.append(

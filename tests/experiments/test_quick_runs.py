@@ -10,8 +10,8 @@ from experiments.common import readings
 
 ROOT = Path(__file__).parents[2]
 SCRIPTS = {
-    "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper reference",
-    "studies": "sorted_order coded_link ofdm_umi realistic_links error_floors",
+    "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper error_floors",
+    "studies": "sorted_order coded_link ofdm_umi realistic_links",
     "benchmarks": "hardware throughput table_mode time_to_precision whole_sweeps first_runs",
     "benchmarks.gpu_cost": "gpu_cost",
     "studies.importance_checks": "importance_checks importance_speed",

@@ -27,7 +27,7 @@ PRECODERS = {
         pytest.param("sphere", 2, "cpu", False, marks=pytest.mark.system),
         pytest.param("fse", 9, "cpu", True, marks=pytest.mark.system),
         ("fse", 2, "gpu", False),
-        ("qrdm, sorted", 2, "gpu", True),
+        pytest.param("qrdm, sorted", 2, "gpu", True, marks=pytest.mark.system),
         pytest.param("fse", 4, "gpu", True, marks=pytest.mark.system),
         pytest.param("fse", 6, "gpu", True, marks=pytest.mark.system),
         pytest.param("qrdm, sorted", 10, "gpu", True, marks=pytest.mark.system),
@@ -67,11 +67,15 @@ def test_no_constant_grows_with_the_batch(monkeypatch, form):
     monkeypatch.setenv(forms.FORM_VARIABLE, form)
     layers = vp.FSEPrecoder(), vp.QRDMPrecoder(3, ordering="sorted"), vp.SpherePrecoder()
     function = tf.function(lambda s, h: [p(s, h, 0.1) for p in layers], jit_compile=True)
-    inputs = reference.single(*reference.link(100_000, 2))
-    program = function.experimental_get_compiler_ir(*map(tf.constant, inputs))(
-        stage="hlo_serialized"
+    small, large = (
+        len(
+            function.experimental_get_compiler_ir(*map(tf.constant, reference.link(size, 2)))(
+                "hlo_serialized"
+            )
+        )
+        for size in (1000, 100_000)
     )
-    assert len(program) < 400_000  # One value per vector would take that much.
+    assert large - small < 100_000  # One byte per vector would take that much.
 
 
 def test_the_series_is_a_sine():

@@ -69,7 +69,7 @@ def test_scaling_channel_and_noise_together_changes_nothing(make):
     assert_same([small_x, small_gamma * 1e-12], [x, gamma], 1e-4)
 
 
-@pytest.mark.parametrize("xla", [False, True])
+@pytest.mark.parametrize("xla", [False, pytest.param(True, marks=pytest.mark.system)])
 def test_traced_with_an_unknown_batch_size_it_equals_eager(make, xla):
     precoder = make()
     specs = [tf.TensorSpec([None, *tail], tf.complex128) for tail in ([3, 2], [1, 2, 3])]

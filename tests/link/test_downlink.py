@@ -26,7 +26,7 @@ def test_sim_ber_meets_the_closed_form_in_every_graph_mode(graph_mode):
     np.testing.assert_allclose(ber, mrt_ber(snr_db, 2), rtol=0.06)
 
 
-@pytest.mark.parametrize("graph_mode", ["graph", "xla"])
+@pytest.mark.parametrize("graph_mode", ["graph", pytest.param("xla", marks=pytest.mark.system)])
 def test_plot_ber_meets_a_reference_row_with_csi_error(graph_mode):
     model = vp.DownlinkModel(vp.THPPrecoder(9, regularization=2), zeta_db=25)
     ber, _ = phy.utils.PlotBER().simulate(
@@ -48,7 +48,7 @@ def test_a_non_finite_link_raises_or_poisons_its_batch():
     assert np.isnan(tf.function(model, jit_compile=True)(4, 10.0)[1]).all()
 
 
-@pytest.mark.parametrize("graph_mode", ["graph", "xla"])
+@pytest.mark.parametrize("graph_mode", ["graph", pytest.param("xla", marks=pytest.mark.system)])
 def test_the_coded_link_has_a_waterfall_under_sim_ber(graph_mode):
     model = vp.CodedDownlinkModel(vp.FSEPrecoder(), 2, 2, k=60, n=120)
     ber, bler = phy.utils.sim_ber(model, [-8.0, 9.0], 50, 1, graph_mode=graph_mode, verbose=False)

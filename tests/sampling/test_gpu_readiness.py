@@ -14,6 +14,7 @@ SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", 
 SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")] + ["fse:reduction=lll"]
 # Solver calls, host callbacks, and all that TF32 can round.
 FORBIDDEN = ("Qr", "Svd", "Cholesky", "Matrix", "PyFunc", "MatMul", "Einsum", "Conv", "Dot")
+pytestmark = pytest.mark.system
 needs_gpu = pytest.mark.skipif(not tf.config.list_physical_devices("GPU"), reason="no GPU")
 
 
@@ -34,7 +35,7 @@ def nodes_of(step):
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
-@pytest.mark.parametrize("precision", ["single", pytest.param("double", marks=pytest.mark.system)])
+@pytest.mark.parametrize("precision", ["single", "double"])
 def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypatch, precision):
     steps, trace = [], step_cache._trace
     monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
@@ -108,7 +109,6 @@ def test_the_kernel_check_can_fail():
     assert any(map(xla_kernel_is_missing, nodes_of(step)))
 
 
-@pytest.mark.system
 def test_every_step_compiles_under_xla_and_gives_the_counts_of_graph_mode():
     graph, xla = (small_sweep(SPECS, 12, max_vectors=500, mode=mode) for mode in ("graph", "xla"))
     for ours, theirs in zip(xla.rows, graph.rows):

@@ -55,7 +55,7 @@ class FSEPrecoder(Precoder):
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         size = self.num_candidates, self.num_full_levels
         if self.mode == "table":
-            return fse_table_search(matrix(lower), symbols, self.qam, *size)
+            return fse_table_search(matrix(lower), symbols, self.search_qam, *size)
         return fse_search(matrix(lower), symbols, self.tau, *size, self.reduction == "lll")
 
     def num_largest_pivots(self) -> int:
@@ -64,7 +64,7 @@ class FSEPrecoder(Precoder):
     def values_per_vector(self, num_users: int) -> int:
         values = 2 * num_users * self.num_candidates**self.num_full_levels
         if self.mode == "table":
-            columns = self.qam.size * self.num_candidates
+            columns = self.search_qam.size * self.num_candidates
             values = values * self.num_candidates + num_users * (2 * num_users + 1) * columns
         return values
 

@@ -94,7 +94,7 @@ class OFDMPrecoder(GridLayer):
         constellation.warn_of_foreign_symbols(s[:, :, :num_data], precoder.num_bits_per_symbol)
         if user_gains is not None:
             user_gains = gain_input("user_gains", user_gains, real_type)[..., None, :]
-        amplitudes = precoder.amplitudes(h, user_gains)
+        amplitudes = precoder.user_amplitudes(h, user_gains)
         each = tf.ones_like(s, real_type) * (1.0 if amplitudes is None else amplitudes)
 
         data = precoder.precode_unnormalized(

@@ -12,10 +12,10 @@ def check_precoder(precoder: Any) -> Precoder:
     """Return `precoder` if it is one that the receivers can follow."""
     if not isinstance(precoder, Precoder):
         raise TypeError(f"precoder must be a layer such as vp.FSEPrecoder(), got {precoder!r}")
-    if precoder.modulo and not math.isclose(precoder.tau, precoder.qam.tau, rel_tol=1e-6):
+    if precoder.modulo and not math.isclose(precoder.tau, precoder.search_qam.tau, rel_tol=1e-6):
         raise ValueError(
             f"{type(precoder).__name__} has tau = {precoder.tau:g}, but the receivers take the "
-            f"modulo of the constellation, {precoder.qam.tau:g}; for another period, write the "
+            f"modulo of the constellation, {precoder.search_qam.tau:g}; for another period, write the "
             "link as a model with its own receiver"
         )
     return precoder

@@ -119,14 +119,14 @@ class Precoder(LinkLayer):
                 setattr(cls, public, vars(cls)[private])
 
     @property
-    def qam(self) -> Qam:
+    def search_qam(self) -> Qam:
         """The constellation; of several, the largest, to whose period the others are scaled."""
         return Qam(int(np.max(self.num_bits_per_symbol)))
 
     @property
     def tau(self) -> float:
         """The period of the modulo."""
-        return self.qam.tau
+        return self.search_qam.tau
 
     @no_autograph
     def call(
@@ -217,7 +217,7 @@ class Precoder(LinkLayer):
         """Search and filter the real `symbols` [K, F, C]."""
         return encode_perturbed(factors, symbols, self.tau, self.search, self._periods)
 
-    def amplitudes(self, h: tf.Tensor, user_gains: tf.Tensor | None) -> tf.Tensor | None:
+    def user_amplitudes(self, h: tf.Tensor, user_gains: tf.Tensor | None) -> tf.Tensor | None:
         """Each user's amplitude [..., U] on the channel h [..., U, M]; None for all ones."""
         powers = tf.reduce_sum(squared(h), -1)
         own = self.factor_rule.amplitudes(
@@ -310,7 +310,7 @@ class Precoder(LinkLayer):
         is_brief: bool,
     ) -> Precoding:
         """If `is_brief`, with None for the details, so that a graph need not compute them."""
-        amplitudes = self.amplitudes(h, user_gains)
+        amplitudes = self.user_amplitudes(h, user_gains)
         raw = self.precode_unnormalized(s, h, noise, amplitudes)
         power = self.per_block(raw.gamma, -1)[..., None]
         gammas = power / (

@@ -17,7 +17,7 @@ from vp_sionna.sampling.proposal import Proposal
 from vp_sionna.sampling.sampler import Piece, packed_sums
 from vp_sionna.sampling.scoring import draw_sizes, errors_per_draw
 
-_PILOT_ROUNDS, _PILOT_VECTORS = 2, 20_000
+_PILOT_ROUNDS, _PILOT_VECTORS, _LEAST_PILOT_DRAWS = 2, 20_000, 2000
 _FIRST_PILOT_DRAW = 2**45  # Beyond any budget, so that no pilot is used again.
 # A draw that cannot add this share of a typical term is weighed only by chance, and then counts for
 # those left out. That raises the variance by at most the same share.
@@ -31,7 +31,9 @@ class ImportanceSampler(PrecoderSampler):
     def adapt(self, point: SamplePoint) -> str:
         """The proposal for `point`, from pilot rounds."""
         proposal = Proposal.flat(self._link.law.num_users, point.snr.no or 1.0)
-        num_draws, size = max(_PILOT_VECTORS // self._link.block_length, 2000), self._piece_size
+        num_draws = max(_PILOT_VECTORS // self._link.block_length, _LEAST_PILOT_DRAWS)
+        # A tiny batch size would cut the pilots into thousands of calls.
+        size = max(self._piece_size, min(self._fitting_size, _LEAST_PILOT_DRAWS // 4))
         for number in range(_PILOT_ROUNDS):
             start, by_class, squares = _FIRST_PILOT_DRAW * (number + 1), 0.0, 0.0
             point = point._replace(proposal=str(proposal))

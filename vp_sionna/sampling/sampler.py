@@ -29,7 +29,7 @@ class Sampler(abc.ABC):
 
     def __init__(self, batch_size: int, piece_size: int, mode: str) -> None:
         self.batch_size, self.mode = batch_size, mode
-        self._piece_size = min(batch_size, piece_size)
+        self._fitting_size, self._piece_size = piece_size, min(batch_size, piece_size)
 
     def sample(self, start: int, stop: int, points: list[SamplePoint]) -> dict[str, np.ndarray]:
         """Each field of `Tally` as [batches, points], for the batches that hold [start, stop)."""

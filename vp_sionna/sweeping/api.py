@@ -119,7 +119,7 @@ def sweep(
 
     from vp_sionna.sweeping.checkpoint import Checkpoint
 
-    with Checkpoint.open(out, checks.flag("overwrite", overwrite)) as checkpoint:
+    with Checkpoint.open(out, checks.flag("overwrite", overwrite or False)) as checkpoint:
         checkpoint.check_compatible(request.seed, request.known_settings())
         from vp_sionna.sweeping.run import run_sweep  # Loads TensorFlow.
 

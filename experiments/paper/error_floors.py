@@ -11,7 +11,7 @@ from experiments.common.study import Study, main, panels, with_interval
 CURVES = {
     "FSE-p2, reduced": ("fse:reduction=lll", range(0, 33, 2)),
     "Optimum": ("se:reduction=lll", range(0, 33, 2)),
-    "FSE-p2, sorted": ("fse:ordering=sorted", [*range(0, 27, 2), 30]),
+    "FSE-p2, sorted": ("fse:ordering=sorted", range(0, 27, 2)),
     "FSE-p2": ("fse", [*range(0, 27, 2), 30, 35, 40]),
     "THP": ("thp", range(0, 41, 4)),
 }
@@ -24,7 +24,7 @@ def run(study: Study) -> None:
         # The floors need far more draws than the rest, so they are measured more coarsely.
         options = {
             "rel_error": 0.1 if "lll" in name else 0.25,
-            "max_vectors": 30_000_000,
+            "max_vectors": 10_000_000,
             "num_users": study.size(4, 1),
         }
         started = time.perf_counter()
@@ -44,7 +44,7 @@ def run(study: Study) -> None:
         )
         rows = [*results.rows, *rows]
     figure, (ax,) = panels()
-    vp.Results(rows).plot(ax=ax)
+    vp.Results([row for row in rows if row.stop == "precision"] or rows).plot(ax=ax)
     ax.set(title="4x4, QPSK", ylim=(1e-10, 1))
     study.figure("error_floors", figure)
     header = [
