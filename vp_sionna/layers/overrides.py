@@ -15,8 +15,8 @@ def check_precoder(precoder: Any) -> Precoder:
     if precoder.modulo and not math.isclose(precoder.tau, precoder.search_qam.tau, rel_tol=1e-6):
         raise ValueError(
             f"{type(precoder).__name__} has tau = {precoder.tau:g}, but the receivers take the "
-            f"modulo of the constellation, {precoder.search_qam.tau:g}; for another period, write the "
-            "link as a model with its own receiver"
+            f"modulo of the constellation, {precoder.search_qam.tau:g}; for another period, "
+            "write the link as a model with its own receiver"
         )
     return precoder
 

@@ -65,7 +65,7 @@ def _suggest_importance(plan: Plan) -> None:
         and not request.importance_obstacle
     ):
         print(
-            f"{count} points ended on their budget. Low BERs need far fewer vectors with "
+            f"The budget ended {count} of the points. Low BERs need far fewer vectors with "
             '--sampling importance (in Python, sampling="importance").',
             file=sys.stderr,
         )
