@@ -4,7 +4,6 @@ from experiments.benchmarks import (
     against_release,
     eager_calls,
     exact_search,
-    scaling,
     table_mode,
     throughput,
     time_to_precision,
@@ -19,5 +18,4 @@ if __name__ == "__main__":
         exact_search.run,
         table_mode.run,
         time_to_precision.run,
-        scaling.run,
     )

@@ -11,8 +11,8 @@ from experiments.common.study import Study, main, panels, with_interval
 CURVES = {
     "FSE-p2, reduced": ("fse:reduction=lll", range(0, 33, 2)),
     "Optimum": ("se:reduction=lll", range(0, 33, 2)),
-    "FSE-p2, sorted": ("fse:ordering=sorted", range(0, 27, 2)),
-    "FSE-p2": ("fse", [*range(0, 27, 2), 30, 35, 40]),
+    "FSE-p2, sorted": ("fse:ordering=sorted", range(0, 25, 2)),
+    "FSE-p2": ("fse", [*range(0, 27, 2), 30, 40]),
     "THP": ("thp", range(0, 41, 4)),
 }
 DEPTHS = 1e-4, 1e-6, 1e-8, 1e-10
@@ -24,14 +24,19 @@ def run(study: Study) -> None:
         # The floors need far more draws than the rest, so they are measured more coarsely.
         options = {
             "rel_error": 0.1 if "lll" in name else 0.25,
-            "max_vectors": 10_000_000,
+            "max_vectors": 5_000_000,
             "num_users": study.size(4, 1),
         }
         started = time.perf_counter()
         results = study.sweep(
             f"floor_{len(table)}", {label: name}, snr_db, sampling="importance", **options
         )
-        seconds, curve = time.perf_counter() - started, results.curve(label)
+        seconds = time.perf_counter() - started
+        # A point that ran out of its budget is usually too low.
+        results = vp.Results(
+            [row for row in results.rows if row.stop == "precision" or study.quick]
+        )
+        curve = results.curve(label)
         last = np.log10(curve["ber"][-2] / curve["ber"][-1]) * 10 / np.diff(curve["snr_db"])[-1]
         table.append(
             [
@@ -44,7 +49,7 @@ def run(study: Study) -> None:
         )
         rows = [*results.rows, *rows]
     figure, (ax,) = panels()
-    vp.Results([row for row in rows if row.stop == "precision"] or rows).plot(ax=ax)
+    vp.Results(rows).plot(ax=ax)
     ax.set(title="4x4, QPSK", ylim=(1e-10, 1))
     study.figure("error_floors", figure)
     header = [

@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[2]
 SCRIPTS = {
     "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper error_floors",
     "studies": "sorted_order coded_link ofdm_umi realistic_links",
-    "benchmarks": "hardware throughput table_mode time_to_precision whole_sweeps first_runs",
+    "benchmarks": "hardware throughput table_mode time_to_precision first_runs",
     "benchmarks.gpu_cost": "gpu_cost",
     "studies.importance_checks": "importance_checks importance_speed",
     "studies.interval_coverage": "coverage",

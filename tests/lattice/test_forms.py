@@ -68,9 +68,8 @@ def test_no_constant_grows_with_the_batch(monkeypatch, form):
     layers = vp.FSEPrecoder(), vp.QRDMPrecoder(3, ordering="sorted"), vp.SpherePrecoder()
     function = tf.function(lambda s, h: [p(s, h, 0.1) for p in layers], jit_compile=True)
     inputs = (map(tf.constant, reference.link(size, 2)) for size in (1000, 100_000))
-    small, large = (len(function.experimental_get_compiler_ir(*x)("hlo_serialized")) for x in inputs)
-        )
-        for size in (1000, 100_000)
+    small, large = (
+        len(function.experimental_get_compiler_ir(*x)("hlo_serialized")) for x in inputs
     )
     assert large - small < 100_000  # One byte per vector would take that much.
 
