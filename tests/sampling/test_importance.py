@@ -53,6 +53,11 @@ def test_deep_reference_rows_are_met(theirs):
     assert ours.ber == pytest.approx(float(theirs["ber"]), abs=3.5 * error)
 
 
+def test_an_error_floor_s_heavy_tail_is_warned_of():
+    with pytest.warns(RuntimeWarning, match="a few draws carry the errors of 'fse'"):
+        small_sweep("fse", 40, num_users=4, max_vectors=50_000, **IMPORTANCE)
+
+
 def test_it_agrees_with_plain_sampling_with_csi_error_blocks_and_16_qam():
     options = {"num_antennas": 3, "zeta_db": 20, "block_length": 2, "num_bits_per_symbol": 4}
     plain, weighted = (

@@ -21,6 +21,9 @@ from vp_sionna.sweeping.replay import with_current_digests
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.schedule import run_points
 
+# Beyond this many weighted draws per effective one, the errors have a heavy tail.
+_HEAVY_TAIL_DRAWS = 1000
+
 
 def run_sweep(
     request: Request, checkpoint: Checkpoint, workers: int | None, client: Any, progress: bool
@@ -92,6 +95,15 @@ def _announce(plan: Plan, pool: Pool, is_shown: bool) -> None:
 
 
 def _warn_about(rows: list[Row]) -> None:
+    for row in rows:
+        if row.sampling == "importance" and row.draws > _HEAVY_TAIL_DRAWS * row.contributors > 0:
+            warnings.warn(
+                f"at {row.key[1]:g} dB a few draws carry the errors of {row.precoder!r}, as on an "
+                "error floor, so its BER and interval may both be too low; confirm them with a "
+                "smaller --rel-error and a larger budget",
+                RuntimeWarning,
+                stacklevel=4,
+            )
     messages = {
         "invalid_vectors": "{count} vectors of {label!r} gave no finite result, so those points "
         "have no BER. A singular channel needs regularization > 0 or double precision; a model "
