@@ -1,7 +1,7 @@
 """Complex LLL reduction of a batch of triangular bases.
 
-A round size-reduces every column, and then swaps all even or all odd neighbours that break the
-Lovasz condition. A complex matrix is a real tensor [2, rows, columns, C] of its two parts.
+A round takes all even or all odd pairs of neighbours, size-reduces within each, and swaps those
+that break the Lovasz condition. A complex matrix is a real tensor [2, rows, columns, C] of its parts.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +15,8 @@ from vp_sionna.lattice.forms import materialize, settle
 
 DELTA = 0.99
 ROUNDS_PER_COLUMN = 16
+# No swap depends on the full size reduction, which costs most. It only keeps the entries small.
+_ROUNDS_PER_SIZE_REDUCTION = 8
 
 
 class Reduced(NamedTuple):
@@ -39,15 +41,21 @@ def reduce_basis(r: tf.Tensor) -> Reduced:
     if size == 1:
         return state
 
-    def one_round(number: tf.Tensor, last_swap: tf.Tensor, old: Reduced) -> tuple[Any, ...]:
-        new, has_swapped = _swap_neighbours(forms.loop(_size_reduce, old, size - 1), number % 2)
-        new = Reduced(*(tf.ensure_shape(x, y.shape) for x, y in zip(new, old)))
-        return number + 1, tf.where(has_swapped, number, last_swap), new
-
     def goes_on(number: tf.Tensor, last_swap: tf.Tensor, _: Reduced) -> tf.Tensor:
         return (number - last_swap <= 2) & (number < ROUNDS_PER_COLUMN * size)
 
-    return tf.while_loop(goes_on, one_round, (tf.constant(0), tf.constant(-1), state))[2]
+    def one_round(number: tf.Tensor, last_swap: tf.Tensor, old: Reduced) -> tuple[Any, ...]:
+        new, has_swapped = _reduce_neighbours(old, number % 2)
+        new = Reduced(*(tf.ensure_shape(x, y.shape) for x, y in zip(new, old)))
+        return number + 1, tf.where(has_swapped, number, last_swap), new
+
+    def one_cycle(*old: Any) -> tuple[Any, ...]:
+        *counters, new = tf.while_loop(
+            goes_on, one_round, old, maximum_iterations=_ROUNDS_PER_SIZE_REDUCTION
+        )
+        return *counters, forms.loop(_size_reduce, new, size - 1)
+
+    return tf.while_loop(goes_on, one_cycle, (tf.constant(0), tf.constant(-1), state))[2]
 
 
 def _size_reduce(step: Any, state: Reduced) -> Reduced:
@@ -65,8 +73,8 @@ def _size_reduce(step: Any, state: Reduced) -> Reduced:
     return Reduced(r, transform, tf.where(is_own, inverse + materialize(added)[:, None], inverse))
 
 
-def _swap_neighbours(state: Reduced, parity: tf.Tensor) -> tuple[Reduced, tf.Tensor]:
-    """Swap the pairs that start at `parity`, and rotate their rows to make r triangular again."""
+def _reduce_neighbours(state: Reduced, parity: Any) -> tuple[Reduced, tf.Tensor]:
+    """One round on the pairs that start at `parity`. A rotation makes r triangular again."""
     r, transform, inverse = state
     size = r.shape[1]
     index = tf.range(size)
@@ -79,21 +87,34 @@ def _swap_neighbours(state: Reduced, parity: tf.Tensor) -> tuple[Reduced, tf.Ten
         materialize(tf.gather(entries, row * size + column, axis=1))
         for row, column in ((first, first), (first, second), (second, second))
     )
+    is_paired, zero = (first < second)[:, None], tf.zeros([], r.dtype)
+    mu = settle(tf.where(is_paired, tf.math.rint(a / d[0]), zero))
+    a = materialize(a - mu * d[0])
     new_square = tf.square(a[0]) + tf.square(a[1]) + tf.square(b[0])
-    swaps = settle((new_square < DELTA * tf.square(d[0])) & (first < second)[:, None])
-    scale = tf.where(swaps, tf.math.rsqrt(new_square), tf.zeros([], r.dtype))
+    swaps = settle((new_square < DELTA * tf.square(d[0])) & is_paired)
+    scale = tf.where(swaps, tf.math.rsqrt(new_square), zero)
     own_real = tf.where(is_first[:, None], a[0], -a[0]) * scale + tf.cast(~swaps, r.dtype)
     own, other = materialize(tf.stack([own_real, -a[1] * scale])), materialize(b[0] * scale)
 
+    # The second column loses mu times the first, so in the inverse the first row gains.
+    was_second = tf.equal(is_first[:, None], swaps)
+    lost = materialize(tf.where(was_second, -mu, zero))[:, None]
+    gained = materialize(tf.where(was_second, zero, mu))[:, :, None]
     r, transform = (
-        materialize(tf.where(swaps, tf.gather(x, partner, axis=2), x)) for x in (r, transform)
+        materialize(_mixed(x, tf.gather(x, partner, axis=2), swaps, lost)) for x in (r, transform)
     )
     r = _times(own[:, :, None], r) + other[:, None] * tf.gather(r, partner, axis=1)
-    inverse = tf.where(swaps[:, None], tf.gather(inverse, partner, axis=1), inverse)
+    inverse = _mixed(inverse, tf.gather(inverse, partner, axis=1), swaps[:, None], gained)
     return Reduced(r, transform, inverse), tf.reduce_any(swaps)
+
+
+def _mixed(own: tf.Tensor, partner: tf.Tensor, swaps: tf.Tensor, multiple: tf.Tensor) -> tf.Tensor:
+    """Whichever of a pair takes this place, plus a `multiple` of the other."""
+    partner = materialize(partner)
+    return tf.where(swaps, partner, own) + _times(multiple, tf.where(swaps, own, partner))
 
 
 def _times(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """The elementwise complex product."""
-    signs = tf.constant([[[[-1]]], [[[1]]]], b.dtype)
-    return a[0] * b + a[1] * signs * tf.reverse(b, [0])
+    is_real = tf.constant([[[[True]]], [[[False]]]])
+    return a[0] * b + a[1] * tf.where(is_real, -b[1], b[0])

@@ -28,7 +28,12 @@ def complex_vector(x: tf.Tensor) -> tf.Tensor:
 def real_channel(h: tf.Tensor) -> tf.Tensor:
     """The transpose of H = [[Re h, -Im h], [Im h, Re h]], from h [C, U, M] to [2M, K, C]."""
     re, im = (materialize(tf.transpose(part(h))) for part in (tf.math.real, tf.math.imag))
-    halves = [materialize(tf.concat(pair, 1)) for pair in ([re, im], [-im, re])]
+    return real_matrix(re, -im)
+
+
+def real_matrix(re: tf.Tensor, im: tf.Tensor) -> tf.Tensor:
+    """[[re, -im], [im, re]], from parts [rows, columns, C]."""
+    halves = [materialize(tf.concat(pair, 1)) for pair in ([re, -im], [im, re])]
     return materialize(tf.concat(halves, 0))
 
 

@@ -12,6 +12,7 @@ from vp_sionna.lattice.elementwise import dot_rows
 from vp_sionna.lattice.factorization import Basis, Factors, factorize
 from vp_sionna.lattice.forms import materialize, settle
 from vp_sionna.lattice.lll import reduce_basis
+from vp_sionna.lattice.real_form import real_matrix
 
 
 def factorize_reduced(
@@ -46,17 +47,12 @@ def _reduced_basis(
     _, *matrices = reduce_basis(materialize(backwards))
     # A channel that could not be factorised must stay unusable.
     poison = 0 * lower[0, 0]
-    transform, inverse = (_real_form(tf.reverse(x, [1, 2])) + poison for x in matrices)
+    transform, inverse = (
+        real_matrix(*tf.unstack(tf.reverse(x, [1, 2]))) + poison for x in matrices
+    )
     if pairs_stay_together:
         transform, inverse = (
             tf.gather(transform, interleaved, axis=1),
             tf.gather(inverse, interleaved),
         )
     return Basis(settle(tf.stop_gradient(transform)), settle(tf.stop_gradient(inverse)))
-
-
-def _real_form(x: tf.Tensor) -> tf.Tensor:
-    re, im = tf.unstack(x)
-    return materialize(
-        tf.concat([materialize(tf.concat(pair, 1)) for pair in ([re, -im], [im, re])], 0)
-    )
