@@ -72,6 +72,16 @@ def test_wide_searches_around_the_ideal_child_are_exact():
         np.testing.assert_array_equal(found.perturbation, exact)
 
 
+def test_single_precision_reduces_a_condition_number_of_ten_thousand():
+    s, h = reference.link(200, 12)
+    left, values, right = np.linalg.svd(h)
+    values[:, -1] = values[:, 0] / 1e4
+    s, h = reference.single(s, left * values[:, None] @ right)
+    x, gamma = vp.THPPrecoder(reduction="lll", regularization=0)(s, h, 0.0)
+    z, _ = vp.ModuloReceiver()(reference.received(h, x), gamma, 0.0)
+    np.testing.assert_allclose(z, s, atol=0.05)
+
+
 def test_a_channel_that_reaches_the_cap_is_still_precoded_correctly(monkeypatch):
     s, h = ill_conditioned(20, 4)
     precoder = vp.THPPrecoder(reduction="lll", regularization=0)

@@ -1,9 +1,10 @@
 """Complex LLL reduction of a batch of triangular bases.
 
 A round takes all even or all odd pairs of neighbours, size-reduces within each, and swaps those
-that break the Lovasz condition. A complex matrix is a real tensor [2, rows, columns, C] of its parts.
+that break the Lovasz condition. A complex matrix is a real tensor [2, rows, columns, C].
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,9 @@ from vp_sionna.lattice.forms import materialize, settle
 
 DELTA = 0.99
 ROUNDS_PER_COLUMN = 16
-# No swap depends on the full size reduction, which costs most. It only keeps the entries small.
-_ROUNDS_PER_SIZE_REDUCTION = 8
+# No swap depends on the full size reduction, which costs most. It only keeps the entries small, so
+# it waits until they may have grown by this factor.
+_MAX_GROWTH = 256
 
 
 class Reduced(NamedTuple):
@@ -44,14 +46,19 @@ def reduce_basis(r: tf.Tensor) -> Reduced:
     def goes_on(number: tf.Tensor, last_swap: tf.Tensor, _: Reduced) -> tf.Tensor:
         return (number - last_swap <= 2) & (number < ROUNDS_PER_COLUMN * size)
 
-    def one_round(number: tf.Tensor, last_swap: tf.Tensor, old: Reduced) -> tuple[Any, ...]:
-        new, has_swapped = _reduce_neighbours(old, number % 2)
+    def one_round(
+        number: tf.Tensor, last_swap: tf.Tensor, old: Reduced, growth: tf.Tensor
+    ) -> tuple[Any, ...]:
+        new, has_swapped, multiples = _reduce_neighbours(old, number % 2)
         new = Reduced(*(tf.ensure_shape(x, y.shape) for x, y in zip(new, old)))
-        return number + 1, tf.where(has_swapped, number, last_swap), new
+        growth *= 1 + functools.reduce(tf.maximum, tf.unstack(multiples))
+        return number + 1, tf.where(has_swapped, number, last_swap), new, growth
 
     def one_cycle(*old: Any) -> tuple[Any, ...]:
-        *counters, new = tf.while_loop(
-            goes_on, one_round, old, maximum_iterations=_ROUNDS_PER_SIZE_REDUCTION
+        *counters, new, _ = tf.while_loop(
+            lambda *x: goes_on(*x[:3]) & ~tf.reduce_any(x[3] > _MAX_GROWTH),
+            one_round,
+            (*old, forms.zeros(r[0, 0, 0]) + 1),
         )
         return *counters, forms.loop(_size_reduce, new, size - 1)
 
@@ -73,8 +80,11 @@ def _size_reduce(step: Any, state: Reduced) -> Reduced:
     return Reduced(r, transform, tf.where(is_own, inverse + materialize(added)[:, None], inverse))
 
 
-def _reduce_neighbours(state: Reduced, parity: Any) -> tuple[Reduced, tf.Tensor]:
-    """One round on the pairs that start at `parity`. A rotation makes r triangular again."""
+def _reduce_neighbours(state: Reduced, parity: Any) -> tuple[Reduced, tf.Tensor, tf.Tensor]:
+    """One round on the pairs that start at `parity`. A rotation makes r triangular again.
+
+    Also returns whether any were swapped, and the size of each pair's multiple.
+    """
     r, transform, inverse = state
     size = r.shape[1]
     index = tf.range(size)
@@ -105,7 +115,7 @@ def _reduce_neighbours(state: Reduced, parity: Any) -> tuple[Reduced, tf.Tensor]
     )
     r = _times(own[:, :, None], r) + other[:, None] * tf.gather(r, partner, axis=1)
     inverse = _mixed(inverse, tf.gather(inverse, partner, axis=1), swaps[:, None], gained)
-    return Reduced(r, transform, inverse), tf.reduce_any(swaps)
+    return Reduced(r, transform, inverse), tf.reduce_any(swaps), tf.abs(mu[0]) + tf.abs(mu[1])
 
 
 def _mixed(own: tf.Tensor, partner: tf.Tensor, swaps: tf.Tensor, multiple: tf.Tensor) -> tf.Tensor:
