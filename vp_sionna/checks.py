@@ -13,6 +13,7 @@ MAX_CANDIDATES = 255
 MAX_BRANCHES = 2**16
 MAX_BLOCK_LENGTH = 2**14
 MAX_WORKING_VALUES = 2**30
+MAX_SWEPT_VALUES = 256
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
@@ -58,6 +59,20 @@ def flag(name: str, value: Any) -> bool:
 def is_list(value: Any) -> bool:
     """Whether `value` holds several values, as a list, a range or an array does."""
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) > 0
+
+
+def swept_values(name: str, values: Any, check: Callable[[Any], Any]) -> list[Any]:
+    """One value or a list of them, as the distinct ones in rising order.
+
+    >>> swept_values("correlation", [0.1 * 3, 0, 0.3], float)
+    [0.0, 0.3]
+    """
+    if not is_list(values):
+        return [check(values)]
+    if not 1 <= len(values) <= MAX_SWEPT_VALUES:
+        raise ValueError(f"{name} lists {len(values)} values; give from 1 to {MAX_SWEPT_VALUES}")
+    listed = np.asarray(values).tolist() if hasattr(values, "shape") else values
+    return sorted({round(check(value), 9) + 0 for value in listed})
 
 
 def per_user(name: str, values: Any, check: Callable[[str, Any], Any]) -> tuple[Any, ...]:

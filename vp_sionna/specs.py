@@ -2,10 +2,14 @@
 
 import contextlib
 import dataclasses
+import itertools
+import math
+import re
 from importlib import import_module
 from typing import Any
 
 from vp_sionna import checks, options
+from vp_sionna.number_lists import parse_numbers
 from vp_sionna.options import OPTIONS, PRECODERS
 
 _SYMBOLS = {name: option.symbol for name, option in OPTIONS.items() if option.symbol}
@@ -60,6 +64,44 @@ class Spec:
     def build(self, defaults: dict[str, Any]) -> Any:
         """The layer, with `defaults` for the options that the text leaves out."""
         return _layer_class(self.name)(**{**defaults, **self.options})
+
+
+def expand(text: str, regularizations: list[float]) -> list[tuple[str, list[str]]]:
+    """A name for each combination of the values that `text` lists, with the settings that vary.
+
+    >>> expand("fse:T=3:2:5,p=1", [1])
+    [('fse:T=3,p=1', ['T=3']), ('fse:T=5,p=1', ['T=5'])]
+    """
+    name, _, settings = text.partition(":")
+    # A comma starts a new option only where a key follows.
+    choices = [_choices(part) for part in re.split(r",(?=[^,]*=)", settings) if part.strip()]
+    has_own = name.strip().lower() == "zf" or "regularization" in settings.lower()
+    if len(regularizations) > 1 and not has_own:
+        choices.append([f"regularization={as_text(value)}" for value in regularizations])
+    count = math.prod(map(len, choices))
+    if count == 1 and ":" not in settings:
+        return [(text, [])]
+    if count > checks.MAX_SWEPT_VALUES:
+        raise ValueError(
+            f"{text!r} stands for {count} curves, past the limit of {checks.MAX_SWEPT_VALUES}; "
+            "list fewer values"
+        )
+    return [
+        (f"{name}:{','.join(own)}", [x for x, listed in zip(own, choices) if len(listed) > 1])
+        for own in itertools.product(*choices)
+    ]
+
+
+def _choices(setting: str) -> list[str]:
+    key, equals, values = (part.strip() for part in setting.partition("="))
+    if not equals:
+        return [setting]
+    if key.lower().replace("-", "_") == "user_gains" and "," in values.strip(", "):
+        raise ValueError(f"{setting!r} needs one gain per user; write such a list as 1/1/0.5")
+    listed: list[Any] = []
+    for value in filter(str.strip, values.split(",")):
+        listed += [round(x, 9) for x in parse_numbers(value)] if ":" in value else [value.strip()]
+    return [f"{key}={as_text(value)}" for value in listed] or [setting]
 
 
 def is_built_in(precoder: Any) -> bool:

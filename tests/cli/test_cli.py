@@ -90,6 +90,12 @@ def test_help_plot_and_merge_need_no_tensorflow(tmp_path):
         ("--path-loss-db -3,0", "has 2 values"),
         ("--precoder thp:user_gains=1/2", "has 2 values"),
         ("--axes user,antenna", "name it with --channels"),
+        ("--users 2,4,8 --antennas 4", "8 users need at least 8"),
+        ("--users 1,4 --precoder fse:p=3", "exceeds the K = 2"),
+        ("--users 1:20 --zeta-db 0:19", "400 links (20 num_users x 20 zeta_db)"),
+        ("--k-factor-db 3 --channels h.npy --axes user,antenna", "a channel file replaces"),
+        ("--snr 3 --ebno 3", "not allowed with"),
+        ("--metric rate --plot a.png", "add --rate"),
     ],
 )
 def test_bad_flags_are_named_before_tensorflow_loads(words, message):
@@ -144,7 +150,7 @@ def test_check_passes_here_and_catches_a_wrong_winner(capsys, monkeypatch):
     assert f"tensorflow {tf.__version__}" in report and "| fse:T=5 | 100.00% |" in report
 
     least_row = tree.least_row
-    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
     monkeypatch.setattr(tree, "least_row", lambda x: least_row(-x if x.dtype == tf.float32 else x))
     assert main([*words, "--mode", "graph"]) == 1
     assert "DIFFERS" in capsys.readouterr().out

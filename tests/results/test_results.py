@@ -187,12 +187,11 @@ def test_a_plot_has_one_axis_and_it_is_the_one_that_was_swept(tmp_path):
 
 def test_a_file_of_format_2_opens_whole(tmp_path):
     fixture = FIXTURE.with_name("results-format-2.csv")
-    results = vp.Results.load(fixture)
-    assert (
-        list(results.curve("thp")["axis"])
-        == list(pd.read_csv(fixture)["axis"][:2])
-        == 2 * ["ebno_db"]
-    )
+    results, frame = vp.Results.load(fixture), pd.read_csv(fixture)
+    assert list(results.curve("mmse")["axis"]) == list(frame["axis"][-2:]) == 2 * ["ebno_db"]
+    for column in frame.select_dtypes("number"):
+        ours = np.array([getattr(row, column) for row in results.rows], float)
+        np.testing.assert_allclose(ours, frame[column], rtol=1e-12)
     results.save(tmp_path / "copy.csv")
     assert (tmp_path / "copy.csv").read_bytes() == fixture.read_bytes()
 

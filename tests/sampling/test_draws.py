@@ -13,7 +13,7 @@ from vp_sionna.sampling.philox import Streams
 
 def draw(link, first, count, seed=1):
     numbers = (tf.constant(number, tf.int64) for number in (seed, first))
-    return [np.asarray(x) for x in draws.draw(link, count, "single", *numbers)]
+    return [np.asarray(x) for x in draws.draw(link, count, "single", *numbers)[:4]]
 
 
 @pytest.mark.parametrize("first", [0, 2**33])
@@ -34,7 +34,7 @@ def test_the_streams_are_those_of_tensorflow_s_kernels(xla):
     @tf.function(jit_compile=xla)
     def ours(seed, first):
         streams = Streams(seed, first, count)
-        return tf.stack(streams.normal_pairs(3, 4), 1), streams.indices(3, 1001)
+        return tf.stack(streams.normal_pairs(3, 4), 1), streams.indices(3, 1001)[0]
 
     def position(counts_per_draw):
         counter = np.uint64([first * counts_per_draw, 3])

@@ -73,18 +73,16 @@ def test_bits_that_fail_together_widen_the_interval():
     assert together.rel_error / apart.rel_error == pytest.approx(8**0.5, rel=0.02)
 
 
-def test_weighted_errors_with_a_heavy_tail_do_not_look_settled():
-    def tally(terms):
-        sums = {
-            f"expected_errors{end}": np.sum(terms**n)
-            for end, n in [("", 1), ("_sq", 2), ("_4th", 4)]
-        }
-        return Tally(10**5, 10**5, 8 * 10**5, **sums)
-
-    even, heavy = (tally(1e-6 * np.arange(1, 50_000) ** -power) for power in (0.2, 0.75))
-    rule = StopRule("weighted", 0.1, 10**9)
-    assert bit_error_rate(heavy, "weighted").contributors > 1000
-    assert (rule.verdict(even), rule.verdict(heavy)) == ("precision", "unfinished")
+def test_weighted_errors_do_not_look_settled_while_a_floor_could_hide_behind_them():
+    terms = 1e-6 * np.arange(1, 50_000) ** -0.2
+    sums = {
+        f"expected_errors{end}": np.sum(terms**n) for end, n in [("", 1), ("_sq", 2), ("_4th", 4)]
+    }
+    tally = Tally(10**5, 10**5, 8 * 10**5, **sums)
+    assert StopRule("weighted", 0.1, 10**9).verdict(tally) == "precision"
+    assert StopRule("weighted", 0.1, 10**9, floor_weight=0.1).verdict(tally) == "unfinished"
+    with_one_failure = (terms.sum() + 0.1 * 0.5) / tally.bits
+    assert bit_error_rate(tally, "weighted", 0.1).high > with_one_failure
 
 
 def test_a_mean_that_few_draws_carry_neither_stops_nor_shows():

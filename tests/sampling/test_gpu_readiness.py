@@ -38,15 +38,21 @@ def nodes_of(step):
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypatch, precision):
     steps, trace = [], step_cache._trace
-    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
     monkeypatch.setattr(step_cache, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
     options = {"snr_db": 10, "max_vectors": 1, "batch_size": 8, "precision": precision}
     small_sweep(SPECS, zeta_db=20, num_bits_per_symbol=4, **options)
     channels = vp.load_channels(reference.link(30, 2)[1], "batch,user,antenna")
     small_sweep("fse:normalization=block", channels=channels, block_length=2, **options)
+    small_sweep("fse", channels=channels, num_users=1, zeta_db=9, csi_per_user=True, **options)
+    small_sweep(["mmse", "fse"], k_factor_db=3, correlation=0.5, rate=True, **options)
     nodes = [node for step in steps for node in nodes_of(step)]
     assert len(steps) > len(SPECS)
     assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
+    # The few weights of importance sampling take a solver and products, in double precision.
+    monkeypatch.setattr(step_cache, "shared_steps", step_cache.StepCache())
+    small_sweep("thp", num_users=3, sampling="importance", **options)
+    nodes = [node for step in steps for node in nodes_of(step)]
     assert not {(n.op, str(n.attr.get("T"))) for n in nodes if not has_gpu_kernel(n)}
 
 
@@ -66,11 +72,14 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
         return Traced(steps[-1].structured_outputs)
 
     monkeypatch.setenv(forms.FORM_VARIABLE, "gpu")
-    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
     monkeypatch.setattr(precoder_sampler, "_UNCOMPILED_ENTRIES", 0)
     monkeypatch.setattr(step_cache, "_trace", trace_only)
     link = {"zeta_db": 20, "spatial_corr": phy.channel.KroneckerModel(np.eye(2))}
     small_sweep(SPECS, 10, max_vectors=8, batch_size=8, mode="xla", **link)
+    channels = vp.load_channels(reference.link(30, 3)[1], "batch,user,antenna")
+    for fading in {"channels": channels}, {"k_factor_db": 3, "correlation": 0.5, "rate": True}:
+        small_sweep(["mmse", "fse"], 10, max_vectors=8, batch_size=8, mode="xla", **fading)
     model = vp.DownlinkModel(vp.FSEPrecoder(num_bits_per_symbol=4), 2, 2, **link)
     plain, compiled = (
         tf.function(lambda x: model(8, x), jit_compile=xla).get_concrete_function(tf.constant(1.0))

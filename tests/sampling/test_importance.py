@@ -12,7 +12,8 @@ from tests import reference
 from tests.closed_forms import mrt_ber
 from tests.helpers import small_sweep, tallies
 from vp_sionna.lattice.real_form import complex_channel, real_channel
-from vp_sionna.sampling import tilting
+from vp_sionna.lattice.reduction import factorize_reduced
+from vp_sionna.sampling import densities, tilting
 from vp_sionna.sampling.proposal import Proposal
 
 with (Path(__file__).parents[1] / "data/deep_ber.csv").open() as file:
@@ -24,18 +25,46 @@ def standard_error(row):
     return (row.ber_high - row.ber_low) / 3.92
 
 
-@pytest.mark.parametrize(("users", "antennas"), [(1, 2), (2, 2), (3, 5)])
-def test_weights_have_mean_one_and_restore_the_true_law(users, antennas):
-    count, mixture = 20_000, tilting.Mixture(Proposal.flat(users, 1e-3), users, antennas)
-    uniforms = tf.constant(np.random.default_rng(1).uniform(size=(2, count)))
+def tilted_channels(proposal, users, antennas, count=20_000):
+    """Channels from `proposal`, with their weights. A dropped draw has none."""
+    mixture, rng = tilting.Mixture(proposal, users), np.random.default_rng(1)
+    components = mixture.components(
+        tf.constant(rng.uniform(size=(2, count))), tf.constant(rng.normal(size=(2 * users, count)))
+    )
     white = real_channel(tf.constant(reference.link(count, users, antennas)[1]))
-    tilted, bounds = tilting.tilt(white, mixture.components(uniforms, tf.float64))
-    weights = mixture.weigh(tilted, tf.ones(count, tf.float64), tf.range(count))[0].numpy()
-    assert (weights <= bounds.numpy() * (1 + 1e-6)).all() and weights.max() <= 20
-    powers = np.mean(np.abs(complex_channel(tilted)) ** 2, (1, 2))
+    tilted, bounds = tilting.tilt(white, components)
+    candidates = factorize_reduced(tilted, tf.zeros([], tf.float64), None, None).basis.inverse
+    weights = densities.weigh(tilted, candidates, *mixture.density_tables)[0].numpy()
+    weights *= densities.is_counted(components.is_far, components.integers, candidates).numpy()
+    assert (weights <= bounds.numpy() * (1 + 1e-6) + 1e-100).all() and weights.max() <= 20
+    return complex_channel(tilted).numpy(), weights
+
+
+@pytest.mark.parametrize(
+    ("users", "antennas", "largest_norm"), [(1, 2, 0), (2, 2, 100), (3, 5, 0), (3, 120, 10)]
+)
+def test_weights_have_mean_one_and_restore_the_true_law(users, antennas, largest_norm):
+    proposal = Proposal.flat(users, 1e-3, largest_norm)
+    h, weights = tilted_channels(proposal, users, antennas, 100_000 // antennas)
+    powers = np.mean(np.abs(h) ** 2, (1, 2))
     for values in weights, weights * powers:
-        assert values.mean() == pytest.approx(1, abs=3.5 * values.std() / count**0.5)
+        assert values.mean() == pytest.approx(1, abs=3.5 * values.std() / len(h) ** 0.5)
     assert powers.mean() < 0.9
+
+
+@pytest.mark.parametrize(
+    "group", [0, 2, 4, 5, 6], ids=["single", "norm-3", "pairs", "far", "further"]
+)
+def test_each_group_restores_the_law_of_the_least_eigenvalue(group):
+    proposal = Proposal.flat(3, 0.1, largest_norm=20)
+    proposal.parts[group, 1, 1] = 1000
+    h, weights = tilted_channels(proposal, 3, 3)
+    least = np.linalg.svd(h, compute_uv=False)[:, -1] ** 2
+    for limit in 0.003, 0.05:  # For a square channel it is exponential, with the mean 1 / U.
+        rare = weights * (least < limit)
+        assert rare.mean() == pytest.approx(
+            -np.expm1(-3 * limit), abs=3.5 * rare.std() / len(h) ** 0.5
+        )
 
 
 def test_one_user_meets_the_closed_form_at_1e_minus_12():
@@ -53,9 +82,32 @@ def test_deep_reference_rows_are_met(theirs):
     assert ours.ber == pytest.approx(float(theirs["ber"]), abs=3.5 * error)
 
 
-def test_an_error_floor_s_heavy_tail_is_warned_of():
-    with pytest.warns(RuntimeWarning, match="a few draws carry the errors of 'fse'"):
-        small_sweep("fse", 40, num_users=4, max_vectors=50_000, **IMPORTANCE)
+@pytest.mark.system
+def test_the_exact_search_has_one_ber_with_and_without_reduction():
+    options = {"num_bits_per_symbol": 4, "rel_error": 0.06, **IMPORTANCE}
+    plain, reduced = small_sweep(["se", "se:reduction=lll"], 40, **options).rows
+    assert plain.ber == pytest.approx(reduced.ber, rel=1e-3)
+
+
+@pytest.mark.system
+def test_zero_forcing_without_a_floor_agrees_with_plain_sampling_and_takes_double(tmp_path):
+    options = {"precoders": "thp:reduction=lll,regularization=0", "snr_db": 32, "rel_error": 0.06}
+    (plain,) = small_sweep(**options, batch_size=50_000, mode="xla").rows
+    for _ in "new", "resumed":
+        (weighted,) = small_sweep(**options, **IMPORTANCE, out=tmp_path / "ber.csv").rows
+    error = math.hypot(standard_error(plain), standard_error(weighted))
+    assert weighted.ber == pytest.approx(plain.ber, abs=3.5 * error)
+    assert weighted.precision == "double" and weighted.vectors < plain.vectors / 10
+    with pytest.raises(ValueError, match="beyond precision"):
+        small_sweep(**options, **IMPORTANCE, precision="single")
+
+
+@pytest.mark.system
+def test_a_short_run_on_an_error_floor_does_not_claim_its_precision():
+    options = {"num_users": 4, "max_vectors": 50_000, **IMPORTANCE}
+    floored, reduced = small_sweep(["fse:ordering=sorted", "fse:reduction=lll"], 30, **options).rows
+    assert floored.stop == "budget" and floored.ber_low < float(DEEP[3]["ber"]) < floored.ber_high
+    assert reduced.floor_weight == 0 < floored.floor_weight
 
 
 def test_it_agrees_with_plain_sampling_with_csi_error_blocks_and_16_qam():
@@ -94,6 +146,9 @@ def test_weighted_rows_resume_and_merge_exactly_and_show_no_counts(tmp_path):
     [
         ({"channels": vp.load_channels(reference.link(9, 2)[1], "batch,user,antenna")}, "channels"),
         ({"path_loss_db": [0, 3]}, "path_loss_db"),
+        ({"k_factor_db": 3}, "k_factor_db"),
+        ({"correlation": 0.5}, "correlation"),
+        ({"rate": True}, "the rate"),
         ({"estimator": "count"}, "estimator"),
         ({"precoders": lambda batch_size, no: None}, "a model"),
     ],

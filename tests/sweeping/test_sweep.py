@@ -126,7 +126,7 @@ def test_knowing_the_csi_error_keeps_the_ber_from_rising_again():
 
 def test_steps_are_traced_once_however_many_points(monkeypatch):
     traced, trace = [], step_cache._trace
-    monkeypatch.setattr(precoder_sampler, "_shared_steps", step_cache.StepCache())
+    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
     monkeypatch.setattr(step_cache, "_trace", lambda *args: traced.append(1) or trace(*args))
     small_sweep(["mmse", "thp", "fse"], range(0, 20, 2), max_vectors=2200)
     assert len(traced) == 1 + 1 + 3 + 2  # draws, factors, each precoder, and scoring by modulo

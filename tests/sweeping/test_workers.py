@@ -13,6 +13,7 @@ import pytest
 import tensorflow as tf
 
 import vp_sionna as vp
+from tests import reference
 from tests.helpers import small_sweep
 from vp_sionna.cli.main import main
 from vp_sionna.sweeping import dask_pool, local_cluster
@@ -52,6 +53,12 @@ def test_counts_do_not_depend_on_the_workers(client):
     curves = {"fse": "fse", "own": Unperturbed(), "model": vp.DownlinkModel(Unperturbed(), 2, 2)}
     expected = small_sweep(curves, rel_error=0.05)
     assert small_sweep(curves, rel_error=0.05, client=client.scheduler.address) == expected
+
+
+def test_a_grid_of_random_groups_with_its_rates_does_not_depend_on_the_workers(client):
+    channels = vp.load_channels(reference.link(5, 3)[1], "batch,user,antenna")
+    options = {"channels": channels, "num_users": [1, 2], "zeta_db": [10, 20], "rate": True}
+    assert small_sweep("thp", 6, client=client, **options) == small_sweep("thp", 6, **options)
 
 
 def test_weighted_sums_do_not_depend_on_the_workers(client):

@@ -3,10 +3,11 @@
 import math
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from vp_sionna import checks
 from vp_sionna.channels.array_files import ChosenArray
 
 _ROLES = {
@@ -31,9 +32,27 @@ def axis_names(axes: str | Sequence[str]) -> list[str]:
     return names
 
 
-def arrange(chosen: ChosenArray, names: list[str]) -> np.ndarray:
-    """The complex channels, [channels, U, M]."""
+def selection(name: str, chosen: Sequence[int] | None, available: int) -> np.ndarray:
+    """The checked indices; all of them for None."""
+    if chosen is None:
+        return np.arange(available)
+    if not (checks.is_list(chosen) and len(chosen)):
+        raise ValueError(f"the selected {name} must be a list such as [0, 2], got {chosen!r}")
+    numbers = [checks.integer(f"each of the selected {name}", n, 0, available - 1) for n in chosen]
+    if len(set(numbers)) < len(numbers):
+        raise ValueError(f"the selected {name} {numbers} hold one twice; list each once")
+    return np.array(numbers)
+
+
+def arrange(
+    chosen: ChosenArray, names: list[str], kept: Mapping[str, Sequence[int] | None]
+) -> np.ndarray:
+    """The complex channels, [channels, U, M], with only the `kept` entries of the axes so named."""
     array = _with_an_axis_per_name(chosen, names)
+    for name, entries in kept.items():
+        if entries is not None:
+            axis = _axis_called(name, names)
+            array = array.take(selection(f"{name}s", entries, array.shape[axis]), axis)
     for name, size in zip(names, array.shape):
         if size > 1 and _role(name) == "batch" and _LOOKS_LIKE_A_ROLE.search(name):
             warnings.warn(
@@ -55,6 +74,16 @@ def arrange(chosen: ChosenArray, names: list[str]) -> np.ndarray:
     ]
     sizes = [math.prod(array.shape[axis] for axis in group) for group in groups]
     return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
+
+
+def _axis_called(name: str, names: list[str]) -> int:
+    axes = [axis for axis, own in enumerate(names) if own in (name, f"{name}s")]
+    if len(axes) != 1:
+        raise ValueError(
+            f"to select {name}s, exactly one axis must be called {name}, but the axes are "
+            f"{','.join(names)}; rename one"
+        )
+    return axes[0]
 
 
 def _role(name: str) -> str:

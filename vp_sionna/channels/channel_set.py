@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import hashlib
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,11 +11,10 @@ import numpy as np
 
 from vp_sionna import checks
 from vp_sionna.channels.array_files import ChosenArray, read_array
-from vp_sionna.channels.axes import arrange, axis_names
+from vp_sionna.channels.axes import arrange, axis_names, selection
+from vp_sionna.channels.powers import check_powers, row_powers, scaled
 
-_POWER_TOLERANCE_DB = 6
-_SPREAD_TOLERANCE_DB = 12  # Rayleigh fading alone puts users about 5 dB apart.
-_POWER_RANGE = 1e-25, 1e25  # Where single precision can still factorise.
+_DRAW_GROUPS = "draw random groups with --users (in Python, groups=True)"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +35,33 @@ class ChannelSet:
         digest.update(self.h.data)
         return digest.hexdigest()[:16]
 
+    @functools.cached_property
+    def is_blocked(self) -> np.ndarray:
+        """Where a user has no path at all, [channels, U]."""
+        return np.asarray(~self.h.any(-1))
+
+    @functools.cached_property
+    def user_powers(self) -> np.ndarray:
+        """Each user's mean of |h|^2 where it is not blocked, [U]."""
+        if not self.is_blocked.any():
+            return np.asarray(np.mean(np.abs(self.h) ** 2, (0, 2), dtype=np.float64))
+        return row_powers(self.h).mean(0).filled(0)
+
+    @functools.cached_property
+    def mean_power(self) -> float:
+        """That of a user who is drawn as a sweep draws it."""
+        return float(row_powers(self.h).mean(1).mean())
+
+    def check_group(self, num_users: int) -> None:
+        """Raise unless each channel has that many users who are not blocked."""
+        counts = (~self.is_blocked).sum(1)
+        if counts.min() < num_users:
+            raise ValueError(
+                f"{num_users} users are to be served, but channel {counts.argmin()} has only "
+                f"{counts.min()} of {self.h.shape[1]} that are not blocked (all-zero); lower "
+                "--users, or leave such channels out"
+            )
+
     def __str__(self) -> str:
         return "{} channels x {} users x {} antennas from {}".format(*self.h.shape, self.source)
 
@@ -50,6 +75,9 @@ def load_channels(
     antennas: Sequence[int] | None = None,
     normalize: str | None = None,
     drop_empty: bool = False,
+    subcarriers: Sequence[int] | None = None,
+    snapshots: Sequence[int] | None = None,
+    groups: bool = False,
 ) -> ChannelSet:
     """Load channels from a .npy, .npz, .mat or HDF5 file, or take them from an array.
 
@@ -65,11 +93,16 @@ def load_channels(
         normalize: scale to unit mean power the whole set ("mean"), each user over the set
             ("user"), or each user in each channel ("user-per-channel").
         drop_empty: leave out channels that are zero for all users, such as null subcarriers.
+        subcarriers: the entries to keep of the axis named "subcarrier", counted from 0.
+        snapshots: the same for the axis named "snapshot".
+        groups: take the users as locations, of which a sweep serves `num_users` at random in each
+            draw. There may then be any number of them, and blocked (all-zero) ones are skipped.
 
     >>> load_channels(np.full((3, 2, 50), 1j), "antenna,user,batch").h.shape
     (50, 2, 3)
     """
     names = axis_names(axes)
+    checks.flag("groups", groups)
     checks.choice("normalize", normalize, (None, "mean", "user", "user-per-channel"))
     if isinstance(source, str | os.PathLike):
         chosen = read_array(Path(source).expanduser(), variable, "complex" in names)
@@ -80,32 +113,23 @@ def load_channels(
         )
     else:
         chosen, origin = ChosenArray(np.asarray(source)), "an array"
-    h = arrange(chosen, names)
-    user_numbers = _selection("users", users, h.shape[1])
-    antenna_numbers = _selection("antennas", antennas, h.shape[2])
+    h = arrange(chosen, names, {"subcarrier": subcarriers, "snapshot": snapshots})
+    user_numbers = selection("users", users, h.shape[1])
+    antenna_numbers = selection("antennas", antennas, h.shape[2])
     try:
-        checks.link_size(len(user_numbers), len(antenna_numbers))
+        checks.link_size(1 if groups else len(user_numbers), len(antenna_numbers))
     except ValueError as error:
         raise ValueError(
-            f"{error}. Check the axes {axes!r} against the shape {list(chosen.values.shape)}, or "
-            "choose a subset with --select-users and --select-antennas"
+            f"{error}. Check the axes {axes!r} against the shape {list(chosen.values.shape)}, "
+            f"choose a subset with --select-users and --select-antennas, or {_DRAW_GROUPS}"
         ) from None
     is_empty = _empty_channels(h, checks.flag("drop_empty", drop_empty))
     h = h[:, user_numbers[:, None], antenna_numbers]
-    _check_values(h, user_numbers, is_empty)
-    h = _scaled(h[~is_empty], normalize)
-    _check_powers(h, normalize)
+    _check_values(h, user_numbers, is_empty, groups)
+    h = scaled(h[~is_empty], normalize)
+    check_powers(h, normalize)
     precise = None if h.dtype.itemsize <= 8 else np.ascontiguousarray(h, np.complex128)
     return ChannelSet(np.ascontiguousarray(h, np.complex64), origin, precise)
-
-
-def _selection(name: str, chosen: Sequence[int] | None, available: int) -> np.ndarray:
-    if chosen is None:
-        return np.arange(available)
-    numbers = [checks.integer(f"each of the selected {name}", n, 0, available - 1) for n in chosen]
-    if len(set(numbers)) < len(numbers):
-        raise ValueError(f"the selected {name} {numbers} hold one twice; list each once")
-    return np.array(numbers)
 
 
 def _empty_channels(h: np.ndarray, may_drop: bool) -> np.ndarray:
@@ -121,59 +145,19 @@ def _empty_channels(h: np.ndarray, may_drop: bool) -> np.ndarray:
     return is_empty
 
 
-def _check_values(h: np.ndarray, user_numbers: np.ndarray, is_empty: np.ndarray) -> None:
+def _check_values(
+    h: np.ndarray, user_numbers: np.ndarray, is_empty: np.ndarray, groups: bool
+) -> None:
     is_blocked = ~h.any(-1) & ~is_empty[:, None]
-    faults = {
-        "a NaN or an infinity": ~np.isfinite(h).all(-1),
-        "an all-zero channel (a ray tracer's mark of a user without any path)": is_blocked,
-    }
-    for fault, where in faults.items():
+    faults = [("a NaN or an infinity", ~np.isfinite(h).all(-1), "remove them")]
+    # Among locations, a blocked one is skipped, unless its whole channel is.
+    where = is_blocked & is_blocked.all(1, keepdims=True) if groups else is_blocked
+    fault = "an all-zero channel (a ray tracer's mark of a user without any path)"
+    faults.append((fault, where, "select others" if groups else f"remove them, {_DRAW_GROUPS}"))
+    for fault, where, mend in faults:
         if where.any():
             channel, user = np.argwhere(where)[0]
             raise ValueError(
                 f"user {user_numbers[user]} has {fault} in channel {channel}, the first of "
-                f"{where.sum()} such rows; remove them, or leave users out with --select-users"
+                f"{where.sum()} such rows; {mend}, or leave users out with --select-users"
             )
-
-
-def _powers(h: np.ndarray) -> np.ndarray:
-    return np.abs(h).astype(np.float64) ** 2
-
-
-def _scaled(h: np.ndarray, normalize: str | None) -> np.ndarray:
-    if normalize is None:
-        return h
-    if normalize == "user-per-channel":
-        power = _powers(h).mean(-1, keepdims=True)
-    else:
-        per_user = np.array([np.mean(_powers(h[:, user])) for user in range(h.shape[1])])
-        power = per_user[:, None] if normalize == "user" else per_user.mean()
-    return h * np.asarray(power**-0.5, np.promote_types(h.real.dtype, np.float32))
-
-
-def _check_powers(h: np.ndarray, normalize: str | None) -> None:
-    powers = _powers(h).mean(-1)
-    mean_power = powers.mean()
-    if not _POWER_RANGE[0] < mean_power < _POWER_RANGE[1]:
-        raise ValueError(
-            f"the channels have mean power {mean_power:.3g}, too far from 1 to compute with; "
-            'pass --normalize-channels (in Python, normalize="mean")'
-        )
-    shift_db = -10 * np.log10(mean_power)
-    spread_db = 10 * np.log10(np.median(powers.max(1) / powers.min(1)))
-    spread = f"within a channel the users are typically {spread_db:.0f} dB apart"
-    mend = "pass --normalize-channels mean, user or user-per-channel (in Python, normalize=)"
-    if abs(shift_db) > _POWER_TOLERANCE_DB:
-        warnings.warn(
-            f"the channels have mean power {mean_power:.3g}, not 1, as when path loss is included, "
-            f"and {spread}. SNR = 1/no, so the curves shift by {shift_db:+.0f} dB; to scale them, "
-            f"{mend}",
-            stacklevel=3,
-        )
-    elif spread_db > _SPREAD_TOLERANCE_DB and normalize != "mean":
-        warnings.warn(
-            f"{spread}, so the weakest will decide the BER. To level them, pass "
-            '--normalize-channels user-per-channel (in Python, normalize="user-per-channel"); '
-            '"mean" keeps them as they are, without this warning',
-            stacklevel=3,
-        )

@@ -82,6 +82,12 @@ def correlate(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
     return h
 
 
+def correlate_exponentially(coefficient: float, h: tf.Tensor) -> tf.Tensor:
+    """Give antennas i and j of h [C, U, M] the correlation `coefficient` ** |i - j|."""
+    antennas = np.arange(h.shape[-1])
+    return _mix_last_axis(h, _root("r_tx", coefficient ** abs(antennas[:, None] - antennas)))
+
+
 def is_foreign(spatial_corr: Any) -> bool:
     """Whether it is a user's own code, which XLA may be unable to compile."""
     return spatial_corr is not None and _model_name(spatial_corr) is None

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna import checks, specs
-from vp_sionna.channels import correlation
+from vp_sionna.channels import correlation, rician
 from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.power import scale
@@ -25,6 +25,8 @@ class ChannelLaw:
     path_loss_db: tuple[float, ...] | None = None
     spatial_corr: Any = None
     channels: ChannelSet | None = None
+    k_factor_db: float | None = None
+    correlation: float | None = None
 
     def check(self) -> "ChannelLaw":
         """Raise if the fields do not fit one another."""
@@ -36,19 +38,19 @@ class ChannelLaw:
 
     @property
     def name(self) -> str:
-        """Differs between laws of one size and zeta, so that their results are never pooled."""
+        """Differs between laws with the same link columns, so that they are never pooled."""
         if self.channels is not None:
             parts = [f"set-{self.channels.digest}"]
         else:
             parts = [correlation.fading_name(self.spatial_corr, self.num_users, self.num_antennas)]
+        if self.k_factor_db is not None:
+            parts = ["rician", *(part for part in parts if part != "rayleigh")]
         if self.path_loss_db is not None:
             parts.append(f"path_loss_db={specs.as_text(self.path_loss_db)}")
         return " ".join(parts + ["csi_per_user"] * self.csi_per_user)
 
     def __str__(self) -> str:
-        parts = [str(self.channels or "i.i.d. Rayleigh fading")]
-        if self.spatial_corr is not None:
-            parts = [f"Rayleigh fading through a {type(self.spatial_corr).__name__}"]
+        parts = [self._source_in_words()]
         if self.path_loss_db is not None:
             parts.append(f"path loss {specs.as_text(self.path_loss_db)} dB")
         if self.zeta_db is not None:
@@ -56,9 +58,30 @@ class ChannelLaw:
             parts.append(f"CSI error {self.zeta_db:g} dB below {reference} power")
         return ", ".join(parts)
 
-    def channel(self, source: tf.Tensor) -> tf.Tensor:
-        """h [C, U, M], from CN(0, 1) entries or from picks of the channel set."""
+    def _source_in_words(self) -> str:
+        if self.channels is not None:
+            return "random groups from " * self.draws_groups + str(self.channels)
+        fading = "Rayleigh fading"
+        if self.k_factor_db is not None:
+            fading = f"Rician fading with K = {self.k_factor_db:g} dB"
+        if self.spatial_corr is not None:
+            return f"{fading} through a {type(self.spatial_corr).__name__}"
+        if self.correlation is not None:
+            return f"{fading}, correlation {self.correlation:g} between neighbouring antennas"
+        return "i.i.d. " * (self.k_factor_db is None) + fading
+
+    @property
+    def draws_groups(self) -> bool:
+        """Whether each draw serves a random group of the set's users."""
+        return self.channels is not None and self.num_users < self.channels.h.shape[1]
+
+    def channel(self, source: tf.Tensor, uniforms: tf.Tensor | None = None) -> tf.Tensor:
+        """h [C, U, M], from CN(0, 1) entries or picks of the set. `uniforms` serve a K-factor."""
         h = tf.ensure_shape(correlation.correlate(self.spatial_corr, source), source.shape)
+        if self.correlation is not None:
+            h = correlation.correlate_exponentially(self.correlation, h)
+        if self.k_factor_db is not None:
+            h = rician.add_line_of_sight(h, self.k_factor_db, uniforms)
         if self.path_loss_db is None:
             return h
         return scale(h, tf.constant(np.sqrt(self._path_gains)[:, None], h.dtype.real_dtype))
@@ -67,8 +90,18 @@ class ChannelLaw:
         """h as the transmitter sees it."""
         if self.zeta_db is None:
             return h
-        powers = self._user_powers if self.csi_per_user else self._user_powers.mean()
-        return add_csi_error(h, unit_noise, self.zeta_db, powers.tolist())
+        return add_csi_error(h, unit_noise, self.zeta_db, self._csi_references.tolist())
+
+    @property
+    def csi_error_variances(self) -> np.ndarray:
+        """Each user's, [U]."""
+        if self.zeta_db is None:
+            return np.zeros(self.num_users)
+        return self._csi_references * 10 ** (-self.zeta_db / 10) * np.ones(self.num_users)
+
+    @property
+    def _csi_references(self) -> np.ndarray:
+        return self._user_powers if self.csi_per_user else self._user_powers.mean()
 
     @property
     def _path_gains(self) -> np.ndarray:
@@ -76,8 +109,12 @@ class ChannelLaw:
 
     @functools.cached_property
     def _user_powers(self) -> np.ndarray:
-        if self.channels is not None:
-            powers = np.mean(np.abs(self.channels.h) ** 2, (0, 2), dtype=np.float64)
-        else:
+        if self.channels is None:
             powers = correlation.user_powers(self.spatial_corr, self.num_users, self.num_antennas)
+        elif self.draws_groups:
+            powers = np.full(self.num_users, self.channels.mean_power)
+        else:
+            powers = self.channels.user_powers
+        if self.k_factor_db is not None:
+            powers = powers + rician.direct_share(self.k_factor_db) * (1 - powers)
         return powers * self._path_gains

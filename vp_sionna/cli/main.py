@@ -7,14 +7,14 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import vp_sionna as vp
-from vp_sionna.cli.parser import CHECKED_PRECODERS, DEFAULT_PRECODERS, make_parser
-from vp_sionna.cli.values import attach_negative_values
+from vp_sionna.cli import reading
+from vp_sionna.cli.parser import CHECKED_PRECODERS, DEFAULT_PRECODERS, DEFAULT_SNR, make_parser
+from vp_sionna.cli.values import attach_negative_values, number_list
 from vp_sionna.quiet import quiet_tensorflow
-from vp_sionna.results.files import plot_path
+from vp_sionna.sweeping.grid import refuse_beside_channels
 from vp_sionna.sweeping.local_pool import MAX_THREADS, usable_cores
 from vp_sionna.sweeping.pool import WorkersFailed
 
@@ -29,7 +29,8 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            commands = {"sweep": _sweep, "plot": _plot, "merge": _merge, "check": _check}
+            commands = {"sweep": _sweep, "merge": _merge, "check": _check}
+            commands |= {"plot": reading.plot, "report": reading.report}
             return commands[flags.command](flags)
     except (ValueError, OSError, ImportError, MemoryError, WorkersFailed) as error:
         print(f"vp-sionna: error: {error}", file=sys.stderr)
@@ -56,18 +57,20 @@ def _showing_the_link() -> Iterator[None]:
 
 @_showing_the_link()
 def _sweep(flags: argparse.Namespace) -> int:
-    if flags.plot:
-        _check_plot(flags.plot, flags.out)
+    _check_plot_flags(flags)
     if flags.mode != "graph" and usable_cores() <= MAX_THREADS:
         # Each core has a batch of its own, so splitting ops across them only costs time.
         os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
     results = vp.sweep(
         flags.precoder or DEFAULT_PRECODERS,
-        flags.snr,
+        flags.snr or (None if flags.ebno else number_list(DEFAULT_SNR)),
+        ebno_db=flags.ebno,
         num_users=flags.users,
         num_antennas=flags.antennas,
         block_length=flags.block_length,
         zeta_db=flags.zeta_db,
+        k_factor_db=flags.k_factor_db,
+        correlation=flags.correlation,
         csi_per_user=flags.csi_per_user,
         path_loss_db=flags.path_loss_db,
         channels=_channels(flags),
@@ -76,6 +79,7 @@ def _sweep(flags: argparse.Namespace) -> int:
         precision=flags.precision,
         estimator=flags.estimator,
         sampling=flags.sampling,
+        rate=flags.rate,
         rel_error=flags.rel_error,
         max_vectors=flags.max_vectors,
         seed=flags.seed,
@@ -91,10 +95,22 @@ def _sweep(flags: argparse.Namespace) -> int:
     if flags.channels:
         print(f"The intervals cover data, noise and {results.rows[0].interval_covers}.")
     if flags.plot:
-        results.plot(flags.plot, bounds=not flags.no_bounds)
+        metric = flags.metric or ("rate" if flags.rate else "ber")
+        results.plot(flags.plot, metric=metric, bounds=not flags.no_bounds)
     if written := [path for path in (flags.out, flags.plot) if path]:
         print(f"Wrote {' and '.join(written)}", file=sys.stderr)
     return _WRONG_RESULTS if any(row.invalid_vectors for row in results.rows) else 0
+
+
+def _check_plot_flags(flags: argparse.Namespace) -> None:
+    if flags.plot:
+        reading.check_plot(flags.plot, [flags.out] if flags.out else [])
+    elif flags.metric:
+        raise ValueError(f"--metric {flags.metric} chooses what is plotted; add --plot FILE")
+    if flags.metric == "rate" and not flags.rate:
+        raise ValueError("--metric rate needs the rate to be measured; add --rate")
+    if flags.metric in ("bler", "counted_ber") and flags.sampling == "importance":
+        raise ValueError(f"importance sampling gives no {flags.metric}; plot the ber")
 
 
 def _channels(flags: argparse.Namespace) -> Any:
@@ -103,27 +119,20 @@ def _channels(flags: argparse.Namespace) -> Any:
         "variable": flags.variable,
         "users": flags.select_users,
         "antennas": flags.select_antennas,
+        "subcarriers": flags.select_subcarriers,
+        "snapshots": flags.select_snapshots,
         "normalize": flags.normalize_channels,
         "drop_empty": flags.drop_empty_channels,
     }
     if flags.channels is not None:
-        return vp.load_channels(flags.channels, **options)
+        refuse_beside_channels(vars(flags))  # A large file takes a while to read.
+        return vp.load_channels(flags.channels, groups=flags.users is not None, **options)
     if any(options.values()):
         raise ValueError(
-            "--axes, --variable, --select-users, --select-antennas, --normalize-channels and "
+            "--axes, --variable, the --select flags, --normalize-channels and "
             "--drop-empty-channels describe a file; name it with --channels"
         )
     return None
-
-
-def _plot(flags: argparse.Namespace) -> int:
-    out = flags.out or Path(flags.results).with_suffix(".png")
-    _check_plot(out, flags.results)
-    vp.Results.load(flags.results).plot(
-        out, metric=flags.metric, x=flags.x, bounds=not flags.no_bounds
-    )
-    print(f"Wrote {out}", file=sys.stderr)
-    return 0
 
 
 def _merge(flags: argparse.Namespace) -> int:
@@ -142,11 +151,6 @@ def _check(flags: argparse.Namespace) -> int:
     return (
         0 if check(names, flags.users, flags.vectors, flags.device, flags.mode) else _WRONG_RESULTS
     )
-
-
-def _check_plot(plot: str | Path, results: str | None) -> None:
-    if plot_path(plot) == Path(results or "").expanduser().resolve():
-        raise ValueError(f"the plot would replace the results in {results}; give it another name")
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

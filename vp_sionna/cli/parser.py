@@ -3,10 +3,11 @@
 import argparse
 
 import vp_sionna
-from vp_sionna.cli.values import number_list, whole_number
+from vp_sionna.cli.values import condition, number_list, swept_numbers, whole_number
 from vp_sionna.options import PRECODERS
 
 DEFAULT_PRECODERS = ["mmse", "thp", "fse:T=3,p=2", "qrdm:T=9,M=9"]
+DEFAULT_SNR = "0:2:24"
 CHECKED_PRECODERS = [*PRECODERS, "fse:ordering=sorted", "fse:reduction=lll", "fse:mode=table"]
 
 
@@ -28,14 +29,16 @@ def make_parser() -> argparse.ArgumentParser:
     _add_channel_flags(sweep)
     _add_run_flags(sweep)
 
-    plot = command("plot", "Plot a results file.")
-    plot.add_argument("results", metavar="CSV")
-    plot.add_argument(
-        "--out", metavar="FILE", help=".png, .pdf or .svg (default: CSV's name, .png)"
-    )
-    plot.add_argument("--metric", choices=("ber", "counted_ber", "bler"), default="ber")
-    plot.add_argument("--x", choices=("snr_db", "ebno_db"), help="default: the axis that was swept")
+    plot = command("plot", "Plot results files.")
+    report = command("report", "Give the SNR that each curve needs.")
+    _add_reading_flags(plot, report)
     for drawing in sweep, plot:
+        drawing.add_argument(
+            "--metric",
+            choices=("ber", "counted_ber", "bler", "rate"),
+            help="what to plot (default: ber"
+            + (", or rate with --rate)" if drawing is sweep else ")"),
+        )
         drawing.add_argument(
             "--no-bounds", action="store_true", help="plot no points without errors"
         )
@@ -55,39 +58,63 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _add_link_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("link").add_argument
+    group = parser.add_argument_group(
+        "link",
+        "A LIST is a value, several joined by commas, or start:step:stop. Each combination runs.",
+    )
+    add = group.add_argument
     add(
         "--precoder",
         action="append",
-        metavar="NAME[:KEY=VALUE,...]",
+        metavar="NAME[:KEY=LIST,...]",
         help="zf, mmse, thp, qrdm, fse or se, with T, p, M or any keyword of the layer after the "
         f"colon; repeat it for more curves (default: {' '.join(DEFAULT_PRECODERS)})",
     )
-    add(
-        "--snr",
-        type=number_list,
-        default="0:2:24",
-        metavar="DB",
-        help="1/no in dB: start:step:stop, a comma list or one value (default: 0:2:24)",
-    )
-    add("--users", type=int, metavar="U", help="single-antenna users (default: 4)")
-    add("--antennas", type=int, metavar="M", help="transmit antennas (default: U)")
-    add("--bits-per-symbol", type=int, metavar="N", help="2, 4, 6, 8 or 10 (default: 2, QPSK)")
-    add(
-        "--regularization",
-        type=float,
-        metavar="R",
-        help="alpha = R U no: 1 is MMSE (default), 0 zero forcing, 2 the paper's",
-    )
-    add(
-        "--zeta-db",
-        type=float,
-        metavar="DB",
-        help="channel over CSI error power (default: no error)",
-    )
+    axis = group.add_mutually_exclusive_group().add_argument
+    axis("--snr", type=number_list, metavar="LIST", help=f"1/no in dB (default: {DEFAULT_SNR})")
+    axis("--ebno", type=number_list, metavar="LIST", help="Eb/N0 in dB, in place of --snr")
+    for flag, meaning in {
+        "--users": "single-antenna users (default: 4); with --channels, the size of a random group",
+        "--antennas": "transmit antennas (default: as many as users)",
+        "--bits-per-symbol": "2, 4, 6, 8 or 10 (default: 2, QPSK)",
+        "--regularization": "alpha over U no: 1 is MMSE (default), 0 zero forcing, 2 the paper's",
+        "--block-length": "vectors per channel draw (default: 1)",
+        "--correlation": "of neighbouring transmit antennas, from 0 to below 1 (default: none)",
+        "--k-factor-db": "Rician fading: line of sight over scattered power (default: Rayleigh)",
+        "--zeta-db": "channel over CSI error power (default: no error)",
+    }.items():
+        add(flag, type=swept_numbers, metavar="LIST", help=meaning)
     add("--csi-per-user", action="store_true", help="set --zeta-db against each user's own power")
-    add("--path-loss-db", type=number_list, metavar="LIST", help="each user's, such as 0,0,0,20")
-    add("--block-length", type=int, metavar="F", help="vectors per channel draw (default: 1)")
+    add("--path-loss-db", type=number_list, metavar="DB,...", help="each user's, such as 0,0,0,20")
+
+
+def _add_reading_flags(plot: argparse.ArgumentParser, report: argparse.ArgumentParser) -> None:
+    for parser in plot, report:
+        parser.add_argument("results", nargs="+", metavar="CSV")
+        parser.add_argument(
+            "--where",
+            type=condition,
+            action="append",
+            default=[],
+            metavar="SETTING=LIST",
+            help="use only these points, such as snr=20 or users=2,4; repeat it for more settings",
+        )
+    add = plot.add_argument
+    add("--out", metavar="FILE", help=".png, .pdf or .svg (default: the first CSV's name, .png)")
+    add(
+        "--x",
+        metavar="SETTING",
+        help="snr_db, ebno_db, a link setting such as users or zeta_db, or an option such as T "
+        "(default: the axis that was swept)",
+    )
+    add = report.add_mutually_exclusive_group().add_argument
+    add("--ber", type=float, help="the target (default: 1e-4)")
+    add("--bler", type=float, help="a target in place of --ber")
+    add("--rate", type=float, help="the same, in bits per user and channel use")
+    add = report.add_argument
+    add("--reference", metavar="NAME", help="also give each curve's gap to this one")
+    add("--x", choices=("snr_db", "ebno_db"), help="default: the axis that was swept")
+    add("--format", choices=("text", "markdown", "latex"), default="text", help="default: text")
 
 
 def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
@@ -100,7 +127,7 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
         "user, antenna and complex (the real and imaginary parts) fold into the batch",
     )
     add("--variable", metavar="NAME", help="the array to read, or REAL,IMAG for its two parts")
-    for name in ("users", "antennas"):
+    for name in ("users", "antennas", "subcarriers", "snapshots"):
         add(f"--select-{name}", type=number_list, metavar="LIST", help="from 0, such as 0:3 or 0,5")
     add(
         "--normalize-channels",
@@ -113,7 +140,7 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("precision").add_argument
+    add = parser.add_argument_group("measurement").add_argument
     add(
         "--rel-error",
         type=float,
@@ -139,6 +166,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         default="plain",
         help="importance draws bad channels on purpose and weighs them, for low BERs",
     )
+    add("--rate", action="store_true", help="also measure the rate that the LLRs achieve")
     add("--seed", type=int, default=1, metavar="N", help="decides all draws (default: 1)")
     add("--precision", choices=("single", "double"), help="of the arithmetic (default: single)")
 

@@ -1,37 +1,38 @@
 """Flag values that argparse cannot read by itself."""
 
 import argparse
-import math
 import re
 
-_MAX_VALUES = 10_000
+from vp_sionna.number_lists import parse_numbers
 
 
 def number_list(text: str) -> list[float]:
-    """Numbers and MATLAB's inclusive ranges, joined by commas.
+    """Numbers and ranges, joined by commas."""
+    try:
+        return [int(x) if x.is_integer() else x for x in parse_numbers(text)]
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
-    >>> number_list("-4:2:0,7,10:11")
-    [-4.0, -2.0, 0.0, 7.0, 10.0, 11.0]
+
+def swept_numbers(text: str) -> float | list[float]:
+    """As `number_list`, but a single number stays one."""
+    first, *others = values = number_list(text)
+    return values if others else first
+
+
+def condition(text: str) -> tuple[str, list[float] | str]:
+    """SETTING=VALUE, where the value is a list of numbers or else text.
+
+    >>> condition("users=2,4"), condition("precoder=fse:T=3,p=2")
+    (('users', [2, 4]), ('precoder', 'fse:T=3,p=2'))
     """
-    values = []
-    for part in text.split(","):
-        try:
-            numbers = [float(number) for number in part.split(":")]
-        except ValueError:
-            numbers = []
-        if not 1 <= len(numbers) <= 3 or not all(map(math.isfinite, numbers)):
-            raise argparse.ArgumentTypeError(
-                f"cannot read {part!r}; write a number, a list such as 0,5,10, or "
-                "start:step:stop such as 0:2:24"
-            )
-        start, stop, step = numbers[0], numbers[-1], numbers[1] if len(numbers) == 3 else 1
-        steps = (stop - start) / step + 1e-9 if step else -1
-        if not 0 <= steps < _MAX_VALUES:
-            raise argparse.ArgumentTypeError(
-                f"{part!r} gives no values or too many; the order is start:step:stop, as in 0:2:24"
-            )
-        values += [start + step * index for index in range(int(steps) + 1)]
-    return values
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; write it as in users=4")
+    try:
+        return name, value if name == "precoder" else number_list(value)
+    except argparse.ArgumentTypeError:
+        return name, value
 
 
 def whole_number(text: str) -> int:

@@ -1,6 +1,7 @@
 """Geometry of Sionna's unit-energy square QAM, one real axis at a time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -59,3 +60,12 @@ def user_qams(num_bits_per_symbol: int | tuple[int, ...], num_users: int) -> lis
     if isinstance(num_bits_per_symbol, int):
         return [Qam(num_bits_per_symbol)] * num_users
     return [Qam(bits) for bits in num_bits_per_symbol]
+
+
+def constellation_name(num_bits_per_symbol: int | Sequence[int]) -> str:
+    """
+    >>> constellation_name(2), constellation_name((4, 6))
+    ('QPSK', '16-QAM/64-QAM')
+    """
+    listed = [num_bits_per_symbol] if isinstance(num_bits_per_symbol, int) else num_bits_per_symbol
+    return "/".join("QPSK" if bits == 2 else f"{2**bits}-QAM" for bits in listed)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.qam import user_qams
+from vp_sionna.lattice.qam import constellation_name, user_qams
 
 _TOLERANCE = 0.05  # of the spacing
 _MAX_CHECKED_VECTORS = 256
@@ -16,15 +16,6 @@ _MAX_CHECKED_VECTORS = 256
 class _Mark(NamedTuple):
     num_bits_per_symbol: Any
     modulo: bool
-
-
-def constellation_name(num_bits_per_symbol: Any) -> str:
-    """
-    >>> constellation_name(2), constellation_name((4, 6))
-    ('QPSK', '16-QAM/64-QAM')
-    """
-    listed = np.ravel(num_bits_per_symbol).tolist()
-    return "/".join("QPSK" if bits == 2 else f"{2**bits}-QAM" for bits in listed)
 
 
 def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:

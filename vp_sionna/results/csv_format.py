@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import functools
 import io
 import math
 import re
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from vp_sionna.results import spreadsheet
+from vp_sionna.results.conflicts import swept_columns
+from vp_sionna.results.intervals import information_rate
 from vp_sionna.results.row import Row, format_needed
 from vp_sionna.results.settings import AXES, MODEL_CHANNEL
 
@@ -20,7 +23,8 @@ _RATES = [
 ]
 # What a reader looks for first. The other columns follow in the order of their fields.
 _FIRST_COLUMNS = ["precoder", "snr_db", *_RATES[:3], "bit_errors", "bits", "stop", "ebno_db"]
-_FIRST_COLUMNS += [*_RATES[3:], "vectors", "contributors", "invalid_vectors", "truncated_vectors"]
+_FIRST_COLUMNS += [*_RATES[3:], "rate", "rate_low", "rate_high"]
+_FIRST_COLUMNS += ["vectors", "contributors", "invalid_vectors", "truncated_vectors"]
 # A spreadsheet would run these labels as formulas, or turn them into numbers or dates.
 _NEEDS_APOSTROPHE = re.compile(r"[-=+@'.\d]")
 _MISSING = ("", "nan", "na", "n/a", "#n/a")
@@ -28,7 +32,7 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a")
 
 def to_text(rows: list[Row]) -> str:
     """The file's text, in the first format that holds `rows`. Floats read back exactly."""
-    version = max(map(format_needed, rows), default=1)
+    version = max([*map(format_needed, rows), 2 if swept_columns(map(vars, rows)) else 1])
     columns = _columns(version)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -47,7 +51,7 @@ def read_rows(path: Path) -> list[Row]:
         records = spreadsheet.read_records(spreadsheet.decode(path.read_bytes()), "ber_high")
         # A rate is at most 1, so a comma in one can only be the decimal mark.
         has_commas = any("," in cells["ber_high"] for _, cells in records)
-        rows: dict[tuple[str, float], Row] = {}
+        rows: dict[tuple, Row] = {}
         for line, cells in records:
             row = _parse_row(line, cells, "," if has_commas else ".")
             if rows.setdefault(row.key, row) is not row:
@@ -60,6 +64,7 @@ def read_rows(path: Path) -> list[Row]:
     return list(rows.values())
 
 
+@functools.cache
 def _columns(version: int) -> list[str]:
     names = dict.fromkeys([*_FIRST_COLUMNS, *_FIELDS])
     return [name for name in names if _FIELDS[name].metadata.get("format", 1) <= version]
@@ -95,6 +100,7 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
             f"line {line} has bit_errors that do not suit its sampling; restore the cells"
         )
     _check_rates(line, row)
+    _check_information_rate(line, row)
     return row
 
 
@@ -124,3 +130,14 @@ def _check_rates(line: int, row: Row) -> None:
             f"not fit {errors:g} errors in {row.bits} bits; it was rounded or edited, so save it "
             "with all digits"
         )
+
+
+def _check_information_rate(line: int, row: Row) -> None:
+    if row.with_rate == "yes" and row.draws and not row.invalid_vectors:
+        found = row.rate, row.rate_low, row.rate_high
+        for cell, exact in zip(found, information_rate(row.tally)):
+            if cell is None or not math.isclose(cell, exact, rel_tol=0.01):
+                raise ValueError(
+                    f"line {line} has {cell} for a rate or its limit, where its sums give "
+                    f"{exact:g}; it was rounded or edited, so save it with all digits"
+                )

@@ -1,7 +1,8 @@
-"""Error-rate plots for a paper: curves differ by marker and dash, so colour is never needed."""
+"""Plots for a paper: curves differ by marker and dash, so colour is never needed."""
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,35 @@ from matplotlib.lines import Line2D
 
 from vp_sionna import checks
 from vp_sionna.results.files import plot_path
+from vp_sionna.results.row import Row
+from vp_sionna.results.series import Series, axis_to_plot, split
+from vp_sionna.results.settings import AXES
+from vp_sionna.results.traits import trait_name
 
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#007A59", "#A8487D", "#946400", "#555555")
 _MARKERS = "osD^v<x+>"
 _DASHES = ("-", "--", "-.", ":")
-_NAMES = {"ber": "Bit error rate", "counted_ber": "Bit error rate", "bler": "Block error rate"}
-_AXIS_TITLES = {"snr_db": "SNR (dB)", "ebno_db": "$E_b/N_0$ (dB)"}
+_METRIC_TITLES = {
+    "ber": "Bit error rate",
+    "counted_ber": "Bit error rate",
+    "bler": "Block error rate",
+    "rate": "Rate (bits per user and channel use)",
+}
+_AXIS_TITLES = {
+    "snr_db": "SNR (dB)",
+    "ebno_db": "$E_b/N_0$ (dB)",
+    "users": "Users",
+    "antennas": "Transmit antennas",
+    "bits_per_symbol": "Bits per symbol",
+    "block_length": "Vectors per channel",
+    "zeta_db": r"Channel over CSI error power, $\zeta$ (dB)",
+    "k_factor_db": "Rician factor $K$ (dB)",
+    "correlation": "Correlation of neighbouring antennas",
+    "num_candidates": "Candidates $T$",
+    "num_full_levels": "Fully expanded levels $p$",
+    "num_survivors": "Survivors $M$",
+}
+_MAX_TICKS, _MAX_LEGEND_INSIDE, _LEGEND_ROWS = 12, 10, 24
 _ARROW: dict[str, Any] = {
     "linestyle": "none",
     "marker": r"$\downarrow$",
@@ -27,34 +51,44 @@ _ARROW: dict[str, Any] = {
 _CURVE, _BOUND = "vp-curve", "vp-bound"
 
 
-def plot_curves(
-    curves: dict[str, dict[str, np.ndarray]],
-    metric: str,
+def plot_rows(
+    rows: list[Row],
     path: str | os.PathLike | None,
     ax: Any,
+    metric: str,
     x: str | None,
-    preferred_axes: list[str],
     bounds: bool,
+    files: Sequence[str] = (),
 ) -> Figure:
-    """Draw `curves` (label to columns) on `ax` or a new figure, and save it if given a `path`."""
-    checks.choice("metric", metric, _NAMES)
+    """Draw `rows` on `ax` or a new figure, and save it if given a `path`."""
+    checks.choice("metric", metric, _METRIC_TITLES)
     target = None if path is None else plot_path(path)
-    if not any(np.isfinite(curve[f"{metric}_high"]).any() for curve in curves.values()):
-        raise ValueError("there is no valid point to plot; run the sweep first")
-    axis = _choose_axis(curves, ax, x, preferred_axes)
-    if ax is None:
+    axis = _choose_axis(rows, ax, x)
+    curves, shared = split(rows, axis, files)
+    _check_values(curves, metric, axis)
+    is_new = ax is None
+    if is_new:
         ax = Figure(figsize=(5.6, 4.4), layout="constrained").subplots()
-    for label, curve in curves.items():
-        rate, low, high = (curve[metric + end] for end in ("", "_low", "_high"))
-        _draw(ax, label, curve[axis], rate, low, high, bounds)
-    ax.set_yscale("log")
-    ax.set_xlabel(_AXIS_TITLES[axis])
+    for curve in curves:
+        _draw(ax, curve, metric, bounds)
+    ax.set_yscale("linear" if metric == "rate" else "log")
+    ax.set_xlabel(_AXIS_TITLES.get(axis, axis))
     ax._vp_axis = axis  # The title may be changed before more curves are added.
-    ax.set_ylabel(_NAMES[metric])
+    ax.set_ylabel(_METRIC_TITLES[metric])
+    if shared and not ax.get_title():
+        ax.set_title(_literal(shared), fontsize=10)
+    places = {float(place) for curve in curves for place in curve.places if place == place}
+    if (
+        is_new
+        and axis not in AXES
+        and len(places) <= _MAX_TICKS
+        and all(map(float.is_integer, places))
+    ):
+        ax.set_xticks(sorted(places))
     ax.grid(which="major", color="0.8", linewidth=0.6)
     ax.grid(which="minor", color="0.93", linewidth=0.4)
     ax.set_axisbelow(True)
-    _add_legend(ax)
+    _add_legend(ax, may_widen=is_new)
     if target is not None:
         save_figure(ax.figure, target)
     return ax.figure
@@ -66,22 +100,26 @@ def save_figure(figure: Figure, path: Path) -> None:
         figure.savefig(path, dpi=200)
 
 
-def _choose_axis(
-    curves: dict[str, dict[str, np.ndarray]], ax: Any, asked: str | None, preferred: list[str]
-) -> str:
+def _choose_axis(rows: list[Row], ax: Any, x: str | None) -> str:
     """One plot has one axis, or the same link could be drawn twice, 9 dB apart."""
-    checks.choice("x", asked, (None, *_AXIS_TITLES))
+    asked = None if x is None else trait_name(x, rows)
     drawn = None if ax is None else _axis_of(ax)
     if asked and drawn and asked != drawn:
         raise ValueError(f"the plot already runs over {drawn}, not {asked}; use other axes")
-    axis = asked or drawn or preferred[0]
-    for label, curve in curves.items():
-        if not np.isfinite(curve[axis]).all():
-            raise ValueError(
-                f"the plot runs over {axis}, which {label!r} lacks; sweep all curves over one "
-                "axis, or give the model the attribute bits_per_vector to convert by"
-            )
-    return axis
+    return asked or drawn or axis_to_plot(rows)
+
+
+def _check_values(curves: list[Series], metric: str, axis: str) -> None:
+    if metric == "rate":
+        for curve in curves:
+            if any(row.with_rate == "no" for row in curve.rows):
+                raise ValueError(
+                    f"{curve.name!r} has no rate; sweep it with --rate (in Python, rate=True)"
+                )
+    if not any(np.isfinite(curve.column(f"{metric}_high")).any() for curve in curves):
+        raise ValueError(f"there is no valid point with a {metric} to plot; run the sweep first")
+    if all(np.isnan(curve.places).all() for curve in curves):
+        raise ValueError(f"no curve has a value for {axis}; plot over a setting that was swept")
 
 
 def _axis_of(ax: Any) -> str | None:
@@ -92,21 +130,22 @@ def _axis_of(ax: Any) -> str | None:
     return "ebno_db" if "ebn" in title else "snr_db" if "snr" in title else None
 
 
-def _draw(
-    ax: Any,
-    label: str,
-    x: np.ndarray,
-    rate: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-    bounds: bool,
-) -> None:
+def _literal(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def _draw(ax: Any, curve: Series, metric: str, bounds: bool) -> None:
+    x, (rate, low, high) = curve.places, (curve.column(metric + e) for e in ("", "_low", "_high"))
     index = sum(line.get_gid() == _CURVE for line in ax.lines)
     colour = _COLOURS[index % len(_COLOURS)]
-    marks = {"color": colour, "marker": _MARKERS[index % len(_MARKERS)], "markersize": 4.5}
-    dash = _DASHES[index % len(_DASHES)]
-    text = label.replace("$", r"\$")
-    ax.plot(x, rate, linestyle=dash, linewidth=1.2, mfc="white", label=text, gid=_CURVE, **marks)
+    line = {"color": colour, "linestyle": _DASHES[index % len(_DASHES)], "linewidth": 1.2}
+    line |= {"label": _literal(curve.name), "gid": _CURVE}
+    if np.isnan(x).all():  # Such as THP in a plot over T: a level to compare with.
+        if np.isnan(rate[0]):
+            line["label"] = f"{line['label']}: " + ("invalid" if np.isnan(high[0]) else "at most")
+        ax.axhline(high[0] if np.isnan(rate[0]) else rate[0], **line)
+        return
+    ax.plot(x, rate, marker=_MARKERS[index % len(_MARKERS)], markersize=4.5, mfc="white", **line)
     # A lower limit near zero would stretch the log axis over empty decades.
     spread = [rate - np.maximum(low, rate / 100), high - rate]
     ax.errorbar(x, rate, spread, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
@@ -115,7 +154,7 @@ def _draw(
         ax.plot(x[is_bound], high[is_bound], color=colour, alpha=0.7, gid=_BOUND, **_ARROW)
 
 
-def _add_legend(ax: Any) -> None:
+def _add_legend(ax: Any, may_widen: bool) -> None:
     entries = [
         (line, line.get_label())
         for line in ax.lines
@@ -124,4 +163,14 @@ def _add_legend(ax: Any) -> None:
     if any(line.get_gid() == _BOUND for line in ax.lines):
         arrow = Line2D([], [], color="0.3", **_ARROW)
         entries.append((arrow, "no errors: 95% upper bound"))
-    ax.legend(*zip(*entries), fontsize=8, handlelength=3.2, loc="best")
+    style = {"fontsize": 8, "handlelength": 3.2}
+    if len(entries) <= _MAX_LEGEND_INSIDE or not may_widen:
+        ax.legend(*zip(*entries), loc="best", **style)
+        return
+    columns = -(-len(entries) // _LEGEND_ROWS)
+    legend = ax.legend(
+        *zip(*entries), loc="upper left", bbox_to_anchor=(1, 1), ncols=columns, **style
+    )
+    ax.figure.set_figwidth(
+        ax.figure.get_figwidth() + legend.get_window_extent().width / ax.figure.dpi
+    )

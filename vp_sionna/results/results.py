@@ -8,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from vp_sionna.results import csv_format, files
-from vp_sionna.results.row import Row
-from vp_sionna.results.settings import AXES, first_conflict
+from vp_sionna import checks
+from vp_sionna.results import csv_format, files, traits
+from vp_sionna.results.conflicts import first_conflict, swept_columns
+from vp_sionna.results.row import Row, in_order
+from vp_sionna.results.series import split, swept_axis
+from vp_sionna.results.settings import AXES
 from vp_sionna.results.table import as_table
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """One row per precoder and SNR. A row has the columns of the CSV file as attributes."""
+    """One row per precoder, link and SNR. A row has the columns of the CSV file as attributes."""
 
     rows: list[Row]
 
@@ -41,15 +44,56 @@ class Results:
         """The names of the curves."""
         return list(dict.fromkeys(row.precoder for row in self.rows))
 
-    def curve(self, label: str) -> dict[str, np.ndarray]:
-        """Each column of one curve as an array, by rising SNR."""
-        if label not in self.labels:
-            raise KeyError(f"there is no curve {label!r}; the curves are {self.labels}")
-        rows = [vars(row) for row in self._in_order() if row.precoder == label]
+    def select(self, **settings: Any) -> "Results":
+        """The rows with these settings, such as `num_users=4`, `snr_db=[10, 20]` or `T=3`."""
+        return Results(traits.select(self.rows, settings))
+
+    def curve(self, label: str, **settings: Any) -> dict[str, np.ndarray]:
+        """Each column of one curve as an array, by rising SNR.
+
+        Of several links, `settings` choose one as for `select`, or else one SNR.
+        """
+        rows = self._rows_of(label, settings)
+        if len({getattr(row, swept_axis(rows)) for row in rows}) > 1:
+            _check_one_link(label, rows)
         return {
-            column: np.array([math.nan if row[column] is None else row[column] for row in rows])
-            for column in rows[0]
+            column: np.array(
+                [math.nan if x[column] is None else x[column] for x in map(vars, rows)]
+            )
+            for column in vars(rows[0])
         }
+
+    def required_snr(
+        self,
+        label: str,
+        ber: float | None = None,
+        *,
+        bler: float | None = None,
+        rate: float | None = None,
+        axis: str = "snr_db",
+        **settings: Any,
+    ) -> tuple[float, float, float]:
+        """The SNR at which a curve first reaches a target, with a 95% interval.
+
+        Returns (value, low, high) in dB. A limit that lies beyond the sweep is infinite. Unless the
+        target lies between two measured points, this raises a ValueError.
+
+        Args:
+            label: the curve.
+            ber: the target, by default 1e-4.
+            bler: a target in place of `ber`.
+            rate: a target in place of `ber`, in bits per user and channel use.
+            axis: "snr_db", or "ebno_db" for the answer as Eb/N0.
+            **settings: one of several links, as for `select`.
+        """
+        from vp_sionna.results import readings  # SciPy's interpolation is slow to import.
+
+        target, rows = readings.Target.of(ber, bler, rate), self._rows_of(label, settings)
+        _check_one_link(label, rows)
+        curve, *others = split(rows, checks.choice("axis", axis, AXES))[0]
+        if others:
+            raise ValueError(f"{label!r} holds several runs; merge them, or select one")
+        return readings.required_snr(curve, target)
 
     def merge(self, *others: "Results") -> "Results":
         """Pool these results with runs of the same settings and other seeds."""
@@ -59,7 +103,7 @@ class Results:
                 raise ValueError(f"cannot merge runs with other settings: {conflict}")
             for row in other.rows:
                 pooled[row.key] = _pool(pooled[row.key], row) if row.key in pooled else row
-        return Results(Results(list(pooled.values()))._in_order())
+        return Results(in_order(pooled.values()))
 
     def plot(
         self,
@@ -75,36 +119,37 @@ class Results:
         Args:
             path: a .png, .pdf or .svg file to write.
             ax: axes to add the curves to; by default those of a new figure.
-            metric: "ber", "counted_ber" or "bler".
-            x: "snr_db" or "ebno_db"; by default the axis that `ax` has, else the one swept.
+            metric: "ber", "counted_ber", "bler" or "rate".
+            x: "snr_db", "ebno_db", a link setting such as "num_users", or an option such as "T".
+                By default the axis that `ax` has, else the one swept.
             bounds: mark the upper bound of each point without errors.
         """
-        from vp_sionna.results.plot import plot_curves  # Matplotlib is slow to import.
+        from vp_sionna.results.plot import plot_rows  # Matplotlib is slow to import.
 
-        curves = {label: self.curve(label) for label in self.labels}
-        return plot_curves(curves, metric, path, ax, x, self._axes(), bounds)
+        return plot_rows(in_order(self.rows), path, ax, metric, x, bounds)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Results):
             return NotImplemented
         # As text, where an unknown rate equals an unknown rate.
-        return csv_format.to_text(self._in_order()) == csv_format.to_text(other._in_order())
+        return csv_format.to_text(in_order(self.rows)) == csv_format.to_text(in_order(other.rows))
 
     def __repr__(self) -> str:
-        return as_table(self._in_order(), self._axes()[0])
+        return as_table(in_order(self.rows), swept_axis(self.rows))
 
-    def _axes(self) -> list[str]:
-        """Those that all rows have come first, and of those the one that was swept."""
+    def _rows_of(self, label: str, settings: dict[str, Any]) -> list[Row]:
+        if label not in self.labels:
+            raise KeyError(f"there is no curve {label!r}; the curves are {self.labels}")
+        return traits.select(in_order(row for row in self.rows if row.precoder == label), settings)
 
-        def rank(axis: str) -> tuple[int, int]:
-            missing = sum(getattr(row, axis) is None for row in self.rows)
-            return missing, sum(row.axis != axis for row in self.rows)
 
-        return sorted(AXES, key=rank)
-
-    def _in_order(self) -> list[Row]:
-        labels = self.labels
-        return sorted(self.rows, key=lambda row: (labels.index(row.precoder), row.key))
+def _check_one_link(label: str, rows: list[Row]) -> None:
+    if swept := swept_columns(map(vars, rows)):
+        example = f"{swept[0]}={getattr(rows[0], swept[0])}"
+        raise ValueError(
+            f"{label!r} was swept over {' and '.join(swept)}, so it has several curves; choose "
+            f"one with a keyword such as {example}"
+        )
 
 
 def _pool(first: Row, second: Row) -> Row:
@@ -118,6 +163,7 @@ def _pool(first: Row, second: Row) -> Row:
         first,
         seed="|".join(sorted(seeds, key=int)),
         proposal="",
+        floor_weight=max(first.floor_weight, second.floor_weight),
         rel_error=min(first.rel_error, second.rel_error),
         max_vectors=first.max_vectors + second.max_vectors,
     )

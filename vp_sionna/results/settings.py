@@ -1,19 +1,16 @@
 """What a point of a sweep is: all that a results file records of it besides its counts."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Mapping
 from typing import Any
 
 MODEL_CHANNEL = "model"
 AXES = ("snr_db", "ebno_db")
 
-# A link's settings are shared by all precoders of a file, and a curve's by all rows of its name.
-_LINK, _CURVE = {"scope": "link"}, {"scope": "curve"}
-_CAUSES = {
-    "channel": " (the channels have changed)",
-    "definition": " (its options, code or weights have changed; a model must also be built with "
-    "the same random constants, so give a RandomInterleaver or Scrambler its seed)",
-}
+# A file's precoders share the channel, and each link setting that is not swept. All rows of one
+# name share a curve's settings.
+_FILE, _LINK, _CURVE = {"scope": "file"}, {"scope": "link"}, {"scope": "curve"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,7 +29,9 @@ class Settings:
     bits_per_symbol: int | None = dataclasses.field(default=None, metadata=_LINK)
     block_length: int | None = dataclasses.field(default=None, metadata=_LINK)
     zeta_db: float | None = dataclasses.field(default=None, metadata=_LINK)
-    channel: str = dataclasses.field(metadata=_LINK)
+    k_factor_db: float | None = dataclasses.field(default=None, metadata={**_LINK, "format": 2})
+    correlation: float | None = dataclasses.field(default=None, metadata={**_LINK, "format": 2})
+    channel: str = dataclasses.field(metadata=_FILE)
     regularization: float | None = dataclasses.field(default=None, metadata=_CURVE)
     precision: str = dataclasses.field(metadata=_CURVE)
     estimator: str = dataclasses.field(metadata=_CURVE)
@@ -45,6 +44,8 @@ class Settings:
     axis: str = dataclasses.field(default="snr_db", metadata={"format": 2})
     sampling: str = dataclasses.field(default="plain", metadata={**_CURVE, "format": 2})
     proposal: str = dataclasses.field(default="", metadata={"format": 2})
+    floor_weight: float = dataclasses.field(default=0.0, metadata={"format": 2})
+    with_rate: str = dataclasses.field(default="no", metadata={**_CURVE, "format": 2})
 
     @property
     def method(self) -> str:
@@ -52,28 +53,22 @@ class Settings:
         return "weighted" if self.sampling == "importance" else self.estimator
 
     @property
-    def key(self) -> tuple[str, float]:
-        """The curve and the place on it."""
+    def link(self) -> tuple[float, ...]:
+        return link_of(vars(self))
+
+    @property
+    def key(self) -> tuple[str, float, tuple[float, ...]]:
+        """The curve's name, the place on it in dB, and the link."""
         decibels = self.ebno_db if self.snr_db is None else self.snr_db
-        return self.precoder, round(decibels or 0.0, 9)
+        return self.precoder, round(decibels or 0.0, 9), self.link
 
 
-def first_conflict(old: Iterable[Settings], new: Iterable[Mapping[str, Any]]) -> str | None:
-    """Name a setting in which points that would share a file disagree. `new` may lack columns."""
-    curves = {settings.precoder: settings for settings in old}
-    for columns in {columns["precoder"]: columns for columns in new}.values():
-        for other in curves.values():
-            scopes = []
-            if columns["precoder"] == other.precoder:
-                scopes = ["link", "curve"]
-            elif MODEL_CHANNEL not in (columns.get("channel"), other.channel):
-                scopes = ["link"]
-            for field in dataclasses.fields(Settings):
-                was = getattr(other, field.name)
-                if (
-                    field.metadata.get("scope") in scopes
-                    and (now := columns.get(field.name, was)) != was
-                ):
-                    cause = _CAUSES.get(field.name, "")
-                    return f"{other.precoder!r} has {field.name} = {was}, not {now}{cause}"
-    return None
+FILE_COLUMNS, LINK_COLUMNS, CURVE_COLUMNS = (
+    [field.name for field in dataclasses.fields(Settings) if field.metadata.get("scope") == scope]
+    for scope in ("file", "link", "curve")
+)
+
+
+def link_of(columns: Mapping[str, Any]) -> tuple[float, ...]:
+    """The link settings, in a form that sorts."""
+    return tuple(-math.inf if columns[name] is None else columns[name] for name in LINK_COLUMNS)

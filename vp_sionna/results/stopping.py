@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from vp_sionna.results.intervals import bit_error_rate
+from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
 from vp_sionna.results.settings import Settings
 from vp_sionna.results.tally import Tally
 
@@ -15,10 +15,11 @@ class StopRule(NamedTuple):
     estimator: str
     rel_error: float
     max_vectors: int
+    floor_weight: float = 0.0
 
     @classmethod
     def of(cls, settings: Settings) -> "StopRule":
-        return cls(settings.method, settings.rel_error, settings.max_vectors)
+        return cls(settings.method, settings.rel_error, settings.max_vectors, settings.floor_weight)
 
     def verdict(self, tally: Tally, progress: float | None = None) -> str:
         """One of "invalid", "precision", "budget" and "unfinished". `progress` may be known."""
@@ -30,10 +31,10 @@ class StopRule(NamedTuple):
 
     def progress(self, tally: Tally) -> float:
         """About what share of the draws that the target precision needs are in `tally`."""
-        estimate = bit_error_rate(tally, self.estimator)
+        estimate = bit_error_rate(tally, self.estimator, self.floor_weight)
         if not estimate.value > 0:
             return 0.0
-        if estimate.trust < 1:
+        if estimate.contributors < MIN_CONTRIBUTORS:
             # The interval is widened until then, so judge it by the plain standard error.
-            return min(estimate.trust, estimate.contributors * (self.rel_error / 1.96) ** 2)
+            return estimate.contributors * min(1 / MIN_CONTRIBUTORS, (self.rel_error / 1.96) ** 2)
         return (self.rel_error / estimate.rel_error) ** 2

@@ -21,6 +21,9 @@ class Tally(NamedTuple):
     truncated_vectors: int = 0
     expected_errors_4th: float = 0.0
     """Collected under importance sampling only."""
+    lost_bits: float = 0.0
+    """The information that the LLRs leave open, in bits. Collected for the rate only."""
+    lost_bits_sq: float = 0.0
 
     def plus(self, sums: Mapping[str, float]) -> "Tally":
         """This tally with the named `sums` added.

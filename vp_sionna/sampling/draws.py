@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.lattice.elementwise import column
 from vp_sionna.lattice.forms import materialize
-from vp_sionna.lattice.qam import Qam, user_qams
+from vp_sionna.lattice.power import scale
+from vp_sionna.lattice.qam import Qam, constellation_name, user_qams
 from vp_sionna.lattice.real_form import real_channel
-from vp_sionna.layers.constellation import constellation_name
+from vp_sionna.sampling import stored_channels
 from vp_sionna.sampling.philox import Streams
 
-_CHANNEL, _CSI_ERROR, _DATA, _NOISE, _SPARE = range(5)
+_CHANNEL, _CSI_ERROR, _DATA, _NOISE, _SPARE, _LINE_OF_SIGHT, _GROUP = range(7)
 
 
 class Draws(NamedTuple):
@@ -28,10 +28,16 @@ class Draws(NamedTuple):
     """The index of each amplitude sent, [K, F, C]."""
     noise: tf.Tensor
     """N(0, 1), [K, F, C]."""
+    error_variance: tf.Tensor | None = None
+    """Of each user's entries of the estimate, [U, 1 or C]."""
 
     @property
     def known_channel(self) -> tf.Tensor:
         return self.channel if self.estimate is None else self.estimate
+
+    def for_receivers(self) -> "Draws":
+        """Without the transmitter's view, so that scoring need not be traced for it."""
+        return self._replace(estimate=None, error_variance=None)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,12 +69,27 @@ def draw(link: Link, count: int, precision: str, seed: tf.Tensor, first: tf.Tens
         matrices = tf.reshape(entries, [law.num_users, law.num_antennas, count])
         return tf.cast(tf.transpose(matrices, [2, 0, 1]), dtype)
 
+    uniforms = powers = None
+    if law.k_factor_db is not None:
+        uniforms = tf.reshape(streams.uniforms(_LINE_OF_SIGHT, 2 * law.num_users), [2, -1, count])
+        uniforms = tf.transpose(uniforms, [0, 2, 1])
     if law.channels is None:
-        h = law.channel(white(_CHANNEL))
+        source = white(_CHANNEL)
     else:
-        picks = streams.indices(_CHANNEL, len(law.channels.h))
-        h = law.channel(tf.cast(tf.gather(_stored(law.channels, precision), picks), dtype))
-    known = None if law.zeta_db is None else real_channel(law.estimate(h, white(_CSI_ERROR)))
+        stored = law.channels, precision, streams.indices(_CHANNEL, len(law.channels.h))[0]
+        if law.draws_groups:
+            source, powers = stored_channels.groups(*stored, law.num_users, streams, _GROUP)
+        else:
+            source = stored_channels.whole_channels(*stored)
+    h, known, error_variance = law.channel(tf.cast(source, dtype), uniforms), None, None
+    if law.zeta_db is not None:
+        noise = white(_CSI_ERROR)
+        error_variance = tf.constant(law.csi_error_variances[:, None], dtype.real_dtype)
+        if law.csi_per_user and powers is not None:  # The error follows each user into its group.
+            powers = tf.cast(powers, dtype.real_dtype)
+            noise = scale(noise, tf.sqrt(powers)[..., None])
+            error_variance *= tf.transpose(powers)
+        known = real_channel(law.estimate(h, noise))
 
     shape = [2 * law.num_users, link.block_length, count]
     size, largest = shape[0] * shape[1], max(qam.size for qam in qams)
@@ -77,16 +98,9 @@ def draw(link: Link, count: int, precision: str, seed: tf.Tensor, first: tf.Tens
     cells, noise = (tf.cast(tf.reshape(x, shape), dtype.real_dtype) for x in (cells, noise))
     if len(set(qams)) > 1:
         cells = tf.floor(cells * column([qam.size / largest for qam in 2 * qams], cells))
-    return Draws(real_channel(h), known, cells, noise)
+    return Draws(real_channel(h), known, cells, noise, error_variance)
 
 
 def spare_uniforms(size: int, count: int, seed: tf.Tensor, first: tf.Tensor) -> tf.Tensor:
     """Further numbers in [0, 1) for each of the same draws, [size, count] in float64."""
-    words = tf.cast(Streams(seed, first, count).words(_SPARE, size), tf.float64)
-    return words / 2**32 + 0.5
-
-
-def _stored(channels: ChannelSet, precision: str) -> tf.Tensor:
-    is_precise = precision == "double" and channels.h_double is not None
-    with tf.init_scope():  # As a constant, the set would be copied into the graph.
-        return tf.constant(channels.h_double if is_precise else channels.h)
+    return Streams(seed, first, count).uniforms(_SPARE, size)

@@ -1,4 +1,4 @@
-"""Bit errors on one real axis: counted, or in expectation over the noise.
+"""Bit errors on one real axis, counted or in expectation over the noise, and lost information.
 
 Positions and deviations are in units of the constellation's spacing (see `Qam`).
 """
@@ -7,7 +7,7 @@ import math
 
 import tensorflow as tf
 
-from vp_sionna.lattice.demapping import parity
+from vp_sionna.lattice.demapping import bit_llrs, parity
 from vp_sionna.lattice.elementwise import sin_of_turns
 from vp_sionna.lattice.qam import Qam
 
@@ -36,6 +36,15 @@ def expected_errors(
         wrong = _is_wrong(position, sent, width, shift)
         errors.append(wrong + (1 - 2 * wrong) * flip)
     return tf.add_n(errors)
+
+
+def lost_bits(
+    z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool
+) -> tf.Tensor:
+    """-log2 of the probability that the demapper's LLRs give to the bits of cell `sent`."""
+    llrs = tf.unstack(bit_llrs(z, no_eff, qam, modulo), axis=-1)
+    against = [2 * parity(tf.floor((sent + shift) / width)) - 1 for width, shift in qam.bit_waves]
+    return tf.add_n([tf.nn.softplus(x * llr) for x, llr in zip(against, llrs)]) / math.log(2)
 
 
 def _is_wrong(position: tf.Tensor, sent: tf.Tensor, width: int, shift: int) -> tf.Tensor:

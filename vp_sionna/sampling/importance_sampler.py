@@ -9,28 +9,28 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.sampling import tilting
+from vp_sionna.results.tally import Tally
+from vp_sionna.sampling import floors, sending, tilting
 from vp_sionna.sampling.draws import Draws, Link, draw, spare_uniforms
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.proposal import Proposal
-from vp_sionna.sampling.sampler import Piece, packed_sums
+from vp_sionna.sampling.sampler import Piece
 from vp_sionna.sampling.scoring import draw_sizes, errors_per_draw
+from vp_sionna.sampling.weighing import weighted_sums
 
 _PILOT_ROUNDS, _PILOT_VECTORS, _LEAST_PILOT_DRAWS = 2, 20_000, 2000
 _FIRST_PILOT_DRAW = 2**45  # Beyond any budget, so that no pilot is used again.
-# A draw that cannot add this share of a typical term is weighed only by chance, and then counts for
-# those left out. That raises the variance by at most the same share.
-_WORTH_WEIGHING = 0.5
-_WEIGHED_AT_ONCE = 500
 
 
 class ImportanceSampler(PrecoderSampler):
     """Each point has its own proposal, and so its own channels."""
 
-    def adapt(self, point: SamplePoint) -> str:
-        """The proposal for `point`, from pilot rounds."""
-        proposal = Proposal.flat(self._link.law.num_users, point.snr.no or 1.0)
+    def adapt(self, point: SamplePoint) -> dict[str, Any]:
+        """The columns `proposal` and `floor_weight` of `point`, from pilot rounds."""
+        law, no = self._link.law, point.snr.no or 1.0
+        precoder = self._curves[point.curve].precoder
+        proposal = Proposal.flat(law.num_users, no, floors.largest_norm(precoder, self._link, no))
         num_draws = max(_PILOT_VECTORS // self._link.block_length, _LEAST_PILOT_DRAWS)
         # A tiny batch size would cut the pilots into thousands of calls.
         size = max(self._piece_size, min(self._fitting_size, _LEAST_PILOT_DRAWS // 4))
@@ -41,35 +41,27 @@ class ImportanceSampler(PrecoderSampler):
                 piece = Piece(first, size, start, start + num_draws)
                 self._compile(piece, [point])
                 with self._turn():
-                    errors, _, _, attributed = self._weighted(self._runner(piece), piece, point)
-                by_class, squares = by_class + attributed, squares + float(tf.reduce_sum(errors**2))
+                    sums, attributed = self._weighted(self._runner(piece), piece, point)
+                by_class += attributed
+                squares += Tally(*sums.numpy()).expected_errors_sq
             proposal = proposal.adapted(np.asarray(by_class), squares)
-        return str(proposal)
+        if not floors.can_have_floor(precoder):
+            return {"proposal": str(proposal), "floor_weight": 0.0}
+        eigenvalue = floors.harmful_eigenvalue(self._link, no)
+        proposal = proposal.watching_for_floor(law.num_users, eigenvalue)
+        weight = floors.typical_weight(_mixture(str(proposal), law.num_users), law, eigenvalue)
+        return {"proposal": str(proposal), "floor_weight": weight}
 
     def _evaluate(
         self, piece: Piece, points: list[SamplePoint], compiler: Executor | None = None
     ) -> list[tf.Tensor]:
-        run, sums = self._runner(piece, compiler), []
-        pack = functools.partial(_pack, draw_sizes(self._link.qams, self._link.block_length))
-        for point in points:
-            errors, is_valid, truncated, _ = self._weighted(run, piece, point)
-            sums.append(
-                run(
-                    pack,
-                    ("weighted", truncated.dtype),
-                    piece.mask(),
-                    is_valid,
-                    errors,
-                    truncated,
-                    xla=False,
-                )
-            )
-        return sums
+        run = self._runner(piece, compiler)
+        return [self._weighted(run, piece, point)[0] for point in points]
 
-    def _weighted(self, run: Callable, piece: Piece, point: SamplePoint) -> tuple[Any, ...]:
-        """Each draw's weighted errors, validity and truncations, and each class's sum of errors."""
+    def _weighted(self, run: Callable, piece: Piece, point: SamplePoint) -> tuple[Any, Any]:
+        """The `packed_sums`, and each class's part of the errors."""
         link, (precoder, precision, _) = self._link, self._curves[point.curve]
-        mixture = _mixture(point.proposal, link.law.num_users, link.law.num_antennas)
+        mixture = _mixture(point.proposal, link.law.num_users)
         step: Callable = functools.partial(_white_draws, link, piece.size, precision)
         key: tuple = "white", precision, link.law.zeta_db is None
         white, uniforms = run(
@@ -78,48 +70,35 @@ class ImportanceSampler(PrecoderSampler):
             *self._position(piece),
             xla=piece.first < _FIRST_PILOT_DRAW and self._compiles_drawing(piece),
         )
-        components = mixture.components(uniforms[:2], white.channel.dtype)
+        # The noise is integrated out, which leaves its draws free for this.
+        components = mixture.components(uniforms, white.noise[:, 0])
         step = functools.partial(_tilted_draws, link.law.zeta_db)
         draws, tilted, bounds = run(step, ("tilt", precision, link.law.zeta_db), white, components)
 
         no = tf.constant(point.snr.no, tf.float64)
-        sent = self._send(
-            run, point.curve, draws.cells, *self._factored(run, point.curve, draws, no)
-        )
+        factored = self._factored(run, point.curve, draws, no)
+        sent = self._send(run, point.curve, draws.cells, *factored)
+        candidates = tilted[:0]
+        if mixture.num_far:  # The short combinations of a channel are in its reduced basis.
+            if not precoder.factor_rule.is_reduced:
+                rule = precoder.factor_rule._replace(is_reduced=True)
+                step = functools.partial(sending.factorize, rule)
+                factored = run(step, (rule, precision), draws.known_channel, no)
+            candidates = factored[0].basis.inverse
         step = functools.partial(_expected_errors, link, precoder.modulo)
         key = "per draw", precoder.modulo, precision, *sent.shapes
-        errors, is_valid, truncated = run(step, key, draws._replace(estimate=None), sent, no)
-
-        threshold = _WORTH_WEIGHING * mixture.proposal.scale
-        inputs = (
-            errors,
-            is_valid & piece.mask(),
-            bounds,
-            uniforms[2],
-            tf.constant(threshold, tf.float64),
-        )
-        kept, errors = run(_roulette, "roulette", *inputs, xla=False)
-        weighted, by_class = (
-            [tf.zeros([0], tf.float64)],
-            tf.zeros(mixture.proposal.parts.shape, tf.float64),
-        )
-        indices = tf.where(kept)
-        for start in range(0, len(indices), _WEIGHED_AT_ONCE):
-            chunk = indices[start : start + _WEIGHED_AT_ONCE, 0]
-            own, attributed = mixture.weigh(tilted, errors, chunk)
-            weighted.append(own)
-            by_class += attributed
-        return (
-            tf.scatter_nd(indices, tf.concat(weighted, 0), [piece.size]),
-            is_valid,
-            truncated,
-            by_class,
+        scored = run(step, key, draws.for_receivers(), sent, no)
+        return weighted_sums(
+            mixture,
+            draw_sizes(link.qams, link.block_length),
+            *(piece.mask(), tilted, bounds, uniforms, components.is_far, components.integers),
+            *(candidates, *scored),
         )
 
 
 @functools.lru_cache(1024)
-def _mixture(proposal: str, num_users: int, num_antennas: int) -> tilting.Mixture:
-    return tilting.Mixture(Proposal.parse(proposal), num_users, num_antennas)
+def _mixture(proposal: str, num_users: int) -> tilting.Mixture:
+    return tilting.Mixture(Proposal.parse(proposal), num_users)
 
 
 def _white_draws(
@@ -147,29 +126,3 @@ def _tilted_draws(
 def _expected_errors(link: Link, modulo: bool, *inputs: Any) -> tuple[tf.Tensor, ...]:
     errors, *others = errors_per_draw(*inputs, qams=link.qams, modulo=modulo, estimator="analytic")
     return tf.cast(errors["expected_errors"], tf.float64), *others
-
-
-def _roulette(
-    errors: tf.Tensor,
-    counts: tf.Tensor,
-    bounds: tf.Tensor,
-    uniforms: tf.Tensor,
-    threshold: tf.Tensor,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Which draws to weigh, and their errors over the chance of that, which keeps the mean."""
-    most = tf.where(counts, errors * bounds, tf.zeros([], errors.dtype))
-    threshold = tf.where(threshold > 0, threshold, tf.reduce_mean(most))  # A first pilot has none.
-    chances = tf.minimum(tf.math.divide_no_nan(most, threshold), 1)
-    return uniforms < chances, tf.math.divide_no_nan(errors, chances)
-
-
-def _pack(
-    sizes: dict[str, int],
-    mask: tf.Tensor,
-    is_valid: tf.Tensor,
-    errors: tf.Tensor,
-    truncated: tf.Tensor,
-) -> tf.Tensor:
-    return packed_sums(
-        mask, is_valid, sizes, {"expected_errors": errors}, truncated, is_weighted=True
-    )

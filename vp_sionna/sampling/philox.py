@@ -6,7 +6,7 @@ rounds are written out, which also yields them with the batch last.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -49,10 +49,15 @@ class Streams(NamedTuple):
         radius = forms.materialize(tf.sqrt(-2 * tf.math.log(tf.maximum(u, 1e-7))))
         return radius * sin_of_turns(turns), radius * sin_of_turns(turns + 0.25)
 
-    def indices(self, stream: int, limit: int) -> tf.Tensor:
-        """One int64 below `limit` per draw."""
-        low, high = tf.unstack(tf.cast(self.words(stream, 2), tf.int64) % 2**32)
-        return ((high % limit) * (2**32 % limit) + low) % limit
+    def indices(self, stream: int, limits: Any, size: int = 1) -> tf.Tensor:
+        """int64 below `limits`, which is one number or [size, num_draws]."""
+        words = tf.cast(self.words(stream, 2 * size), tf.int64) % 2**32
+        low, high = words[0::2], words[1::2]
+        return ((high % limits) * (2**32 % limits) + low) % limits
+
+    def uniforms(self, stream: int, size: int) -> tf.Tensor:
+        """float64 in [0, 1)."""
+        return tf.cast(self.words(stream, size), tf.float64) / 2**32 + 0.5
 
     def _from_kernel(self, op: Callable, dtype: tf.DType, stream: int, size: int) -> tf.Tensor:
         counter = tf.stack([self.first * _counts(size), tf.constant(stream, tf.int64)])

@@ -21,13 +21,12 @@ from vp_sionna.sampling.draws import Draws, Link, draw
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler
 from vp_sionna.sampling.scoring import Transmission, score
-from vp_sionna.sampling.step_cache import StepCache
+from vp_sionna.sampling.step_cache import StepCache, shared_steps
 
 _CPU_PIECE_VALUES, _GPU_PIECE_VALUES = 2**23, 2**27
 _COMPILING_THREADS = 3
 # Up to this many channel entries, compiling the drawing would take longer than it saves.
 _UNCOMPILED_ENTRIES = 2**23
-_shared_steps = StepCache()  # A script's later sweeps need not compile again.
 
 
 class Curve(NamedTuple):
@@ -46,19 +45,22 @@ class PrecoderSampler(Sampler):
         curves: list[Curve],
         link: Link,
         estimator: str,
+        with_rate: bool,
         seed: int,
         on_gpu: bool,
         batch_size: int,
         mode: str,
     ) -> None:
-        self._arguments = curves, link, estimator, seed, on_gpu, batch_size, mode
+        self._arguments = curves, link, estimator, with_rate, seed, on_gpu, batch_size, mode
         size = link.law.num_users, link.law.num_antennas
         per_draw = max(c.precoder.working_values(link.block_length, 1, *size) for c in curves)
         per_draw += 4 * link.law.num_antennas * link.block_length
+        if with_rate:  # The demapper weighs each amplitude.
+            per_draw += 8 * sum(qam.size for qam in link.qams) * link.block_length
         budget = _GPU_PIECE_VALUES if on_gpu else _CPU_PIECE_VALUES
         super().__init__(batch_size, max(1, budget // per_draw), mode)
         self._curves, self._link, self._estimator = curves, link, estimator
-        self._seed, self._own_steps = seed, StepCache()
+        self._seed, self._with_rate, self._own_steps = seed, with_rate, StepCache()
         self._compiled: set[tuple[int, int]] = set()
         self._compiling = threading.Lock()
         self._is_built_in = [specs.is_built_in(curve.precoder) for curve in curves]
@@ -102,10 +104,12 @@ class PrecoderSampler(Sampler):
             factored = self._factored(run, members[0].curve, draws, no)
             for point in members:
                 sent = self._send(run, point.curve, draws.cells, *factored)
+                if self._with_rate and draws.error_variance is not None:
+                    sent = sending.with_csi_error(sent, draws.error_variance)
                 modulo = self._curves[point.curve].precoder.modulo
                 step = functools.partial(score, qams=qams, modulo=modulo, estimator=self._estimator)
                 key = modulo, self._estimator, precision, *sent.shapes
-                sums[point] = run(step, key, draws._replace(estimate=None), sent, no, mask)
+                sums[point] = run(step, key, draws.for_receivers(), sent, no, mask)
         return [sums[point] for point in points]
 
     def _runner(self, piece: Piece, compiler: Executor | None = None) -> Callable:
@@ -116,7 +120,7 @@ class PrecoderSampler(Sampler):
         def run(
             step: Callable, key: Any, *inputs: Any, shared: bool = True, xla: bool = True
         ) -> Any:
-            steps, xla = _shared_steps if shared else self._own_steps, xla and form != "plain"
+            steps, xla = shared_steps if shared else self._own_steps, xla and form != "plain"
             return steps.run((key, shapes, form, xla), step, xla, *inputs, compiler=compiler)
 
         return run
@@ -133,7 +137,14 @@ class PrecoderSampler(Sampler):
         law = self._link.law
         return run(
             functools.partial(draw, self._link, piece.size, precision),
-            (precision, law.zeta_db, law.csi_per_user, law.path_loss_db),
+            (
+                precision,
+                law.zeta_db,
+                law.csi_per_user,
+                law.path_loss_db,
+                law.k_factor_db,
+                law.correlation,
+            ),
             *self._position(piece),
             shared=law.channels is None and law.spatial_corr is None,
             xla=self._compiles_drawing(piece),
@@ -152,8 +163,9 @@ class PrecoderSampler(Sampler):
     def _send(self, run: Callable, number: int, *inputs: Any) -> Transmission:
         (precoder, precision, definition), shared = self._curves[number], self._is_built_in[number]
         send: Callable = sending.send_factored if self._rules[number] else sending.send_as_written
-        step = functools.partial(send, precoder, self._link.qams)
-        return run(step, (definition if shared else number, precision), *inputs, shared=shared)
+        step = functools.partial(send, precoder, self._link.qams, self._with_rate)
+        key = definition if shared else number, precision, self._with_rate
+        return run(step, key, *inputs, shared=shared)
 
 
 def _unpack(

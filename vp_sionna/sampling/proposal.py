@@ -3,7 +3,16 @@
 Errors at low BER come from channels with a short whole combination of the users' rows, and from
 nearly singular ones. A *component* makes both kinds likely. It takes a Gaussian-integer direction
 a, and gives the row a^H h the variance c1 inside the span of the rows orthogonal to a, and c2 <= c1
-outside it. A *class* is all components of one |a|^2, c1 and c2.
+outside it.
+
+FSE's floor needs one more kind: a nearly singular channel in which one user takes no part, so that
+the levels spent on that user are wasted. A *pair* (v, u) makes that likely. Its a picks user v, and
+c1 holds only along what user u's row adds to the span.
+
+A search without a floor also fails on combinations far too many to list. A *far* component rounds a
+normal vector to get its a, and c1 and c2 are the variances of a^H h itself, with a unscaled.
+
+A *class* is all components of one group (one |a|^2, the pairs, or one far scale), c1 and c2.
 """
 
 import dataclasses
@@ -19,7 +28,9 @@ UNTOUCHED_SHARE = 1 / MAX_WEIGHT
 """Of draws that follow the true law, which bounds every weight by its inverse."""
 NUM_INNER_VARIANCES = 5
 _FLAT_SHARE = 0.3
+_FLOOR_SHARE = 0.5
 _MAX_DIRECTIONS = 2000
+_FIRST_FAR_NORM, _MAX_FAR_SCALES = 6, 10
 _PARTS = 1000
 
 
@@ -55,20 +66,39 @@ def directions(num_users: int) -> list[np.ndarray]:
     return groups
 
 
+def pairs(num_users: int) -> np.ndarray:
+    """Every (v, u), [n, 2]. For two users they would repeat the directions of norm 1."""
+    listed = itertools.permutations(range(num_users), 2) if num_users > 2 else ()
+    return np.array(list(listed), int).reshape(-1, 2)
+
+
+def group_sizes(num_users: int) -> list[int]:
+    """The number of components in each listed group; any pairs come last."""
+    return [len(group) for group in [*directions(num_users), pairs(num_users)] if len(group)]
+
+
+def far_norms(num_scales: int) -> np.ndarray:
+    """The mean |a|^2 of each far group. They follow the listed ones."""
+    return _FIRST_FAR_NORM * 4.0 ** np.arange(num_scales)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Proposal:
     """A mixture of classes, for one point."""
 
     parts: np.ndarray
-    """Each class's thousandths of the errors, [norms, c1, c2], where c = 4^-index."""
+    """Each class's thousandths of the errors, [groups, c1, c2], where c = 4^-index."""
     scale: float = 0.0
     """The typical term of the weighted sum: the sum of their squares over their sum."""
 
     @classmethod
-    def flat(cls, num_users: int, no: float) -> "Proposal":
-        """All classes alike, with c2 down to `no`."""
+    def flat(cls, num_users: int, no: float, largest_norm: float = 0) -> "Proposal":
+        """All classes alike, with c2 down to `no`, and far groups up to |a|^2 = `largest_norm`."""
+        num_groups = len(group_sizes(num_users))
+        if largest_norm and num_users > 1:
+            num_groups += 1 + int(np.sum(far_norms(_MAX_FAR_SCALES - 1) < largest_norm))
         num_outer = max(math.ceil(-math.log(no, 4)), 1) + 1
-        return cls(np.zeros((len(directions(num_users)), NUM_INNER_VARIANCES, num_outer), int))
+        return cls(np.zeros((num_groups, NUM_INNER_VARIANCES, num_outer), int))
 
     @classmethod
     def parse(cls, text: str) -> "Proposal":
@@ -109,3 +139,20 @@ class Proposal:
             return self
         parts = np.rint(_PARTS * errors_by_class / errors_by_class.sum()).astype(int)
         return Proposal(parts, float(f"{squares / errors_by_class.sum():.3g}"))
+
+    def watching_for_floor(self, num_users: int, eigenvalue: float) -> "Proposal":
+        """This proposal, with a fixed share for channels whose h h^H has so small an eigenvalue.
+
+        Pilots are too short to meet the rare failures among these, which make a floor.
+        """
+        # A user's row then lies about U times that far from the span of the others.
+        outer = int(
+            np.clip(round(-math.log(num_users * eigenvalue, 4)), 1, self.parts.shape[2] - 1)
+        )
+        floor = np.zeros(self.parts.shape)
+        floor[0, 0, outer] = 1
+        if len(pairs(num_users)):
+            inner = floor[-1, 1 : outer + 1, outer]
+            inner[:] = 1 / len(inner)
+        parts = _FLOOR_SHARE * _PARTS * floor / floor.sum() + (1 - _FLOOR_SHARE) * self.parts
+        return Proposal(np.rint(parts).astype(int), self.scale)

@@ -9,9 +9,9 @@ import tensorflow as tf
 from vp_sionna.lattice.elementwise import column, matvec, sum_rows
 from vp_sionna.lattice.forms import materialize
 from vp_sionna.lattice.qam import Qam
-from vp_sionna.lattice.real_form import per_user
+from vp_sionna.lattice.real_form import per_stream, per_user
 from vp_sionna.sampling.draws import Draws
-from vp_sionna.sampling.estimators import counted_errors, expected_errors
+from vp_sionna.sampling.estimators import counted_errors, expected_errors, lost_bits
 from vp_sionna.sampling.sampler import packed_sums
 
 
@@ -24,6 +24,8 @@ class Transmission(NamedTuple):
     gamma: tf.Tensor
     truncated: tf.Tensor
     """[F, C]"""
+    interference: tf.Tensor | None = None
+    """What each user's demapper adds to gamma no, [U, F, C]. Given, it asks for the rate."""
 
     @property
     def shapes(self) -> list[tuple[int, ...] | None]:
@@ -83,7 +85,13 @@ def errors_per_draw(
         errors["expected_errors"] = sum_rows(
             materialize(sum_rows(materialize(_by_stream(qams, expect))))
         )
-    probe = sum_rows(sum_rows(position + deviation)) + errors.get("expected_errors", 0)
+    if sent.interference is not None:
+        received = materialize(z + root_noise * draws.noise)
+        no_eff = materialize(2 * tf.square(root_noise) + per_stream(sent.interference))
+        lost = functools.partial(lost_bits, received, no_eff, draws.cells, modulo=modulo)
+        errors["lost_bits"] = sum_rows(materialize(sum_rows(materialize(_by_stream(qams, lost)))))
+    probe = sum_rows(sum_rows(position + deviation))
+    probe += errors.get("expected_errors", 0) + errors.get("lost_bits", 0)
     errors = {name: materialize(values) for name, values in errors.items()}
     return errors, materialize(tf.math.is_finite(probe)), sum_rows(sent.truncated)
 

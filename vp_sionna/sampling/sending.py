@@ -30,6 +30,7 @@ def factorize(
 def send_factored(
     precoder: Precoder,
     qams: list[Qam],
+    with_rate: bool,
     cells: tf.Tensor,
     factors: Factors,
     amplitudes: tf.Tensor | None,
@@ -38,19 +39,41 @@ def send_factored(
     encoded = precoder.encode_factored(factors, sent_symbols(cells, qams))
     gamma = precoder.per_block(encoded.power, 0)[None]
     truncated = forms.spread(tf.cast(encoded.search.truncated, cells.dtype), encoded.power)
+    interference = precoder.per_block(encoded.interference, 1) if with_rate else None
     if amplitudes is None:
-        return Transmission(encoded.v, None, gamma, truncated)
+        return Transmission(encoded.v, None, gamma, truncated, interference)
     gain = per_stream(1 / amplitudes)[:, None]
-    return Transmission(encoded.v, gain, gamma * tf.square(gain), truncated)
+    return Transmission(encoded.v, gain, gamma * tf.square(gain), truncated, interference)
 
 
 def send_as_written(
-    precoder: Precoder, qams: list[Qam], cells: tf.Tensor, channel: tf.Tensor, no: tf.Tensor
+    precoder: Precoder,
+    qams: list[Qam],
+    with_rate: bool,
+    cells: tf.Tensor,
+    channel: tf.Tensor,
+    no: tf.Tensor,
 ) -> Transmission:
     """Through the layer's own entry, in the shapes that `DownlinkModel` gives it."""
     s, h = tf.transpose(complex_vector(sent_symbols(cells, qams))), complex_channel(channel)
     sent = precode_as_written(precoder, s, h[:, None], tf.cast(no, cells.dtype))
-    gamma = sent.gamma if sent.gamma.shape.rank == s.shape.rank else sent.gamma[..., None]
-    gamma = per_stream(tf.transpose(gamma + tf.zeros_like(s, gamma.dtype)))
+
+    def by_user(x: tf.Tensor) -> tf.Tensor:
+        x = x if x.shape.rank == s.shape.rank else x[..., None]
+        return tf.transpose(x + tf.zeros_like(s, x.dtype))
+
+    gamma, interference = by_user(sent.gamma), None
+    if with_rate:  # Less the CSI error that the layer was told of, as the true one is added.
+        stated = sent.interference if sent.user_interference is None else sent.user_interference
+        interference = tf.maximum(by_user(stated) - precoder.csi_error_variance * gamma, 0)
+    gamma = per_stream(gamma)
     truncated = tf.cast(tf.transpose(sent.truncated), cells.dtype)
-    return Transmission(real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated)
+    return Transmission(
+        real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated, interference
+    )
+
+
+def with_csi_error(sent: Transmission, error_variance: tf.Tensor) -> Transmission:
+    """`sent`, for receivers that know how much the CSI error adds to their interference."""
+    gamma = sent.gamma[: error_variance.shape[0]]
+    return sent._replace(interference=sent.interference + gamma * error_variance[:, None])

@@ -1,6 +1,7 @@
 """Traced functions, kept so that each is traced and compiled once."""
 
 import collections
+import functools
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor
@@ -25,16 +26,17 @@ class StepCache:
         xla: bool,
         *arguments: Any,
         compiler: Executor | None = None,
+        shapes: list[tuple] | None = None,
     ) -> Any:
         """Call `function`. One `key` must stand for one function, mode and set of shapes.
 
         With a `compiler`, a new step makes its first call there and zeros are returned at once,
-        so that the next step can be traced meanwhile.
+        so that the next step can be traced meanwhile. `shapes` replace those of the arguments.
         """
         tensors = [x for x in tf.nest.flatten(arguments) if x is not None]
         with self._lock:
             if key not in self.steps:
-                self.steps[key] = _trace(function, xla, arguments)
+                self.steps[key] = _trace(function, xla, arguments, shapes)
                 if compiler is not None:
                     compiler.submit(_call_on, tensors[0].device, self.steps[key], tensors)
                 if len(self.steps) > _MAX_STEPS:
@@ -46,8 +48,28 @@ class StepCache:
         return tf.nest.map_structure(_zeros_for, step.structured_outputs)
 
 
-def _trace(function: Callable, xla: bool, arguments: tuple) -> Any:
+shared_steps = StepCache()  # A script's later sweeps need not compile again.
+
+
+def with_free_axes(function: Callable, *free_axes: tuple[int, ...]) -> Callable:
+    """`function` as a graph, without XLA, that serves any size on each argument's `free_axes`."""
+
+    def call(*tensors: tf.Tensor, **constants: Any) -> Any:
+        shapes = tuple(
+            (tuple(None if axis in free else size for axis, size in enumerate(x.shape)), x.dtype)
+            for x, free in zip(tensors, free_axes, strict=True)
+        )
+        key = function, shapes, *constants.items()
+        step = functools.partial(function, **constants)
+        return shared_steps.run(key, step, False, *tensors, shapes=[shape for shape, _ in shapes])
+
+    return call
+
+
+def _trace(function: Callable, xla: bool, arguments: tuple, shapes: list[tuple] | None) -> Any:
     specs = [x if x is None else tf.TensorSpec.from_tensor(x) for x in tf.nest.flatten(arguments)]
+    if shapes is not None:
+        specs = [tf.TensorSpec(shape, x.dtype) for shape, x in zip(shapes, arguments)]
     structure = tf.nest.pack_sequence_as(arguments, specs)
 
     # TensorFlow binds flat arguments much faster than nested ones.

@@ -1,108 +1,91 @@
-"""Draws channels from a `Proposal`, and weighs them back to Rayleigh fading."""
+"""Draws channels from a `Proposal`, by moving Rayleigh channels."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import dot_rows, matvec
+from vp_sionna.lattice.elementwise import dot_rows, matvec, sum_rows
 from vp_sionna.lattice.factorization import factorize
 from vp_sionna.lattice.forms import materialize
-from vp_sionna.lattice.real_form import complex_channel
-from vp_sionna.sampling.proposal import UNTOUCHED_SHARE, Proposal, directions
+from vp_sionna.sampling.densities import log_chance_of_rounding_to
+from vp_sionna.sampling.proposal import (
+    UNTOUCHED_SHARE,
+    Proposal,
+    directions,
+    far_norms,
+    group_sizes,
+    pairs,
+)
+from vp_sionna.sampling.step_cache import with_free_axes
 
 
 class Components(NamedTuple):
     """The component of each of C draws."""
 
     direction: tf.Tensor
-    """a in real form, [K, 1, C]."""
+    """a at unit length, in real form, [K, 1, C]."""
+    bystander: tf.Tensor
+    """The same for user u of a pair, and otherwise zero."""
     inner: tf.Tensor
     outer: tf.Tensor
-    share: tf.Tensor
+    log_share: tf.Tensor
+    """Of all draws."""
+    is_far: tf.Tensor
+    integers: tf.Tensor
+    """A far component's a, [K, C]."""
 
 
 class Mixture:
     """A proposal's tables, on the device."""
 
-    def __init__(self, proposal: Proposal, num_users: int, num_antennas: int) -> None:
-        self.proposal, groups, shares = proposal, directions(num_users), proposal.shares
-        counts = np.array([len(group) for group in groups])
-        norm, inner, outer = (np.append(index, 0) for index in np.nonzero(shares))
-        probabilities = np.append(shares[shares > 0], UNTOUCHED_SHARE)
+    def __init__(self, proposal: Proposal, num_users: int) -> None:
+        self.proposal, shares = proposal, proposal.shares
+        listed, (inner, outer) = group_sizes(num_users), proposal.variances
+        self.num_far = len(shares) - len(listed)
+        self.density_tables = [tf.constant(x) for x in (shares, inner, outer)]
+
+        counts = np.array(listed + [1] * self.num_far)
+        starts = np.append(np.cumsum([0, *listed[:-1]]), np.zeros(self.num_far))
+        norms = np.append(np.zeros(len(listed)), far_norms(self.num_far))
+        used = group, i, j = np.nonzero(shares)
+        columns = inner[i], outer[j], shares[used], counts[group], starts[group], norms[group]
         # The untouched draws are one more class, whose direction does not matter.
-        own_counts = np.append(counts[norm[:-1]], 1)
-        columns = 0.25**inner, 0.25**outer, probabilities / own_counts, own_counts
-        self._classes = tf.constant(np.stack([*columns, (counts.cumsum() - counts)[norm]], 1))
-        self._limits = tf.constant(probabilities.cumsum()[:-1])
-        unit = np.concatenate(groups)
-        self._directions = tf.constant(np.concatenate([unit.real, unit.imag], 1))
+        classes = np.vstack([np.stack(columns, 1), [1, 1, UNTOUCHED_SHARE, 1, 0, 0]])
+        self._class_tables = [tf.constant(x) for x in (shares[used].cumsum(), classes)]
 
-        inner, outer = proposal.variances
-        normalisers = np.outer(inner ** (1 - num_users), outer ** (num_users - num_antennas - 1))
-        self._coefficients = tf.constant(shares / counts[:, None, None] * normalisers)
-        self._decays = [tf.constant(1 - 1 / variances) for variances in (inner, outer)]
-
-    def components(self, uniforms: tf.Tensor, dtype: tf.DType) -> Components:
-        """From two uniform numbers per draw, [2, C]."""
-        tables = self._limits, self._classes, self._directions
-        return _traced(_pick, (0,), (0,), (), ())(*tables, uniforms, dtype=dtype)
-
-    def weigh(
-        self, channels: tf.Tensor, values: tf.Tensor, draws: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The `values` of some `draws` times their weights, and each class's part of the sum."""
-        tables = self._coefficients, *self._decays
-        return _traced(_weigh, (), (), (0,), (2,), (), (0,))(channels, values, draws, *tables)
+    def components(self, uniforms: tf.Tensor, normals: tf.Tensor) -> Components:
+        """From each draw's first two `uniforms` [n, C], and its `normals` [K, C]."""
+        pick = with_free_axes(_pick, (0,), (0,), (), ())
+        return pick(*self._class_tables, uniforms, normals, has_far=self.num_far > 0)
 
 
 def tilt(white: tf.Tensor, components: Components) -> tuple[tf.Tensor, tf.Tensor]:
-    """H^T [2M, K, C] moved to each draw's component, and a bound on its weight."""
-    a, inner, outer, share = components
+    """Rayleigh channels H^T [2M, K, C] moved to their components, and a bound on each weight."""
+    a, bystander, inner, outer, log_share, *_ = components
     num_antennas, num_users = (size // 2 for size in white.shape[:2])
     factors = factorize(white, tf.zeros([], white.dtype))
+    # h^H (h h^H)^-1 a is orthogonal to every row but a^H h.
+    dual, bystander_dual = (
+        matvec(factors.q1, matvec(factors.lower, x), transposed=True) for x in (a, bystander)
+    )
     row = matvec(white, a)  # h^H a
-    dual = matvec(factors.q1, matvec(factors.lower, a), transposed=True)  # h^H (h h^H)^-1 a
-    energy, outside = materialize(dot_rows(row, row))[0], materialize(1 / dot_rows(dual, dual))[0]
-    change = (tf.sqrt(inner) - 1) * row + (tf.sqrt(outer) - tf.sqrt(inner)) * outside * dual
-    change = materialize(change)
+    outside = _part_along(dual, row)
+    own_line = materialize(bystander_dual - _part_along(dual, bystander_dual))
+    is_pair = materialize(sum_rows(bystander)) > 0
+    inside = materialize(tf.where(is_pair, _part_along(own_line, row), row - outside))
+    change = materialize((tf.sqrt(inner) - 1) * inside + (tf.sqrt(outer) - 1) * outside)
     direction, turned = (tf.transpose(x, [1, 0, 2]) for x in (a, _times_i(a)))
     tilted = white + change * direction + _times_i(change) * turned
+
+    decay = (1 - inner) * dot_rows(inside, inside) + (1 - outer) * dot_rows(outside, outside)
+    decay = materialize(decay)[0]
     # One white matrix in about 10^11 is too singular to be moved, and stays as it is.
-    is_moved = tf.math.is_finite(outside)
-
-    log_density = (1 - num_users) * tf.math.log(inner) + (
-        num_users - num_antennas - 1
-    ) * tf.math.log(outer)
-    log_density -= (1 - inner) * (energy - outside) + (1 - outer) * outside
-    density = tf.cast(share, tf.float64) * tf.exp(tf.cast(log_density, tf.float64))
-    bound = 1 / tf.maximum(
-        tf.where(is_moved, density, 0 * tf.cast(share, tf.float64)), UNTOUCHED_SHARE
-    )
-    return tf.where(is_moved, tilted, white), bound
-
-
-def _traced(function: Callable, *free_axes: tuple[int, ...]) -> Callable:
-    """`function` as a graph, without XLA, that serves any size on each argument's `free_axes`."""
-
-    def call(*tensors: tf.Tensor, **constants: Any) -> Any:
-        shapes = (
-            [None if axis in free else size for axis, size in enumerate(x.shape)]
-            for x, free in zip(tensors, free_axes, strict=True)
-        )
-        specs = tuple(tf.TensorSpec(shape, x.dtype) for shape, x in zip(shapes, tensors))
-        return _graph(function, specs, **constants)(*tensors)
-
-    return call
-
-
-@functools.lru_cache(64)
-def _graph(function: Callable, specs: tuple[tf.TensorSpec, ...], **constants: Any) -> Any:
-    return tf.function(
-        functools.partial(function, **constants), autograph=False
-    ).get_concrete_function(*specs)
+    is_moved = tf.math.is_finite(decay)
+    log_density = log_share - decay - (num_antennas - num_users + 1) * tf.math.log(outer)
+    log_density -= tf.math.log(inner) * tf.where(is_pair[0], tf.ones_like(inner), num_users - 1.0)
+    density = tf.exp(tf.cast(tf.where(is_moved, log_density, -np.inf), tf.float64))
+    return tf.where(is_moved, tilted, white), 1 / tf.maximum(density, UNTOUCHED_SHARE)
 
 
 def _times_i(x: tf.Tensor) -> tf.Tensor:
@@ -110,39 +93,35 @@ def _times_i(x: tf.Tensor) -> tf.Tensor:
     return materialize(tf.concat([-im, re], 0))
 
 
+def _part_along(line: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """The projection of `x` on the complex multiples of `line`."""
+    turned, energy = _times_i(line), dot_rows(line, line)
+    re, im = (materialize(dot_rows(axis, x) / energy) for axis in (line, turned))
+    return materialize(re * line + im * turned)
+
+
 def _pick(
-    limits: tf.Tensor, classes: tf.Tensor, unit: tf.Tensor, uniforms: tf.Tensor, dtype: tf.DType
+    limits: tf.Tensor, classes: tf.Tensor, uniforms: tf.Tensor, normals: tf.Tensor, has_far: bool
 ) -> Components:
+    num_users, dtype = normals.shape[0] // 2, normals.dtype
+    own, bystanders = np.eye(num_users)[pairs(num_users).T]
+    unit = np.concatenate([*directions(num_users), own])
+    bystanders = np.pad(bystanders, [(len(unit) - len(own), 0), (0, num_users)])
+    table = tf.constant(np.hstack([unit.real, unit.imag, bystanders]), dtype)
     rows = tf.gather(classes, tf.searchsorted(limits, uniforms[0], "right"))
-    inner, outer, share, count, start = tf.unstack(rows, 5, axis=1)
-    direction = tf.transpose(tf.gather(unit, tf.cast(start + uniforms[1] * count, tf.int64)))
-    return Components(*(tf.cast(x, dtype) for x in (direction[:, None], inner, outer, share)))
-
-
-def _weigh(
-    channels: tf.Tensor, values: tf.Tensor, draws: tf.Tensor, *tables: tf.Tensor
-) -> tuple[tf.Tensor, tf.Tensor]:
-    densities = _densities(tf.cast(tf.gather(channels, draws, axis=2), tf.float64), *tables)
-    weights = 1 / (UNTOUCHED_SHARE + tf.reduce_sum(densities, [1, 2, 3]))
-    weighted = weights * tf.gather(values, draws)
-    return weighted, tf.tensordot(weighted * weights, densities, 1)
-
-
-def _densities(
-    channel: tf.Tensor, coefficients: tf.Tensor, inner_decays: tf.Tensor, outer_decays: tf.Tensor
-) -> tf.Tensor:
-    """Each class's share times its density over the true one, [C, norms, c1, c2].
-
-    With W = h h^H, e = a^H W a and r = 1 / (a^H W^-1 a), a component's density ratio is
-
-    c1^-(U - 1) c2^-(M - U + 1) exp((1 - 1 / c1) (e - r) + (1 - 1 / c2) r).
-    """
-    h = complex_channel(channel)
-    gram, sums = tf.matmul(h, h, adjoint_b=True), []
-    flat = [tf.reshape(x, [-1, h.shape[1] ** 2]) for x in (gram, tf.linalg.inv(gram))]
-    for unit in directions(h.shape[1]):
-        outer_products = (unit.conj()[:, :, None] * unit[:, None]).reshape(len(unit), -1).T
-        energy, inverse = (tf.math.real(x @ outer_products)[:, None] for x in flat)
-        inside = tf.exp(inner_decays[:, None] * tf.maximum(energy - 1 / inverse, 0))
-        sums.append(tf.matmul(inside, tf.exp(outer_decays[:, None] / inverse), transpose_b=True))
-    return tf.stack(sums, 1) * coefficients
+    inner, outer, share, count, start, far_norm = tf.unstack(tf.transpose(rows), 6)
+    vectors = tf.transpose(tf.gather(table, tf.cast(start + uniforms[1] * count, tf.int64)))
+    direction, bystander = tf.split(vectors, 2)
+    log_share, is_far, integers = tf.math.log(share / count), far_norm > 0, tf.zeros_like(normals)
+    if has_far:
+        whole = tf.math.rint(tf.cast(normals, tf.float64) * tf.sqrt(far_norm / (2 * num_users)))
+        norm = tf.reduce_sum(tf.square(whole), 0)
+        is_moved, norm = norm > 0, tf.maximum(norm, 1)
+        direction = tf.where(is_moved, tf.cast(whole / tf.sqrt(norm), dtype), direction)
+        inner, outer, integers = inner / norm, outer / norm, tf.cast(whole, dtype)
+        log_chance = log_chance_of_rounding_to(whole, tf.maximum(far_norm, 1))
+        log_share += tf.where(is_far, log_chance, 0 * log_share)
+    inner, outer, log_share = (tf.cast(x, dtype) for x in (inner, outer, log_share))
+    return Components(
+        direction[:, None], bystander[:, None], inner, outer, log_share, is_far, integers
+    )

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from vp_sionna.results import csv_format, files
-from vp_sionna.results.row import Row
-from vp_sionna.results.settings import first_conflict
+from vp_sionna.results.conflicts import first_conflict
+from vp_sionna.results.row import Row, in_order
 
 _MEND = "choose another file, or start afresh with --overwrite (in Python, overwrite=True)"
 
@@ -45,8 +45,7 @@ class Checkpoint:
     def update(self, rows: list[Row]) -> None:
         """Add or replace `rows`, and save."""
         self.rows.update((row.key, row) for row in rows)
-        labels = list(dict.fromkeys(label for label, _ in self.rows))
-        self.rows = dict(sorted(self.rows.items(), key=lambda e: (labels.index(e[0][0]), e[0][1])))
+        self.rows = {row.key: row for row in in_order(self.rows.values())}
         if self.path is not None:
             files.replace_text(self.path, csv_format.to_text(list(self.rows.values())))
 

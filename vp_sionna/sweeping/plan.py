@@ -7,6 +7,7 @@ from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL
+from vp_sionna.sweeping.grid import LinkSettings
 from vp_sionna.sweeping.plan_models import add_model
 from vp_sionna.sweeping.plan_parts import Plan
 from vp_sionna.sweeping.plan_precoders import add_precoders
@@ -15,41 +16,44 @@ from vp_sionna.sweeping.request import Request, check_unique
 
 def make_plan(request: Request, saved: list[Row], on_gpu: bool) -> Plan:
     """Plan `request`. Batch size and mode follow the `saved` rows, to resume exactly."""
-    curves = _build_curves(request)
-    precoders = {label: curve for label, curve in curves.items() if isinstance(curve, Precoder)}
-    models = {label: curve for label, curve in curves.items() if label not in precoders}
+    curves = _build_curves(request, request.links[0])
+    models = {label: curve for label, curve in curves.items() if not isinstance(curve, Precoder)}
     if models and request.estimator == "analytic":
         raise ValueError('a model\'s errors can only be counted; use estimator="count"')
-    if request.link and not precoders:
+    unused = [name for name in request.settings if name != "num_bits_per_symbol"]
+    if unused and len(models) == len(curves):
         raise ValueError(
-            f"{', '.join(request.link)} would have no effect, as a model brings its own link; "
+            f"{', '.join(unused)} would have no effect, as a model brings its own link; "
             "set that in the model"
         )
-    plan = Plan(request, on_gpu)
-    if precoders:
-        add_precoders(plan, precoders, [row for row in saved if row.channel != MODEL_CHANNEL])
+    plan, built = Plan(request, on_gpu), {request.links[0].get("num_bits_per_symbol"): curves}
+    for link in request.links:
+        if (bits := link.get("num_bits_per_symbol")) not in built:
+            built[bits] = _build_curves(request, link)
+        if precoders := {label: c for label, c in built[bits].items() if label not in models}:
+            add_precoders(plan, link, precoders, [r for r in saved if r.channel != MODEL_CHANNEL])
     for label, model in models.items():
         add_model(plan, label, model, [row for row in saved if row.precoder == label])
     plan.points.sort(key=lambda point: list(curves).index(point.settings.precoder))
     return plan
 
 
-def _build_curves(request: Request) -> dict[str, Any]:
-    labels, curves = [], []
+def _build_curves(request: Request, link: LinkSettings) -> dict[str, Any]:
+    labels, curves, defaults = [], [], request.defaults_on(link)
     for label, curve in request.curves:
         if isinstance(curve, specs.Spec):
-            curve = curve.build(request.defaults)
+            curve = curve.build(defaults)
         else:
-            _check_defaults_hold(request, curve)
+            _check_defaults_hold(request, defaults, curve)
         labels.append(label or _default_label(curve))
         curves.append(curve)
     check_unique(labels)
     return dict(zip(labels, curves))
 
 
-def _check_defaults_hold(request: Request, curve: Any) -> None:
+def _check_defaults_hold(request: Request, defaults: dict[str, Any], curve: Any) -> None:
     built = getattr(curve, "precoder", curve)
-    for name, value in request.defaults.items():
+    for name, value in defaults.items():
         own = getattr(built, name, None)
         if name == "precision":
             own = request.precision(getattr(curve, name, None) or own)

@@ -59,6 +59,8 @@ def link_columns(link: Link, precoder: Precoder) -> dict[str, Any]:
         "antennas": link.law.num_antennas,
         "block_length": link.block_length,
         "zeta_db": link.law.zeta_db,
+        "k_factor_db": link.law.k_factor_db,
+        "correlation": link.law.correlation,
         "bits_per_symbol": bits if isinstance(bits, int) else None,
         "regularization": precoder.regularization,
     }

@@ -1,15 +1,27 @@
 """What a running sweep shows and saves."""
 
+import logging
 import math
 import sys
 import time
-
-from tqdm.auto import tqdm
+import warnings
 
 from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.point import Point
 
+with warnings.catch_warnings(action="ignore"):  # In a notebook without widgets, text serves well.
+    from tqdm.auto import tqdm
+
 _SAVE_SECONDS = 2
+_MOST_TIME_SAVING = 0.1  # A grid's file is long, and its points end often.
+
+
+def tell(text: str, is_shown: bool) -> None:
+    """Show `text` on standard error, or else log it."""
+    if is_shown:
+        print(text, file=sys.stderr)
+    else:
+        logging.getLogger("vp_sionna").info(text)
 
 
 class Reporter:
@@ -18,6 +30,7 @@ class Reporter:
     def __init__(self, points: list[Point], checkpoint: Checkpoint, is_shown: bool) -> None:
         self._points, self._checkpoint = points, checkpoint
         self._saved_at, self._reported_at = -math.inf, time.monotonic()
+        self._save_seconds = 0.0
         self._saved_draws, self._sampling_seconds = self._draws(), 0.0
         self._bar = tqdm(
             total=len(points),
@@ -32,9 +45,8 @@ class Reporter:
         now = time.monotonic()
         self._sampling_seconds += 0 if is_compiling else now - self._reported_at
         self._reported_at = now
-        if self._checkpoint.path is not None and (
-            point_ended or now - self._saved_at > _SAVE_SECONDS
-        ):
+        pause = max(0 if point_ended else _SAVE_SECONDS, self._save_seconds / _MOST_TIME_SAVING)
+        if self._checkpoint.path is not None and now - self._saved_at >= pause:
             self._save()
         if not self._bar.disable:
             self._bar.set_postfix_str(
@@ -62,5 +74,7 @@ class Reporter:
     def _save(self) -> None:
         # Until a first batch is in, leave an old file that is to be overwritten as it is.
         if self._draws():
+            started = time.monotonic()
             self._checkpoint.update([point.row for point in self._points])
             self._saved_at = time.monotonic()
+            self._save_seconds = self._saved_at - started

@@ -1,29 +1,36 @@
 """The checked arguments of a sweep. Checking needs no TensorFlow."""
 
 import dataclasses
+import functools
+import itertools
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from vp_sionna import checks
-from vp_sionna.specs import Spec
+from vp_sionna.specs import Spec, expand
+from vp_sionna.sweeping import grid
 
 MAX_POINTS = 1000
 MAX_BATCH_SIZE = 2**24
+_NOT_IID = ("channels", "spatial_corr", "correlation", "k_factor_db", "path_loss_db")
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What to run. `link` and `defaults` hold only the settings that the caller gave."""
+    """What to run. `settings` and `defaults` hold only what the caller gave."""
 
     curves: list[tuple[str | None, Any]]
     """(label, a Spec, a precoder or a model); no label leaves the choice to the sweep."""
     axis: str
     decibels: list[float]
     """The values on `axis`."""
-    link: dict[str, Any]
+    settings: dict[str, Any]
+    """Those of the links."""
     defaults: dict[str, Any]
+    """For precoders given by name."""
     estimator: str | None
     rel_error: float
     max_vectors: int
@@ -32,6 +39,7 @@ class Request:
     mode: str | None
     sionna_precision: str
     sampling: str
+    rate: bool
 
     def __post_init__(self) -> None:
         checks.choice("estimator", self.estimator, ("analytic", "count", None))
@@ -42,82 +50,102 @@ class Request:
                 "importance sampling weighs the exact error probabilities of i.i.d. Rayleigh "
                 f'channels, so it cannot serve {obstacle}; use sampling="plain"'
             )
-        checks.user_count("path_loss_db", self.link.get("path_loss_db"), self.size[0])
-        for _, curve in self.curves:
-            if isinstance(curve, Spec):
-                curve.check_link(self.size[0], self.link.get("block_length", 1))
+        if self.rate and self._has_models:
+            raise ValueError(
+                "the rate needs LLRs, and a model returns decided bits; sweep its precoder instead"
+            )
+        for link, (label, spec) in itertools.product(self.links, self._specs):
+            spec.check_link(link["num_users"], link.get("block_length", 1))
+            if "num_bits_per_symbol" in spec.options and self._sweeps_constellation:
+                raise ValueError(
+                    f"{label!r} fixes num_bits_per_symbol, which is swept; leave one of them out"
+                )
+
+    @functools.cached_property
+    def links(self) -> list[grid.LinkSettings]:
+        return grid.links_of(self.settings, len(self.curves) * len(self.decibels))
 
     @property
     def importance_obstacle(self) -> str | None:
         """What keeps this sweep from importance sampling, if anything does."""
-        obstacles: list[str] = [
-            name for name in ("channels", "spatial_corr", "path_loss_db") if name in self.link
-        ]
+        obstacles = [name for name in _NOT_IID if name in self.settings]
         obstacles += ['estimator="count"'] * (self.estimator == "count")
-        if not all(
-            isinstance(curve, Spec) or hasattr(curve, "factor_rule") for _, curve in self.curves
-        ):
-            obstacles.append("a model, which makes its own draws")
+        obstacles += ["the rate, which typical channels decide"] * self.rate
+        obstacles += ["a model, which makes its own draws"] * self._has_models
         return next(iter(obstacles), None)
 
     def precision(self, own: str | None) -> str:
         """The precision of a curve whose layer or model asks for `own`."""
         return own or self.sionna_precision
 
-    def known_settings(self) -> list[dict[str, Any]]:
-        """The columns of each precoder given by name, as far as known without its layer."""
-        link = {
-            "users": self.size[0],
-            "antennas": self.size[1],
-            "zeta_db": self.link.get("zeta_db"),
-        }
-        link["block_length"] = self.link.get("block_length", 1)
-        if not self.link.keys() & {"spatial_corr", "path_loss_db", "csi_per_user"}:
-            channels = self.link.get("channels")
-            link["channel"] = f"set-{channels.digest}" if channels else "rayleigh"
-        known = []
-        for label, curve in self.curves:
-            if isinstance(curve, Spec):
-                given = {**self.defaults, **curve.options}
-                bits = given.get("num_bits_per_symbol", 2)
-                own = {
-                    "precoder": label,
-                    "bits_per_symbol": bits if isinstance(bits, int) else None,
-                    "regularization": 0.0
-                    if curve.name == "zf"
-                    else given.get("regularization", 1.0),
-                    "precision": self.precision(given.get("precision")),
-                    "estimator": self.estimator or "analytic",
-                    "sampling": self.sampling,
-                }
-                known.append(link | own)
-        return known
+    def defaults_on(self, link: grid.LinkSettings) -> dict[str, Any]:
+        """`defaults`, with the constellation of `link`."""
+        return self.defaults | {k: v for k, v in link.items() if k == "num_bits_per_symbol"}
 
     @property
-    def size(self) -> tuple[int, int]:
-        """(U, M): those of the channel set, else as given; M defaults to U, and U to 4."""
-        users, antennas = self.link.get("num_users"), self.link.get("num_antennas")
-        if "channels" not in self.link:
-            users = 4 if users is None else users
-            return checks.link_size(users, users if antennas is None else antennas)
-        stored = self.link["channels"].h.shape[1:]
-        if users not in (None, stored[0]) or antennas not in (None, stored[1]):
-            raise ValueError(
-                f"the channels have {stored[0]} users and {stored[1]} antennas, not "
-                f"{users or stored[0]} and {antennas or stored[1]}; leave the sizes out, or choose "
-                "a subset with --select-users and --select-antennas"
-            )
-        return stored
+    def method_columns(self) -> dict[str, str]:
+        """How the precoders are measured."""
+        return {
+            "estimator": self.estimator or "analytic",
+            "sampling": self.sampling,
+            "with_rate": "yes" if self.rate else "no",
+        }
+
+    def known_settings(self) -> list[dict[str, Any]]:
+        """The columns of each precoder given by name, as far as known without its layer."""
+        known = []
+        for link, (label, spec) in itertools.product(self.links, self._specs):
+            given = {**self.defaults_on(link), **spec.options}
+            bits = given.get("num_bits_per_symbol", 2)
+            columns = {name: link.get(name) for name in ("zeta_db", "k_factor_db", "correlation")}
+            columns |= {
+                "precoder": label,
+                "users": link["num_users"],
+                "antennas": link["num_antennas"],
+                "block_length": link.get("block_length", 1),
+                "bits_per_symbol": bits if isinstance(bits, int) else None,
+                "regularization": 0.0 if spec.name == "zf" else given.get("regularization", 1.0),
+            }
+            if self.sampling == "plain":  # Importance sampling may choose double.
+                columns["precision"] = self.precision(given.get("precision"))
+            if not link.keys() & {"spatial_corr", "k_factor_db", "path_loss_db", "csi_per_user"}:
+                channels = link.get("channels")
+                columns["channel"] = f"set-{channels.digest}" if channels else "rayleigh"
+            known.append(columns | self.method_columns)
+        return known
+
+    def __str__(self) -> str:
+        """The size of a grid."""
+        sizes = len(self.links), len(self.curves), len(self.decibels)
+        return (
+            "Grid: {} links x {} curves x {} SNRs".format(*sizes)
+            + f" = {math.prod(sizes)} points, each of up to {self.max_vectors:,} vectors"
+        )
+
+    @property
+    def _specs(self) -> list[tuple[str | None, Spec]]:
+        return [(label, curve) for label, curve in self.curves if isinstance(curve, Spec)]
+
+    @property
+    def _has_models(self) -> bool:
+        return not all(isinstance(c, Spec) or hasattr(c, "factor_rule") for _, c in self.curves)
+
+    @property
+    def _sweeps_constellation(self) -> bool:
+        return len(self.settings.get("num_bits_per_symbol", ())) > 1
 
 
-def check_curves(precoders: Any) -> list[tuple[str | None, Any]]:
-    """One curve, a list of them, or a dict by label, as labelled entries."""
+def check_curves(precoders: Any, regularizations: list[float]) -> list[tuple[str | None, Any]]:
+    """One curve, a list of them, or a dict by label, as labelled entries.
+
+    A name that lists values, or meets several `regularizations`, becomes a curve for each.
+    """
     entries: list[tuple[Any, Any]]
     if isinstance(precoders, Mapping):
         entries = [(_label(label), curve) for label, curve in precoders.items()]
     else:
         listed = precoders if isinstance(precoders, list | tuple) else [precoders]
-        entries = [(_label(curve) if isinstance(curve, str) else None, curve) for curve in listed]
+        entries = [(None, curve) for curve in listed]
     if not entries:
         raise ValueError('there is nothing to sweep; pass a precoder such as "fse"')
     for _, curve in entries:
@@ -126,8 +154,21 @@ def check_curves(precoders: Any) -> list[tuple[str | None, Any]]:
                 f'expected a name such as "fse", a layer such as vp.FSEPrecoder(), or a model, '
                 f"got {curve!r}"
             )
-    check_unique([label for label, _ in entries if label is not None])
-    return [(label, Spec.parse(c) if isinstance(c, str) else c) for label, c in entries]
+    curves: list[tuple[str | None, Any]] = []
+    for label, curve in entries:
+        if isinstance(curve, str):
+            for text, own in expand(curve, regularizations):
+                name = _label(text) if label is None else ", ".join([label, *own])
+                curves.append((name, Spec.parse(text)))
+        elif len(regularizations) > 1:
+            raise ValueError(
+                "a list for regularization reaches only precoders given by name, not a "
+                f"{type(curve).__name__}; build one layer for each value"
+            )
+        else:
+            curves.append((label, curve))
+    check_unique([label for label, _ in curves if label is not None])
+    return curves
 
 
 def check_unique(labels: list[str]) -> None:
@@ -147,29 +188,6 @@ def check_axis(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
     values = np.ravel(values).tolist()
     checks.integer(f"the number of {axis} values", len(values), 1, MAX_POINTS)
     return axis, sorted({round(checks.decibels(axis, value), 6) + 0.0 for value in values})
-
-
-def check_link(**settings: Any) -> dict[str, Any]:
-    """The link settings that are not None."""
-    link = {name: value for name, value in settings.items() if value is not None}
-    if "block_length" in link:
-        link["block_length"] = checks.block_length(link["block_length"])
-    if "path_loss_db" in link:
-        link["path_loss_db"] = checks.path_losses(link["path_loss_db"])
-    if not checks.flag("csi_per_user", link.get("csi_per_user", False)):
-        link.pop("csi_per_user", None)
-    if "zeta_db" in link:
-        link["zeta_db"] = checks.decibels("zeta_db", link["zeta_db"])
-    if "channels" in link and not hasattr(link["channels"], "digest"):
-        raise TypeError(
-            "channels must come from vp.load_channels(file_or_array, axes), which names the axes; "
-            f"got {type(link['channels']).__name__}"
-        )
-    if {"channels", "spatial_corr"} <= link.keys():
-        raise ValueError(
-            "spatial_corr shapes Rayleigh channels only; pass it or channels, not both"
-        )
-    return link
 
 
 def _label(label: Any) -> str:

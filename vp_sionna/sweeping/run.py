@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import dataclasses
-import logging
 import sys
 import warnings
 from typing import Any
@@ -16,13 +15,12 @@ from vp_sionna.sweeping.local_pool import LocalPool
 from vp_sionna.sweeping.plan import make_plan
 from vp_sionna.sweeping.plan_parts import Plan
 from vp_sionna.sweeping.pool import Pool
-from vp_sionna.sweeping.progress import Reporter
+from vp_sionna.sweeping.progress import Reporter, tell
 from vp_sionna.sweeping.replay import with_current_digests
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.schedule import run_points
 
-# Beyond this many weighted draws per effective one, the errors have a heavy tail.
-_HEAVY_TAIL_DRAWS = 1000
+_MAX_LINKS_SHOWN = 8
 
 
 def run_sweep(
@@ -36,7 +34,9 @@ def run_sweep(
         checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
         for point in plan.points:
             if row := checkpoint.rows.get(point.settings.key):
-                point.settings = dataclasses.replace(point.settings, proposal=row.proposal)
+                point.settings = dataclasses.replace(
+                    point.settings, proposal=row.proposal, floor_weight=row.floor_weight
+                )
                 point.set_tally(row.tally)
         pool.start(plan.samplers)
         _announce(plan, pool, progress)
@@ -54,9 +54,7 @@ def _adapt_proposals(plan: Plan) -> None:
     for point in plan.points:
         sampler = plan.samplers[point.sampler]
         if isinstance(sampler, ImportanceSampler) and not point.settings.proposal:
-            point.settings = dataclasses.replace(
-                point.settings, proposal=sampler.adapt(point.for_sampler)
-            )
+            point.settings = dataclasses.replace(point.settings, **sampler.adapt(point.for_sampler))
 
 
 def _suggest_importance(plan: Plan) -> None:
@@ -83,27 +81,22 @@ def _make_pool(workers: int | None, client: Any) -> Pool:
 
 
 def _announce(plan: Plan, pool: Pool, is_shown: bool) -> None:
+    links = plan.links
+    if len(links) > _MAX_LINKS_SHOWN:
+        links = [*links[:2], f"... and {len(links) - 3} more, up to", links[-1]]
+    tell("\n".join(links), is_shown)
     if not is_shown:
-        logging.getLogger("vp_sionna").info("\n".join(plan.links))
         return
     first = plan.points[0].settings
     work = f"Sweeping {len(plan.points)} points on {pool}: {first.mode} mode, batches of "
-    work += str(first.batch_size)
+    sizes = sorted({point.settings.batch_size for point in plan.points})
+    work += " to ".join(map(str, dict.fromkeys([sizes[0], sizes[-1]])))
     if resumed := sum(point.tally.vectors for point in plan.points):
         work += f", going on from {resumed} saved vectors"
-    print(*plan.links, work, sep="\n", file=sys.stderr)
+    print(work, file=sys.stderr)
 
 
 def _warn_about(rows: list[Row]) -> None:
-    for row in rows:
-        if row.sampling == "importance" and row.draws > _HEAVY_TAIL_DRAWS * row.contributors > 0:
-            warnings.warn(
-                f"at {row.key[1]:g} dB a few draws carry the errors of {row.precoder!r}, as on an "
-                "error floor, so its BER and interval may both be too low; confirm them with a "
-                "smaller --rel-error and a larger budget",
-                RuntimeWarning,
-                stacklevel=4,
-            )
     messages = {
         "invalid_vectors": "{count} vectors of {label!r} gave no finite result, so those points "
         "have no BER. A singular channel needs regularization > 0 or double precision; a model "

@@ -19,6 +19,8 @@ _SHORTEST_TASK_SECONDS = 0.5
 _TASKS_PER_SECOND = 25
 _MAX_BATCHES_PER_TASK = 1000
 _WAIT_SECONDS = 0.5
+# The compiled steps of a whole grid would not stay in their cache.
+_SAMPLERS_AT_ONCE = 4
 
 
 def run_points(points: list[Point], pool: Pool, report: Callable[..., None]) -> None:
@@ -58,7 +60,9 @@ def _next(
     points: list[Point], capacity: int, seconds_per_batch: dict[int, float]
 ) -> tuple[Task, list[Point]] | None:
     """The next task. It serves the points furthest behind, so that all come to share draws."""
-    horizons = {point: _horizon(point, capacity // 2) for point in points if not point.is_done}
+    running = [point for point in points if not point.is_done]
+    samplers = sorted({point.sampler for point in running})[:_SAMPLERS_AT_ONCE]
+    horizons = {p: _horizon(p, capacity // 2) for p in running if p.sampler in samplers}
     ready = [point for point, horizon in horizons.items() if point.planned < horizon]
     if not ready:
         return None

@@ -1,0 +1,143 @@
+import dataclasses
+import math
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize
+
+import vp_sionna as vp
+from tests.closed_forms import mrt_ber
+from tests.helpers import small_sweep
+from vp_sionna.cli.main import main
+from vp_sionna.results.tally import Tally
+
+TEMPLATE = vp.Results.load(Path(__file__).parents[1] / "data/results-format-1.csv").rows[0]
+
+
+def rows(bers, label="a", contributors=1e4, **columns):
+    """Points with these BERs by SNR. One of 0 has met no error."""
+    made = []
+    for snr_db, ber in bers.items():
+        place = {"precoder": label, "snr_db": snr_db, "ebno_db": snr_db - 6, **columns}
+        errors = 4e12 * ber
+        sums = {"expected_errors": errors, "expected_errors_sq": errors**2 / contributors}
+        tally = Tally(10**12, 10**12, 4 * 10**12, 2 * 10**12, **sums)
+        made.append(vp.Row.of(dataclasses.replace(TEMPLATE, **place), tally))
+    return made
+
+
+def line(shift_db=0, **options):
+    return rows({x: 10 ** (-0.2 * (x - shift_db)) for x in range(6, 34, 3)}, **options)
+
+
+@given(st.floats(-6, -2))
+def test_a_straight_curve_is_read_exactly_with_the_limits_of_its_points(exponent):
+    results = vp.Results(line())
+    value, low, high = results.required_snr("a", 10**exponent)
+    assert value == pytest.approx(-5 * exponent)
+    assert [value - low, high - value] == pytest.approx([5 * math.log10(1.0196)] * 2, rel=0.05)
+    assert results.required_snr("a", 10**exponent, axis="ebno_db")[0] == pytest.approx(value - 6)
+
+
+def test_the_interval_allows_for_a_coarse_grid():
+    results = vp.Results(rows({x: mrt_ber(x, 4) for x in (-4, 2, 8, 14, 20)}))
+    value, low, high = results.required_snr("a", 1e-2)
+    truth = optimize.brentq(lambda x: mrt_ber(x, 4) - 1e-2, 0, 20)
+    assert low < truth < high and abs(value - truth) > 0.1
+
+
+def test_intervals_cover_the_snr_of_the_closed_form():
+    truth = optimize.brentq(lambda x: mrt_ber(x, 2) - 1e-2, 0, 20)
+    readings = [
+        small_sweep(
+            "zf", [6, 8, 10, 12], num_users=1, num_antennas=2, seed=seed, batch_size=3000
+        ).required_snr("zf", 1e-2)
+        for seed in range(60)
+    ]
+    assert np.mean([low <= truth <= high for _, low, high in readings]) >= 0.9
+
+
+@pytest.mark.parametrize(
+    ("bers", "message"),
+    [
+        ({0: 1e-1, 10: 1e-3}, "its best is 0.001, at 10 dB; sweep higher"),
+        ({0: 1e-1, 10: 1e-3, 20: 1e-2}, "an easier target"),
+        ({10: 1e-5, 20: 1e-6}, "first point, 10 dB; sweep lower"),
+        ({0: 1e-1, 10: 0}, "no ber at 10 dB"),
+        ({0: 1e-1, 10: 0, 20: 1e-6}, "no ber at 10 dB"),
+    ],
+)
+def test_nothing_is_extrapolated_or_bridged(bers, message):
+    with pytest.raises(ValueError, match=message):
+        vp.Results(rows(bers)).required_snr("a")
+
+
+def test_a_limit_beyond_the_sweep_is_open_and_a_second_crossing_is_warned_of():
+    assert vp.Results(rows({0: 1e-2, 10: 0.99e-4})).required_snr("a")[2] == math.inf
+    with pytest.warns(UserWarning, match="loses it again at 20 dB"):
+        assert vp.Results(rows({0: 1e-2, 10: 1e-6, 20: 1e-3})).required_snr("a")[
+            0
+        ] == pytest.approx(5)
+
+
+def test_one_of_several_links_must_be_chosen():
+    results = vp.Results(line(zeta_db=10.0) + line(2, zeta_db=20.0))
+    assert results.required_snr("a", zeta_db=20)[0] == pytest.approx(22)
+    assert list(results.curve("a", snr_db=9)["zeta_db"]) == [10, 20]
+    for read in results.required_snr, results.curve:
+        with pytest.raises(ValueError, match="a keyword such as zeta_db=10"):
+            read("a")
+    for settings, message in [
+        ({"zeta_db": 15}, "choose from 10, 20"),
+        ({"zeta": 10}, "no setting 'zeta'"),
+        ({"ber": 1e-3, "bler": 0.1}, "one target"),
+        ({"ber": 0}, "ber must be"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            results.required_snr("a", **settings)
+
+
+@pytest.fixture
+def report(tmp_path, capsys):
+    def run(points, *words, status=0):
+        vp.Results(points).save(tmp_path / "ber.csv", overwrite=True)
+        assert main(["report", str(tmp_path / "ber.csv"), *words]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_report_gives_gaps_on_each_link_and_says_what_it_cannot_read(report):
+    points = line(zeta_db=10.0) + line(2, zeta_db=20.0) + line(1.5, label="b", zeta_db=20.0)
+    points += rows({0: 0.1, 9: 0.01}, "short", zeta_db=10.0) + rows({9: 1e-5}, "c", zeta_db=10.0)
+    shown = report(points, "--reference", "a", "--format", "markdown")
+    cells = [text[2:-2].split(" | ") for text in shown.out.splitlines()]
+    assert cells[0][:2] == ["curve", "SNR for BER 1e-4, dB"]
+    assert [(own[0], own[1], own[3]) for own in cells[2:]] == [
+        ("a, zeta = 10 dB", "20.00", "-"),
+        ("a, zeta = 20 dB", "22.00", "-"),
+        ("b, zeta = 20 dB", "21.50", "-0.50"),
+        ("short, zeta = 10 dB", "not reached", "-"),
+        ("c, zeta = 10 dB", "below 9", "-"),
+    ]
+    assert cells[4][4] == "-0.56 to -0.44" and "sweep higher SNRs" in shown.err
+    assert "no curve reaches BER 1e-9" in report(points, "--ber", "1e-9", status=2).err
+    assert "choose from ['a', 'b'" in report(points, "--reference", "z", status=2).err
+    assert report(points, "--where", "precoder=b").out.splitlines()[1].split()[:2] == ["b", "21.50"]
+
+
+@pytest.mark.parametrize(
+    ("style", "written"),
+    [
+        ("text", r"[a_b|$5%&\x"),
+        ("markdown", r"| \[a\_b\|\$5%\&\\x |"),
+        ("latex", r"{[}a\_b\textbar{}\$5\%\&\textbackslash{}x &"),
+    ],
+)
+def test_labels_stay_text(report, style, written):
+    lines = report(line(label=r"[a_b|$5%&\x"), "--format", style).out.splitlines()
+    assert any(text.startswith(written) for text in lines)

@@ -1,0 +1,96 @@
+"""How much more likely a proposal makes a channel than Rayleigh fading does, in float64.
+
+The far components are too many to add up, and all but a few have no density at a given channel.
+Only those among the channel's *candidates* are counted. The estimate stays unbiased, whichever they
+are, as long as a draw from any other far component is dropped (see `is_counted`).
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.lattice.real_form import complex_channel, complex_vector
+from vp_sionna.sampling.proposal import UNTOUCHED_SHARE, directions, far_norms, group_sizes, pairs
+
+_MAX_EXPONENT = 300  # Such a density leaves no weight, and two of them do not overflow.
+
+
+def weigh(
+    channel: tf.Tensor, candidates: tf.Tensor, shares: tf.Tensor, *variances: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Each channel's weight, and the chance that each class made it, [C, groups, c1, c2].
+
+    `channel` is H^T. The rows of `candidates` [K, K, C] are U vectors a, each also turned by i.
+    """
+    h = complex_channel(tf.cast(channel, tf.float64))
+    gram = tf.matmul(h, h, adjoint_b=True)
+    inverse, (num_users, num_antennas) = tf.linalg.inv(gram), h.shape[1:]
+    num_outer = num_antennas - num_users + 1
+    means = []
+    for inside, outside, num_inner in _listed_energies(gram, inverse):
+        by_inner = _ratio(inside, num_inner, variances[0][:, None])
+        by_outer = _ratio(outside, num_outer, variances[1][:, None])
+        means.append(tf.matmul(by_inner, by_outer, transpose_b=True)[:, None] / inside.shape[1])
+    if num_far := shares.shape[0] - len(group_sizes(num_users)):
+        whole = tf.transpose(tf.cast(candidates, tf.float64), [1, 2, 0])  # [K, C, rows]
+        inside, outside, norms = _far_energies(whole, gram, inverse)
+        by_inner = _ratio(inside, num_users - 1, variances[0][:, None] / norms[:, None])
+        by_outer = _ratio(outside, num_outer, variances[1][:, None] / norms[:, None])
+        log_chances = log_chance_of_rounding_to(whole[:, :, None], far_norms(num_far)[:, None])
+        # Each row also stands for its negative.
+        means.append(tf.einsum("cgr,cir,cjr->cgij", 2 * tf.exp(log_chances), by_inner, by_outer))
+    densities = tf.concat(means, 1) * shares
+    weights = 1 / (UNTOUCHED_SHARE + tf.reduce_sum(densities, [1, 2, 3]))
+    return weights, weights[:, None, None, None] * densities
+
+
+def is_counted(is_far: tf.Tensor, integers: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
+    """Whether each draw's own component is among those that `weigh` adds up."""
+    is_own = [tf.reduce_all(tf.abs(candidates - x) < 0.5, 1) for x in (integers, -integers)]
+    return ~is_far | tf.reduce_any(is_own, [0, 1])
+
+
+def log_chance_of_rounding_to(whole: tf.Tensor, mean_norm: tf.Tensor) -> tf.Tensor:
+    """That of a normal vector, whose entries run along the first axis."""
+    step = tf.math.rsqrt(2 * tf.convert_to_tensor(mean_norm) / whole.shape[0])
+    nearer, further = (tf.math.erfc((tf.abs(whole) + end) * step) for end in (-0.5, 0.5))
+    return tf.reduce_sum(tf.math.log((nearer - further) / 2), 0)
+
+
+def _ratio(energy: tf.Tensor, size: int, variance: tf.Tensor) -> tf.Tensor:
+    """CN(0, variance) over CN(0, 1) in `size` dimensions, from [C, n] to [C, variances, n]."""
+    exponent = (1 - 1 / variance) * tf.maximum(energy, 0)[:, None] - size * tf.math.log(variance)
+    return tf.exp(tf.minimum(exponent, _MAX_EXPONENT))
+
+
+def _listed_energies(gram: tf.Tensor, inverse: tf.Tensor) -> Iterator[tuple]:
+    """For each group, the energy of the two parts of a^H h, [C, n] each, and the first one's size.
+
+    With W = h h^H, the whole has a^H W a, and the part outside the span 1 / (a^H W^-1 a).
+    """
+    num_users = gram.shape[1]
+    gram, inverse = (tf.reshape(x, [-1, num_users**2]) for x in (gram, inverse))
+    # Re(x y) as one real product, which is several times faster than a complex one.
+    parts = [tf.concat([tf.math.real(x), tf.math.imag(x)], 1) for x in (gram, inverse)]
+    for unit in directions(num_users):
+        products = (unit.conj()[:, :, None] * unit[:, None]).reshape(len(unit), -1).T
+        energy, nearness = (x @ np.vstack([products.real, -products.imag]) for x in parts)
+        yield energy - 1 / nearness, 1 / nearness, num_users - 1
+    v, u = pairs(num_users).T
+    if len(v):
+        vv, uu, uv = (
+            tf.abs(tf.gather(inverse, row * num_users + column, axis=1))
+            for row, column in ((v, v), (u, u), (u, v))
+        )
+        # Without user u, the inverse has vv - |uv|^2 / uu in place of vv.
+        yield uv**2 / tf.abs(vv * (vv * uu - uv**2)), 1 / vv, 1
+
+
+def _far_energies(whole: tf.Tensor, gram: tf.Tensor, inverse: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """The same two energies for each a of `whole` [K, C, rows] at unit length, and |a|^2."""
+    a, norms = tf.transpose(complex_vector(whole), [1, 0, 2]), tf.reduce_sum(tf.square(whole), 0)
+    energy, nearness = (
+        tf.math.real(tf.reduce_sum(tf.math.conj(a) * (x @ a), 1)) / norms for x in (gram, inverse)
+    )
+    return energy - 1 / nearness, 1 / nearness, norms
