@@ -5,7 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --e
 PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
 SIONNA2 := .venv-sionna2
 
-.PHONY: demo test test-system test-sionna2 lint paper studies benchmark gpu-cost
+.PHONY: demo test test-system test-sionna2 lint paper studies tutorial benchmark gpu-cost
 
 demo: $(VENV)/installed
 	mkdir -p results
@@ -29,6 +29,9 @@ lint: $(VENV)/installed-test
 
 paper studies: $(VENV)/installed
 	$(BIN)/python -m experiments.$@
+
+tutorial: $(VENV)/installed-test
+	PATH=$(abspath $(BIN)):$$PATH $(BIN)/jupyter execute --inplace docs/tutorial.ipynb
 
 benchmark: $(VENV)/installed-test
 	$(BIN)/python -m experiments.benchmarks

@@ -3,7 +3,9 @@
 import re
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,6 +40,20 @@ def test_the_sionna_guide_decodes_its_bits():
     assert page["results"].rows[0].ber == pytest.approx(float(page["ber"][0]), rel=0.25)
 
 
+@pytest.mark.system
+def test_the_tutorial_runs_and_shows_what_it_says():
+    notebook = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
+    checks = [
+        "assert leaves[0].tolist() == found.perturbation.numpy().real.tolist()",
+        "assert gain > 2 and bers['FSE'] < bers['MMSE'] / 10",
+        "assert 0 < blers['RZF'] and blers['FSE'] < blers['RZF'] / 3",
+    ]
+    notebook.cells.append(nbformat.v4.new_code_cell("\n".join(checks)))
+    NotebookClient(notebook, timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+
+
 def test_the_new_search_of_the_extension_guide_lies_between_its_parents():
     page = run_page("docs/extending.md")
     thp, own, fse = (row.ber for row in page["results"].rows)
@@ -49,4 +65,9 @@ def test_links_resolve_and_tables_are_filled(page):
     text = page.read_text("utf-8")
     targets = re.findall(r"\]\(([^)#]+)", text)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\(([^)#]*)#([^)]+)", text):
+        headings = re.findall(
+            r"^#+ (.*)", (page.parent / (target or page.name)).read_text("utf-8"), re.M
+        )
+        assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     assert "-->\n<!-- end" not in text
