@@ -42,7 +42,7 @@ def sweep_programs(name: str, users: int) -> list[str]:
         lambda *x: sending.factorize(precoder.factor_rule, *x), draws.channel, no
     )
     searching, sent = stablehlo(
-        lambda *x: sending.send_factored(precoder, link.qams, *x), draws.cells, *factored
+        lambda *x: sending.send_factored(precoder, link.qams, False, *x), draws.cells, *factored
     )
     options = {"qams": link.qams, "modulo": True, "estimator": "analytic"}
     scoring, _ = stablehlo(
@@ -53,7 +53,9 @@ def sweep_programs(name: str, users: int) -> list[str]:
 
 def tilting_program(name: str, users: int) -> list[str]:
     """What importance sampling adds under XLA. Its few weights are computed without XLA."""
-    components = Components(tf.zeros([2 * users, 1, BATCH]), *[tf.zeros(BATCH)] * 3)
+    components = Components(
+        *[tf.zeros([2 * users, 1, BATCH])] * 2, *[tf.zeros(BATCH)] * 3, None, None
+    )
     return [stablehlo(tilt, tf.zeros([2 * users, 2 * users, BATCH]), components)[0]]
 
 

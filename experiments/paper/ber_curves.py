@@ -32,10 +32,10 @@ def run(study: Study) -> None:
         figure.axes[0].set(title=f"{size}, QPSK")
         study.figure(f"ber_{size}", figure)
 
-        _, _, thp, _, fse, qrdm, _ = map(results.curve, CURVES)
+        _, _, thp, _, fse, qrdm, _ = CURVES
         ahead, behind = PUBLISHED_GAPS[users]
-        study.claim(f"{size} FSE-p2 ahead of THP, dB", ahead, gap(thp, fse))
-        study.claim(f"{size} FSE-p2 behind QRDM-E, dB", behind, gap(fse, qrdm))
+        study.claim(f"{size} FSE-p2 ahead of THP, dB", ahead, gap(results, thp, fse))
+        study.claim(f"{size} FSE-p2 behind QRDM-E, dB", behind, gap(results, fse, qrdm))
 
 
 if __name__ == "__main__":

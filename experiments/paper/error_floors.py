@@ -5,14 +5,14 @@ import time
 import numpy as np
 
 import vp_sionna as vp
-from experiments.common.readings import crossing, slope
+from experiments.common.readings import needed, slope
 from experiments.common.study import Study, main, panels, with_interval
 
 CURVES = {
     "FSE-p2, reduced": ("fse:reduction=lll", range(0, 33, 2)),
     "Optimum": ("se:reduction=lll", range(0, 33, 2)),
-    "FSE-p2, sorted": ("fse:ordering=sorted", range(0, 25, 2)),
-    "FSE-p2": ("fse", [*range(0, 27, 2), 30, 40]),
+    "FSE-p2, sorted": ("fse:ordering=sorted", [*range(0, 27, 2), 30, 35, 40]),
+    "FSE-p2": ("fse", [*range(0, 27, 2), 30, 35, 40]),
     "THP": ("thp", range(0, 41, 4)),
 }
 DEPTHS = 1e-4, 1e-6, 1e-8, 1e-10
@@ -24,7 +24,7 @@ def run(study: Study) -> None:
         # The floors need far more draws than the rest, so they are measured more coarsely.
         options = {
             "rel_error": 0.1 if "lll" in name else 0.25,
-            "max_vectors": 5_000_000,
+            "max_vectors": 20_000_000,
             "num_users": study.size(4, 1),
         }
         started = time.perf_counter()
@@ -41,9 +41,9 @@ def run(study: Study) -> None:
         table.append(
             [
                 label,
-                *(with_interval(crossing(curve, depth)[:1]) for depth in DEPTHS),
-                with_interval(slope(curve, 1e-4, 1e-5), ".1f"),
-                f"{last:.1f} at {curve['snr_db'][-1]:g} dB",
+                *(with_interval(needed(results, label, ber=depth)[:1]) for depth in DEPTHS),
+                with_interval(slope(results, label, 1e-4, 1e-5), ".1f"),
+                f"{last:z.1f} at {curve['snr_db'][-1]:g} dB",
                 f"{seconds:.0f}",
             ]
         )

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import vp_sionna as vp
 from experiments.common.readings import gap
 from experiments.common.study import Study, main, panels, with_interval
 
@@ -12,7 +13,7 @@ SNR_DB = [*range(0, 16, 2), *range(16, 24), *range(24, 37, 2)]
 
 def run(study: Study) -> None:
     figure, (ax,) = panels()
-    curves = {}
+    rows = []
     for case, zeta_db in {"perfect CSI": None, "ζ = 25 dB": 25}.items():
         results = study.sweep(
             f"csi_zeta_{zeta_db}",
@@ -24,13 +25,14 @@ def run(study: Study) -> None:
             max_vectors=3_000_000,
         )
         results.plot(ax=ax)
-        curves[zeta_db] = dict(zip(CURVES, map(results.curve, results.labels)))
+        rows += results.rows
     study.figure("imperfect_csi", figure)
 
+    both = vp.Results(rows)
     for name, published in PUBLISHED_LOSS.items():
-        loss = gap(curves[25][name], curves[None][name])
+        loss = gap(both, f"{name}, ζ = 25 dB", f"{name}, perfect CSI")
         study.claim(f"4x4 loss of {name} at ζ = 25 dB, dB", published, loss)
-    thp = curves[25]["THP"]
+    thp = both.curve("THP, ζ = 25 dB")
     lowest = np.nanargmin(thp["ber"])
     floor = with_interval([thp[column][lowest] for column in ("ber", "ber_low", "ber_high")], ".2e")
     study.claims.append(("4x4 least BER of THP at ζ = 25 dB", "a floor", floor, "-"))

@@ -20,7 +20,7 @@ def run(study: Study) -> None:
             max_vectors=3_000_000,
         )
         results.plot(ax=ax)
-        gain = gap(*map(results.curve, results.labels))
+        gain = gap(results, *results.labels)
         study.claim(f"{size} FSE-p2 ahead of FSE-p1 (T = 3), dB", PUBLISHED_GAIN[users], gain)
     study.figure("p1_vs_p2", figure)
 

@@ -1,6 +1,6 @@
 """One gamma per block, which a receiver can learn, against one per vector, at 4x4."""
 
-from experiments.common.readings import crossing, gap
+from experiments.common.readings import gap, needed
 from experiments.common.study import Study, main, panels, with_interval
 
 BLOCK_LENGTH = 32
@@ -20,10 +20,9 @@ def run(study: Study) -> None:
             max_vectors=8_000_000,
         )
         results.plot(ax=ax)
-        vector, block = map(results.curve, results.labels)
-        table.append(
-            [name, *map(with_interval, (crossing(vector), crossing(block), gap(block, vector)))]
-        )
+        vector, block = results.labels
+        readings = needed(results, vector), needed(results, block), gap(results, block, vector)
+        table.append([name, *map(with_interval, readings)])
     study.figure("block_normalization", figure)
     header = ["precoder", "per vector: SNR at 1e-4, dB", "per block", "difference, dB"]
     study.table("block_normalization", header, table)

@@ -3,7 +3,7 @@
 import numpy as np
 
 import vp_sionna as vp
-from experiments.common.readings import crossing, down_to
+from experiments.common.readings import down_to, needed
 from experiments.common.study import Study, main, with_interval
 
 RECEIVERS = {
@@ -31,7 +31,7 @@ def run(study: Study) -> None:
     table = [
         [
             name,
-            *(with_interval(crossing(results.curve(name), bler, "bler")) for bler in (0.1, 0.01)),
+            *(with_interval(needed(results, name, bler=bler)) for bler in (0.1, 0.01)),
         ]
         for name in models
     ]

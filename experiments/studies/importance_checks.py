@@ -1,25 +1,26 @@
 """Importance sampling against separate programs, plain sampling and double precision."""
 
-import csv
 import functools
 import math
 import time
 from unittest import mock
 
 import vp_sionna as vp
-from experiments.common.study import ROOT, Study, main
+from experiments.common.references import deep_rows
+from experiments.common.study import Study, main
 from experiments.common.timing import seconds
 from vp_sionna.sampling import importance_sampler, precoder_sampler
 from vp_sionna.sampling.scoring import errors_per_draw
 from vp_sionna.sampling.step_cache import StepCache
 
-TIMED = [("fse", 4, 30), ("se:reduction=lll", 4, 26), ("fse:ordering=sorted", 8, 21)]
+TIMED = [("fse", 4, 30), ("se:reduction=lll", 4, 26), ("fse:reduction=lll", 8, 21)]
 LINKS = {
     "`fse` 2x2, 26 dB": ("fse", 26, {"num_users": 2}),
     "`fse` 4x4, 20 dB": ("fse", 20, {}),
     "`thp` 4x6, 16 dB": ("thp", 16, {"num_antennas": 6}),
     "`fse` 8x8, 18 dB": ("fse", 18, {"num_users": 8}),
     "`fse` 4x4, 16-QAM, 26 dB": ("fse", 26, {"num_bits_per_symbol": 4}),
+    "`fse` 4x4, blocks of 4, 20 dB": ("fse", 20, {"block_length": 4}),
     "`fse` 4x4, ζ = 25 dB, 22 dB": ("fse", 22, {"zeta_db": 25}),
 }
 
@@ -45,21 +46,14 @@ def run(study: Study) -> None:
             f"{score:+.1f}",
         ]
 
-    with (ROOT / "tests/data/deep_ber.csv").open() as file:
-        deep = list(csv.DictReader(file))[: study.size(None, 1)]
     table = []
-    for seed, theirs in enumerate(deep):
-        name = "se:reduction=lll" if theirs["precoder"] == "se" else theirs["precoder"]
-        ours = measure(
-            name, float(theirs["snr_db"]), seed=seed, rel_error=0.15, max_vectors=15_000_000
-        )
-        case = f"`{theirs['precoder']}` 4x4, {theirs['snr_db']} dB"
-        table.append(
-            line(case, "reference", float(theirs["ber"]), float(theirs["standard_error"]), ours)
-        )
+    for seed, theirs in enumerate(deep_rows()[: study.size(None, 1)]):
+        ours = measure(theirs.precoder, theirs.snr_db, seed=seed, max_vectors=40_000_000)
+        case = f"`{theirs.precoder}` 4x4, {theirs.snr_db:g} dB"
+        table.append(line(case, "reference", theirs.ber, theirs.standard_error, ours))
     for case, (name, snr_db, link) in study.size(LINKS, {}).items():
-        plain = measure(name, snr_db, **link, sampling="plain", rel_error=0.05, seed=1)
-        ours = measure(name, snr_db, **link, rel_error=0.05, seed=2)
+        plain = measure(name, snr_db, **link, sampling="plain", rel_error=0.03, seed=1)
+        ours = measure(name, snr_db, **link, rel_error=0.03, seed=2)
         table.append(
             line(case, f"plain, {plain.vectors:,} vectors", plain.ber, standard_error(plain), ours)
         )
@@ -87,21 +81,25 @@ def squared_errors(*inputs: object, **options: object) -> tuple:
 
 
 def speed(study: Study) -> None:
-    """The time to 10%, pilots included and compiling not, against plain sampling's."""
+    """The median time to 10%, pilots included and compiling not, against plain sampling's."""
     table = []
     for name, users, snr_db in study.size(TIMED, [("thp", 1, 10)]):
         sweep = functools.partial(study.sweep, "importance_speed", name, snr_db, num_users=users)
         sweep(sampling="importance", max_vectors=1)
-        started = time.perf_counter()
-        (row,) = sweep(sampling="importance", max_vectors=20_000_000).rows
-        taken, vectors = time.perf_counter() - started, 8_000_000 // users**2
+        runs = []
+        for seed in range(study.size(5, 1)):
+            started = time.perf_counter()
+            (row,) = sweep(sampling="importance", max_vectors=20_000_000, seed=seed).rows
+            runs.append((time.perf_counter() - started, row))
+        taken, row = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
+        vectors = 32_000_000 // users**2
         with (
             mock.patch.object(importance_sampler, "errors_per_draw", squared_errors),
-            mock.patch.object(precoder_sampler, "_shared_steps", StepCache()),
+            mock.patch.object(precoder_sampler, "shared_steps", StepCache()),
         ):
-            (second,) = sweep(sampling="importance", rel_error=0.25, max_vectors=1_000_000).rows
+            (second,) = sweep(sampling="importance", rel_error=0.15, max_vectors=4_000_000).rows
         squares = second.expected_errors / second.draws
-        sweep(rel_error=0, max_vectors=1)
+        sweep(rel_error=0, max_vectors=vectors // 2)  # Far enough for the drawing to be compiled.
         rate = vectors / seconds(functools.partial(sweep, rel_error=0, max_vectors=vectors))
         needed = (1.96 / 0.1) ** 2 * squares / (2 * users * row.ber) ** 2
         cells = f"{row.ber:.1e}", f"{row.vectors:,}", f"{taken:.1f}", f"{needed / rate:.3g}"

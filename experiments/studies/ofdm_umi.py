@@ -5,7 +5,7 @@ from sionna import phy
 
 import vp_sionna as vp
 from experiments.common.ofdm import GRID, STREAMS, Coding, served_by_one, umi_drops
-from experiments.common.readings import crossing, down_to
+from experiments.common.readings import down_to, needed
 from experiments.common.study import Study, main, panels, with_interval
 
 ASSOCIATION = served_by_one()
@@ -83,7 +83,7 @@ def run(study: Study) -> None:
         table.append(
             [
                 title,
-                *(with_interval(crossing(results.curve(m), 0.1, "bler"), ".1f") for m in models),
+                *(with_interval(needed(results, m, bler=0.1), ".1f") for m in models),
             ]
         )
     study.figure("ofdm_umi", figure)

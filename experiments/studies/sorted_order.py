@@ -1,7 +1,7 @@
 """Sorted against natural order and the optimum, and the pivot rule that suits QRDM-E."""
 
 import vp_sionna as vp
-from experiments.common.readings import crossing, down_to, gap
+from experiments.common.readings import down_to, gap, needed
 from experiments.common.study import Study, main, panels, with_interval
 
 CURVES = {
@@ -37,10 +37,14 @@ def run(study: Study) -> None:
         down_to(results, 1e-6).plot(ax=ax)
         ax.set(title=f"{size}, QPSK")
         for label in CURVES:
-            curve = results.curve(label)
-            behind = [gap(curve, results.curve(other)) for other in ("QRDM-E", "Sphere encoder")]
+            behind = [gap(results, label, other) for other in ("QRDM-E", "Sphere encoder")]
             gaps.append(
-                [size, label, with_interval(crossing(curve)), *(f"{b[0]:+.2f}" for b in behind)]
+                [
+                    size,
+                    label,
+                    with_interval(needed(results, label)),
+                    *(f"{b[0]:+.2f}" for b in behind),
+                ]
             )
 
         # On shared draws, ratios to the optimum are far sharper than the single intervals.

@@ -1,0 +1,94 @@
+"""What each setting loses against the optimum, and what it costs."""
+
+import functools
+import math
+
+from experiments.common.inputs import random_link
+from experiments.common.readings import gap, needed
+from experiments.common.study import Study, main
+from experiments.common.timing import compiled, race
+from vp_sionna.specs import Spec
+
+OPTIMUM = "se:reduction=lll"
+WIDE_BEAM = "qrdm:T=5,M=256,ordering=sorted"  # Stands in where the exact search takes too long.
+SETTINGS = [
+    "thp:ordering=sorted",
+    "fse",
+    "fse:ordering=sorted",
+    "fse:reduction=lll",
+    "qrdm:T=5,M=9,ordering=sorted",
+    "qrdm:T=5,M=16,ordering=sorted",
+    "qrdm:T=3,M=3,reduction=lll",
+    "qrdm:T=3,M=4,reduction=lll",
+    "qrdm:T=3,M=6,reduction=lll",
+    "qrdm:T=3,M=8,reduction=lll",
+]
+# By users: the batch that is timed, the budget of a point, and for each BER the SNRs around it.
+SIZES = {
+    4: (6000, 3_000_000, {1e-4: [17.5, 18.5, 19.5], 1e-6: [21.5, 22.5], 1e-8: [25.5, 26.5]}),
+    8: (2000, 300_000, {1e-4: [15.5, 16.5, 17.5], 1e-6: [18.2, 19.2], 1e-8: [20.2, 20.5, 21.5]}),
+    16: (720, 7200, {1e-4: [14.6, 15.4, 16.2, 17]}),
+}
+
+
+def losses(study: Study, names: list[str], users: int) -> dict[str, list[str]]:
+    """Each setting's gap at 1e-4 and, where measured, the largest of all its gaps."""
+    _, budget, depths = SIZES[users]
+    (first, snr_db), *deeper = depths.items()
+    options = {"num_users": study.size(users, 1), "max_vectors": budget, "rel_error": 0.03}
+    # On the shared draws of plain sampling, gaps are far sharper than their intervals.
+    shallow = {**options, "rel_error": 0, "max_vectors": min(budget, 8_000_000 // users**2)}
+    curves = {name: name for name in names} | {
+        OPTIMUM: f"{OPTIMUM},max_nodes=1000000" if users < 16 else WIDE_BEAM
+    }
+    results = study.sweep(f"which_{users}", curves, snr_db, **shallow)
+    print(f"{users}x{users}: the optimum needs {needed(results, OPTIMUM)[0]:.2f} dB")
+    gaps = {name: [gap(results, name, OPTIMUM, ber=first)] for name in names}
+    cells = {name: [as_cell(own[0][:1])] for name, own in gaps.items()}
+    for ber, snr_db in deeper:
+        close = [name for name in names if all(own[0] < 0.7 for own in gaps[name])]
+        results = study.sweep(
+            f"which_{users}_{ber}", [OPTIMUM, *close], snr_db, sampling="importance", **options
+        )
+        print(f"{users}x{users}: the optimum needs {needed(results, OPTIMUM, ber=ber)[0]:.2f} dB")
+        for name in names:
+            gaps[name].append(
+                gap(results, name, OPTIMUM, ber=ber) if name in close else (math.nan,) * 3
+            )
+    for name in names if deeper else []:
+        print(name, *(f"{x[0]:.3f} ({x[1]:.2f} to {x[2]:.2f})" for x in gaps[name]))
+        is_far = any(math.isnan(own[0]) for own in gaps[name])
+        highest = max(own[2] for own in gaps[name])
+        cells[name].append("far" if is_far else as_cell((max(gaps[name])[0], highest)))
+    return cells
+
+
+def as_cell(decibels: tuple[float, ...]) -> str:
+    value, *high = (f"{x:z.2f}" if math.isfinite(x) else "open" for x in decibels)
+    return "far" if math.isnan(decibels[0]) else value + "".join(f" (to {x})" for x in high)
+
+
+def run(study: Study) -> None:
+    names, exact = study.size(SETTINGS, SETTINGS[:1]), study.size(["se:ordering=sorted"], [])
+    header, table = ["setting"], {name: [f"`{name}`"] for name in [*names, *exact]}
+    for users, (batch, _, depths) in list(SIZES.items())[: study.size(None, 1)]:
+        cells = losses(study, names, users)
+        link = random_link(study.size(batch, 4), study.size(users, 1))
+        layers = {name: Spec.parse(name).build({}) for name in names + exact * (users < 16)}
+        mode = study.size("xla", "graph")
+        times = race(
+            {n: compiled(functools.partial(x, no=0.01), *link, mode) for n, x in layers.items()},
+            7,
+        )
+        titles = [f"{users}x{users}: dB at 1e-4", *["most, to 1e-8"] * (len(depths) > 1)]
+        header += [*titles, "µs"]
+        for name, line in table.items():
+            if name in times:
+                line += [*cells.get(name, ["0"] * len(titles)), f"{times[name] / 1000:.1f}"]
+            else:
+                line += ["-", "-"]
+    study.table("which_precoder", header, table.values())
+
+
+if __name__ == "__main__":
+    main(run)
