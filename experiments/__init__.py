@@ -1,5 +1,5 @@
 """Everything that the docs measure. Run a script as `python -m experiments.paper.ber_curves`."""
 
-from vp_sionna.quiet import quiet_tensorflow
+from vp_sionna.environment import quiet_tensorflow
 
 quiet_tensorflow()

@@ -7,14 +7,17 @@ from pathlib import Path
 import pytest
 
 import vp_sionna as vp
-from vp_sionna.options import OPTIONS, PRECODERS
+from vp_sionna.spec.options import OPTIONS, PRECODERS
 
 ROOT = Path(vp.__file__).parent
-ORDER = ["cli", "sweeping", "sampling", "results", "link", "channels", "layers", "lattice"]
+ORDER = ["cli", "sweeping", "sampling", "results", "link", "channels", "layers", "receiving"]
+ORDER += ["lattice", "spec"]
 BARRED = {
     "results": {"tensorflow", "keras", "sionna"},
     "layers": {"sionna"},
+    "receiving": {"keras", "sionna"},
     "lattice": {"keras", "sionna"},
+    "spec": {"tensorflow", "keras", "sionna"},
 }
 
 
@@ -29,7 +32,8 @@ def imports(path):
 @pytest.mark.parametrize("package", [*ORDER, "."])
 def test_imports_point_down_the_list(package):
     above = ORDER[: ORDER.index(package)] if package in ORDER else ORDER
-    files = [path for path in (ROOT / package).glob("*.py") if path.name != "__main__.py"]
+    found = (ROOT / package).glob("*.py" if package == "." else "**/*.py")
+    files = [path for path in found if path.name != "__main__.py"]
     assert files
     for path in files:
         for name in imports(path):

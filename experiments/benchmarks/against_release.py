@@ -20,8 +20,6 @@ FIRST_RUNS = [
 LONG_RUN_VECTORS = {4: 5_000_000, 8: 1_500_000, 32: 20_000}
 SERVER = """
 import json, resource, sys, time
-from vp_sionna.quiet import quiet_tensorflow
-quiet_tensorflow()
 import keras, vp_sionna as vp
 for line in sys.stdin:
     started = time.perf_counter()

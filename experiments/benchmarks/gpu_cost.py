@@ -15,12 +15,12 @@ import tensorflow as tf
 
 from experiments.common.study import ROOT, Study, main
 from vp_sionna.channels.law import ChannelLaw
-from vp_sionna.lattice.forms import FORM_VARIABLE
+from vp_sionna.lattice.kernels.forms import FORM_VARIABLE
 from vp_sionna.sampling import sending
 from vp_sionna.sampling.draws import Link, draw
+from vp_sionna.sampling.importance.tilting import Components, tilt
 from vp_sionna.sampling.scoring import score
-from vp_sionna.sampling.tilting import Components, tilt
-from vp_sionna.specs import Spec
+from vp_sionna.spec.names import Spec
 
 BATCH = 160_000
 LAYERS = [("fse", 4), ("fse", 8), ("qrdm", 4)]

@@ -7,7 +7,7 @@ from experiments.common.inputs import random_link
 from experiments.common.readings import gap, needed
 from experiments.common.study import Study, main
 from experiments.common.timing import compiled, race
-from vp_sionna.specs import Spec
+from vp_sionna.spec.names import Spec
 
 OPTIMUM = "se:reduction=lll"
 WIDE_BEAM = "qrdm:T=5,M=256,ordering=sorted"  # Stands in where the exact search takes too long.

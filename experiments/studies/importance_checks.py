@@ -9,7 +9,8 @@ import vp_sionna as vp
 from experiments.common.references import deep_rows
 from experiments.common.study import Study, main
 from experiments.common.timing import seconds
-from vp_sionna.sampling import importance_sampler, precoder_sampler
+from vp_sionna.sampling import precoder_sampler
+from vp_sionna.sampling.importance import sampler as importance_sampler
 from vp_sionna.sampling.scoring import errors_per_draw
 from vp_sionna.sampling.step_cache import StepCache
 

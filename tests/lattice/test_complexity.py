@@ -4,7 +4,8 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import beam, qrdm, tree
+from vp_sionna.lattice import qrdm, tree
+from vp_sionna.lattice.kernels import beam
 
 
 @pytest.fixture

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import beam, qrdm, tree
+from vp_sionna.lattice import qrdm, tree
 from vp_sionna.lattice.fse import fse_search
+from vp_sionna.lattice.kernels import beam
 
 pytestmark = pytest.mark.usefixtures("untraced")
 NO = 0.01

@@ -7,7 +7,7 @@ from tensorflow.python.framework import kernels
 import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep
-from vp_sionna.lattice import forms
+from vp_sionna.lattice.kernels import forms
 from vp_sionna.sampling import precoder_sampler, step_cache
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]

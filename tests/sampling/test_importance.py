@@ -13,8 +13,8 @@ from tests.closed_forms import mrt_ber
 from tests.helpers import small_sweep, tallies
 from vp_sionna.lattice.real_form import complex_channel, real_channel
 from vp_sionna.lattice.reduction import factorize_reduced
-from vp_sionna.sampling import densities, tilting
-from vp_sionna.sampling.proposal import Proposal
+from vp_sionna.sampling.importance import densities, tilting
+from vp_sionna.sampling.importance.proposal import Proposal
 
 with (Path(__file__).parents[1] / "data/deep_ber.csv").open() as file:
     DEEP = list(csv.DictReader(file))

@@ -13,7 +13,7 @@ from tests.own_curves import Rounding
 from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.lattice.real_form import complex_channel
 from vp_sionna.sampling.draws import Link, draw
-from vp_sionna.specs import Spec
+from vp_sionna.spec.names import Spec
 
 COUNT, BLOCK, SNR_DB = 200, 3, 14
 LINK = {

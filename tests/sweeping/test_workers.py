@@ -16,7 +16,7 @@ import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep
 from vp_sionna.cli.main import main
-from vp_sionna.sweeping import dask_pool, local_cluster
+from vp_sionna.sweeping.pools import dask_pool, local_cluster
 
 pytestmark = pytest.mark.system
 
@@ -107,7 +107,7 @@ import os
 import tensorflow as tf
 from sionna import phy
 import vp_sionna as vp
-from vp_sionna.sweeping import local_cluster
+from vp_sionna.sweeping.pools import local_cluster
 
 tf.zeros([1])
 with open(f"gpus-{os.getpid()}", "w") as file:

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vp_sionna import checks
 from vp_sionna.channels.array_files import ChosenArray
+from vp_sionna.spec import checks
 
 _ROLES = {
     "user": "user",

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vp_sionna import checks
 from vp_sionna.channels.array_files import ChosenArray, read_array
 from vp_sionna.channels.axes import arrange, axis_names, selection
 from vp_sionna.channels.powers import check_powers, row_powers, scaled
+from vp_sionna.spec import checks
 
 _DRAW_GROUPS = "draw random groups with --users (in Python, groups=True)"
 

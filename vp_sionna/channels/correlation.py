@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.sionna_import import import_phy
+from vp_sionna.environment import import_phy
 
 # Of the largest eigenvalue: what single precision can leave of a matrix's symmetry and rank.
 _TOLERANCE = 1e-4

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks, specs
 from vp_sionna.channels import correlation, rician
 from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.power import scale
+from vp_sionna.spec import checks, names
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,13 +46,13 @@ class ChannelLaw:
         if self.k_factor_db is not None:
             parts = ["rician", *(part for part in parts if part != "rayleigh")]
         if self.path_loss_db is not None:
-            parts.append(f"path_loss_db={specs.as_text(self.path_loss_db)}")
+            parts.append(f"path_loss_db={names.as_text(self.path_loss_db)}")
         return " ".join(parts + ["csi_per_user"] * self.csi_per_user)
 
     def __str__(self) -> str:
         parts = [self._source_in_words()]
         if self.path_loss_db is not None:
-            parts.append(f"path loss {specs.as_text(self.path_loss_db)} dB")
+            parts.append(f"path loss {names.as_text(self.path_loss_db)} dB")
         if self.zeta_db is not None:
             reference = "each user's" if self.csi_per_user else "the users' mean"
             parts.append(f"CSI error {self.zeta_db:g} dB below {reference} power")

@@ -9,11 +9,10 @@ import numpy as np
 import tensorflow as tf
 
 import vp_sionna as vp
-from vp_sionna import checks
-from vp_sionna.sionna_import import installed_sionnas, mixed_install
-from vp_sionna.specs import Spec
-from vp_sionna.sweeping.pool import default_device
-from vp_sionna.versions import computing_versions
+from vp_sionna.environment import computing_versions, installed_sionnas, mixed_install
+from vp_sionna.spec import checks
+from vp_sionna.spec.names import Spec
+from vp_sionna.sweeping.pools import default_device
 
 _SNR_DB = 15
 # Rounding decides near ties either way, in about one vector of 10^4.

@@ -7,16 +7,25 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import vp_sionna as vp
-from vp_sionna.cli import reading
-from vp_sionna.cli.parser import CHECKED_PRECODERS, DEFAULT_PRECODERS, DEFAULT_SNR, make_parser
-from vp_sionna.cli.values import attach_negative_values, number_list
-from vp_sionna.quiet import quiet_tensorflow
+from vp_sionna.cli.parser import (
+    CHECKED_PRECODERS,
+    DEFAULT_PRECODERS,
+    DEFAULT_SNR,
+    attach_negative_values,
+    make_parser,
+    number_list,
+)
+from vp_sionna.environment import quiet_tensorflow
+from vp_sionna.results.files import plot_path
+from vp_sionna.results.row import Row, in_order
+from vp_sionna.results.series import split, swept_axis
+from vp_sionna.results.traits import select
 from vp_sionna.sweeping.grid import refuse_beside_channels
-from vp_sionna.sweeping.local_pool import MAX_THREADS, usable_cores
-from vp_sionna.sweeping.pool import WorkersFailed
+from vp_sionna.sweeping.pools import MAX_THREADS, WorkersFailed, usable_cores
 
 _WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
 
@@ -30,7 +39,7 @@ def main(arguments: list[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             commands = {"sweep": _sweep, "merge": _merge, "check": _check}
-            commands |= {"plot": reading.plot, "report": reading.report}
+            commands |= {"plot": _plot, "report": _report}
             return commands[flags.command](flags)
     except (ValueError, OSError, ImportError, MemoryError, WorkersFailed) as error:
         print(f"vp-sionna: error: {error}", file=sys.stderr)
@@ -104,7 +113,7 @@ def _sweep(flags: argparse.Namespace) -> int:
 
 def _check_plot_flags(flags: argparse.Namespace) -> None:
     if flags.plot:
-        reading.check_plot(flags.plot, [flags.out] if flags.out else [])
+        _check_plot(flags.plot, [flags.out] if flags.out else [])
     elif flags.metric:
         raise ValueError(f"--metric {flags.metric} chooses what is plotted; add --plot FILE")
     if flags.metric == "rate" and not flags.rate:
@@ -155,3 +164,47 @@ def _check(flags: argparse.Namespace) -> int:
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"vp-sionna: warning: {message}", file=sys.stderr)
+
+
+def _plot(flags: argparse.Namespace) -> int:
+    from vp_sionna.results.plot import plot_rows  # Matplotlib is slow to import.
+
+    out = flags.out or Path(flags.results[0]).with_suffix(".png")
+    _check_plot(out, flags.results)
+    rows, files = _chosen_rows(flags)
+    plot_rows(rows, out, None, flags.metric or "ber", flags.x, not flags.no_bounds, files)
+    print(f"Wrote {out}", file=sys.stderr)
+    return 0
+
+
+def _report(flags: argparse.Namespace) -> int:
+    from vp_sionna.results import readings  # So is SciPy's interpolation.
+    from vp_sionna.results.report import as_report
+
+    target = readings.Target.of(flags.ber, flags.bler, flags.rate)
+    rows, files = _chosen_rows(flags)
+    axis = flags.x or swept_axis(rows)
+    print(as_report(split(rows, axis, files)[0], target, axis, flags.reference, flags.format))
+    return 0
+
+
+def _check_plot(plot: str | Path, results: list[str]) -> None:
+    """Raise unless a figure can be written there without harm."""
+    target = plot_path(plot)
+    for path in results:
+        if target == Path(path).expanduser().resolve():
+            raise ValueError(f"the plot would replace the results in {path}; give it another name")
+
+
+def _chosen_rows(flags: argparse.Namespace) -> tuple[list[Row], list[str]]:
+    """The rows that meet --where and, if there are several files, the file of each."""
+    paths = list(dict.fromkeys(flags.results))
+    loaded = [(row, path) for path in paths for row in in_order(vp.Results.load(path).rows)]
+    if not loaded:
+        raise ValueError(f"there are no points in {' or '.join(paths)}; run the sweep first")
+    wanted: dict[str, list] = {}
+    for name, values in flags.where:
+        wanted.setdefault(name, []).extend([values] if isinstance(values, str) else values)
+    rows = select([row for row, _ in loaded], wanted)
+    file_of = {id(row): path for row, path in loaded}
+    return rows, [file_of[id(row)] for row in rows] * (len(paths) > 1)

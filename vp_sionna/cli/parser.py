@@ -1,10 +1,11 @@
 """The flags of the command."""
 
 import argparse
+import re
 
 import vp_sionna
-from vp_sionna.cli.values import condition, number_list, swept_numbers, whole_number
-from vp_sionna.options import PRECODERS
+from vp_sionna.spec.names import parse_numbers
+from vp_sionna.spec.options import PRECODERS
 
 DEFAULT_PRECODERS = ["mmse", "thp", "fse:T=3,p=2", "qrdm:T=9,M=9"]
 DEFAULT_SNR = "0:2:24"
@@ -183,3 +184,53 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add = execution.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="local Dask workers, one per GPU if there are any")
     add("--scheduler", metavar="ADDRESS", help="an existing Dask cluster")
+
+
+def number_list(text: str) -> list[float]:
+    """Numbers and ranges, joined by commas."""
+    try:
+        return [int(x) if x.is_integer() else x for x in parse_numbers(text)]
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def swept_numbers(text: str) -> float | list[float]:
+    """As `number_list`, but a single number stays one."""
+    first, *others = values = number_list(text)
+    return values if others else first
+
+
+def condition(text: str) -> tuple[str, list[float] | str]:
+    """SETTING=VALUE, where the value is a list of numbers or else text.
+
+    >>> condition("users=2,4"), condition("precoder=fse:T=3,p=2")
+    (('users', [2, 4]), ('precoder', 'fse:T=3,p=2'))
+    """
+    name, equals, value = (part.strip() for part in text.partition("="))
+    if not (name and equals and value):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}; write it as in users=4")
+    try:
+        return name, value if name == "precoder" else number_list(value)
+    except argparse.ArgumentTypeError:
+        return name, value
+
+
+def whole_number(text: str) -> int:
+    """An integer, also in the form 1e7."""
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number such as 1000 or 1e7")
+
+
+def attach_negative_values(arguments: list[str]) -> list[str]:
+    """Join `--snr -10:2:0` into one word, as argparse would take the value for a flag."""
+    joined: list[str] = []
+    for word in arguments:
+        if joined and joined[-1].startswith("--") and re.match(r"-[\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined

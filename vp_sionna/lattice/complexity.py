@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from vp_sionna import checks, options
+from vp_sionna.spec import checks, options
 
 
 class Operations(NamedTuple):

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import column, dot_rows, matvec, pick_row, sum_rows
 from vp_sionna.lattice.factorization import Factors
-from vp_sionna.lattice.forms import materialize, settle, zeros
+from vp_sionna.lattice.kernels.elementwise import column, dot_rows, matvec, pick_row, sum_rows
+from vp_sionna.lattice.kernels.forms import materialize, settle, zeros
 from vp_sionna.lattice.real_form import per_user
 from vp_sionna.lattice.tree import Rows, SearchResult
 

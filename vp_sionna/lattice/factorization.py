@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import entrywise_qr, forms
-from vp_sionna.lattice.elementwise import (
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels import qr as entrywise_qr
+from vp_sionna.lattice.kernels.elementwise import (
     column,
     dot_rows,
     least_row,
@@ -22,7 +23,7 @@ from vp_sionna.lattice.elementwise import (
     row_numbers,
     squared_norm,
 )
-from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice.kernels.forms import materialize
 
 # The real and imaginary column of a user have equal norms. This handicap settles the tie, which
 # rounding would otherwise settle differently in each precision and on each device.

@@ -4,9 +4,10 @@ import functools
 
 import tensorflow as tf
 
-from vp_sionna.lattice import forms, tree
-from vp_sionna.lattice.elementwise import column
-from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice import tree
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import column
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.tree import Branches, Level
 
 

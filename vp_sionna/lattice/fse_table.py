@@ -3,10 +3,17 @@
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import forms, tree
-from vp_sionna.lattice.elementwise import batch_numbers, column, least_row, least_tag, pick_row
-from vp_sionna.lattice.forms import materialize, settle
-from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice import tree
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import (
+    batch_numbers,
+    column,
+    least_row,
+    least_tag,
+    pick_row,
+)
+from vp_sionna.lattice.kernels.forms import materialize, settle
+from vp_sionna.spec.qam import Qam
 
 
 def product_table(lower: tf.Tensor, qam: Qam, num_candidates: int) -> tf.Tensor:

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import forms
-from vp_sionna.lattice.elementwise import row_numbers, sum_rows
-from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import row_numbers, sum_rows
+from vp_sionna.lattice.kernels.forms import materialize, settle
 
 DELTA = 0.99
 ROUNDS_PER_COLUMN = 16

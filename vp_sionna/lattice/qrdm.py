@@ -5,10 +5,11 @@ import functools
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import beam, forms, tree
-from vp_sionna.lattice.elementwise import column
-from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice import tree
 from vp_sionna.lattice.fse import single_expansion
+from vp_sionna.lattice.kernels import beam, forms
+from vp_sionna.lattice.kernels.elementwise import column
+from vp_sionna.lattice.kernels.forms import materialize, settle
 from vp_sionna.lattice.tree import Branches, Level
 
 

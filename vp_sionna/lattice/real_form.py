@@ -2,7 +2,7 @@
 
 import tensorflow as tf
 
-from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice.kernels.forms import materialize
 
 
 def real_vector(s: tf.Tensor) -> tf.Tensor:

@@ -8,9 +8,9 @@ L of the extended matrix times T^-T, so that matrix is factorised in place of th
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import dot_rows
 from vp_sionna.lattice.factorization import Basis, Factors, factorize
-from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice.kernels.elementwise import dot_rows
+from vp_sionna.lattice.kernels.forms import materialize, settle
 from vp_sionna.lattice.lll import reduce_basis
 from vp_sionna.lattice.real_form import real_matrix
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import column
 from vp_sionna.lattice.factorization import Factors, factorize
-from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice.kernels.elementwise import column
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.real_form import per_stream
 from vp_sionna.lattice.reduction import factorize_reduced
 

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import forms, tree
-from vp_sionna.lattice.elementwise import batch_numbers, column, dot_rows
-from vp_sionna.lattice.forms import settle
+from vp_sionna.lattice import tree
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import batch_numbers, column, dot_rows
+from vp_sionna.lattice.kernels.forms import settle
 
 # A few vectors need far more nodes than the rest. Whenever three quarters of the batch have
 # finished, the remainder moves to a narrower batch; shapes stay static, as XLA needs.

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice import forms
-from vp_sionna.lattice.elementwise import dot_rows, least_row, pick_row
-from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import dot_rows, least_row, pick_row
+from vp_sionna.lattice.kernels.forms import materialize, settle
 
 _SHORTEST_LOOP = 8
 

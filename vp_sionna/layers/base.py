@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import options
+from vp_sionna.spec import checks, options
 
 register = keras.saving.register_keras_serializable("vp_sionna")
 # The code has no data-dependent Python control flow, and converting it would slow tracing down.
@@ -100,3 +100,19 @@ def _positional_names(layer_class: Any) -> list[str]:
             if all(p.kind != p.VAR_POSITIONAL for p in parameters):
                 return [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
     return []
+
+
+class RandomLayer(LinkLayer):
+    """Draws from a Keras seed generator, which works under XLA and which a sweep can seed."""
+
+    def __init__(self, *, seed: int | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.seed = None if seed is None else checks.integer("seed", seed, 0, 2**31 - 1)
+        self.seed_generator = keras.random.SeedGenerator(self.seed)
+
+    def _unit_noise(self, like: tf.Tensor) -> tf.Tensor:
+        """Fresh CN(0, 1) values of the shape and type of `like`."""
+        shape = tf.concat([[2], tf.shape(like)], 0)
+        seed = tf.cast(self.seed_generator.next(), tf.int64)
+        parts = tf.random.stateless_normal(shape, seed, dtype=like.dtype.real_dtype) * 0.5**0.5
+        return tf.ensure_shape(tf.complex(parts[0], parts[1]), like.shape)

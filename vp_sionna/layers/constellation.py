@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.qam import constellation_name, user_qams
+from vp_sionna.spec.qam import constellation_name, user_qams
 
 _TOLERANCE = 0.05  # of the spacing
 _MAX_CHECKED_VECTORS = 256

@@ -6,11 +6,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from vp_sionna import checks
 from vp_sionna.lattice.csi import add_csi_error, user_powers
-from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.base import RandomLayer, no_autograph, register
 from vp_sionna.layers.inputs import complex_input
-from vp_sionna.layers.random_layer import RandomLayer
+from vp_sionna.spec import checks
 
 
 @register

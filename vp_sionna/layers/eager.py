@@ -8,7 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna import specs
+from vp_sionna.spec import names
 
 _MAX_GRAPHS = 32
 # Tracing costs about ten eager calls, so a few small ones are left alone.
@@ -29,12 +29,12 @@ def traced_when_eager(*num_trailing: int) -> Callable:
         @functools.wraps(method)
         def call(precoder: Any, *tensors: Any, **constants: Any) -> Any:
             is_eager = tf.executing_eagerly() and not tf.config.functions_run_eagerly()
-            if not (is_eager and specs.is_built_in(precoder)):
+            if not (is_eager and names.is_built_in(precoder)):
                 return method(precoder, *tensors, **constants)
             signature = tuple(_spec(x, trailing) for x, trailing in zip(tensors, num_trailing))
             key = (
                 method,
-                specs.definition(precoder),
+                names.definition(precoder),
                 signature,
                 tensors[0].device,
                 *constants.items(),

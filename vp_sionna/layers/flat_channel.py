@@ -6,10 +6,9 @@ import keras
 import tensorflow as tf
 
 from vp_sionna.lattice.power import scale, through
-from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.base import RandomLayer, no_autograph, register
 from vp_sionna.layers.batching import broadcast_leading
 from vp_sionna.layers.inputs import Shape, complex_input, noise_axes, user_noise
-from vp_sionna.layers.random_layer import RandomLayer
 
 
 @register

@@ -4,12 +4,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna import checks, options
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.fse_table import fse_table_search
 from vp_sionna.lattice.tree import SearchResult, matrix
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.spec import checks, options
 
 
 @register

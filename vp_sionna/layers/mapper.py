@@ -6,11 +6,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks
-from vp_sionna.lattice.demapping import amplitudes_of
-from vp_sionna.lattice.qam import Qam
 from vp_sionna.layers.base import LinkLayer, no_autograph, register
 from vp_sionna.layers.inputs import real_input, static_shape
+from vp_sionna.receiving.demapping import amplitudes_of
+from vp_sionna.spec import checks
+from vp_sionna.spec.qam import Qam
 
 
 @register

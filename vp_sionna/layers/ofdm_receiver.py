@@ -5,15 +5,15 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from vp_sionna.lattice.pilots import Pilots, equalizer, error_factor, flat_gain, tracked_gain
 from vp_sionna.lattice.power import scale, through
-from vp_sionna.lattice.qam import user_qams
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.layers import constellation
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
 from vp_sionna.layers.ofdm_base import GridLayer
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.receiving.pilots import Pilots, equalizer, error_factor, flat_gain, tracked_gain
+from vp_sionna.spec.qam import user_qams
 
 _Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
 

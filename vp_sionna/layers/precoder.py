@@ -7,12 +7,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks, options, specs
 from vp_sionna.lattice.complexity import factor_values
 from vp_sionna.lattice.encoding import Encoded, encode_perturbed
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.power import normalize, squared
-from vp_sionna.lattice.qam import Qam
 from vp_sionna.lattice.real_form import complex_vector, real_channel, real_vector
 from vp_sionna.lattice.rule import FactorRule
 from vp_sionna.lattice.tree import SearchResult
@@ -28,6 +26,8 @@ from vp_sionna.layers.inputs import (
     noise_axes,
     user_noise,
 )
+from vp_sionna.spec import checks, names, options
+from vp_sionna.spec.qam import Qam
 
 # Subclasses may override a hook under its private name, and must not be ignored for it.
 _PRIVATE_HOOKS = {
@@ -139,7 +139,7 @@ class Precoder(LinkLayer):
         user_gains: Any = None,
         return_interference: bool = False,
     ) -> tuple[tf.Tensor, ...]:
-        if return_interference or not specs.is_built_in(self):
+        if return_interference or not names.is_built_in(self):
             # Only what was given, as an override of `precode` may take no more than (s, h, no).
             per_user = {"user_no": user_no, "user_gains": user_gains}
             sent = self.precode(s, h, no, **{k: v for k, v in per_user.items() if v is not None})

@@ -5,9 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from vp_sionna import checks
 from vp_sionna.lattice.power import scale
-from vp_sionna.lattice.qam import user_qams
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.layers import constellation
 from vp_sionna.layers.base import LinkLayer, no_autograph, register
@@ -21,6 +19,8 @@ from vp_sionna.layers.inputs import (
     user_noise,
     variance_input,
 )
+from vp_sionna.spec import checks
+from vp_sionna.spec.qam import user_qams
 
 
 @register

@@ -4,11 +4,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna import checks
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.tree import SearchResult, matrix
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.spec import checks
 
 
 @register

@@ -4,12 +4,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna import checks
+from vp_sionna.environment import import_phy
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.precoder import Precoder, Precoding
 from vp_sionna.link.downlink import DownlinkModel
-from vp_sionna.sionna_import import import_phy
+from vp_sionna.spec import checks
 
 
 @register

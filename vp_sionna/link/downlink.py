@@ -7,12 +7,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import checks
 from vp_sionna.channels import correlation
 from vp_sionna.channels.law import ChannelLaw
-from vp_sionna.lattice.forms import tracing_for_xla
+from vp_sionna.environment import import_phy
+from vp_sionna.lattice.kernels.forms import tracing_for_xla
 from vp_sionna.lattice.power import through
-from vp_sionna.lattice.qam import user_qams
 from vp_sionna.layers.base import chosen_precision, no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.inputs import real_input
@@ -20,7 +19,8 @@ from vp_sionna.layers.mapper import QAMMapper
 from vp_sionna.layers.overrides import check_precoder, precode_as_written
 from vp_sionna.layers.precoder import Precoder, Precoding
 from vp_sionna.layers.receiver import ModuloReceiver
-from vp_sionna.sionna_import import import_phy
+from vp_sionna.spec import checks
+from vp_sionna.spec.qam import user_qams
 
 
 @register

@@ -2,7 +2,7 @@
 
 import re
 
-from vp_sionna.options import OPTIONS
+from vp_sionna.spec.options import OPTIONS
 
 SHAPE_COLUMNS = {"users", "antennas", "bits_per_symbol", "block_length"}
 """The link settings that a definition or a digest follows."""

@@ -11,12 +11,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from vp_sionna import checks
 from vp_sionna.results.files import plot_path
 from vp_sionna.results.row import Row
 from vp_sionna.results.series import Series, axis_to_plot, split
 from vp_sionna.results.settings import AXES
 from vp_sionna.results.traits import trait_name
+from vp_sionna.spec import checks
 
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#007A59", "#A8487D", "#946400", "#555555")
 _MARKERS = "osD^v<x+>"

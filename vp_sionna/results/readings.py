@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from vp_sionna import checks
 from vp_sionna.results.series import Series
+from vp_sionna.spec import checks
 
 Reading = tuple[float, float, float]
 """(value, low, high) in dB. A limit beyond the swept range is infinite."""

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from vp_sionna import checks
 from vp_sionna.results import csv_format, files, traits
 from vp_sionna.results.conflicts import first_conflict, swept_columns
 from vp_sionna.results.row import Row, in_order
 from vp_sionna.results.series import split, swept_axis
 from vp_sionna.results.settings import AXES
 from vp_sionna.results.table import as_table
+from vp_sionna.spec import checks
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -4,13 +4,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from vp_sionna import checks
-from vp_sionna.lattice.qam import constellation_name
-from vp_sionna.options import OPTIONS
 from vp_sionna.results.definitions import as_value, options_of
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import AXES, CURVE_COLUMNS, FILE_COLUMNS, LINK_COLUMNS
-from vp_sionna.specs import as_text
+from vp_sionna.spec import checks
+from vp_sionna.spec.names import as_text
+from vp_sionna.spec.options import OPTIONS
+from vp_sionna.spec.qam import constellation_name
 
 SYMBOLS = {name: option.symbol for name, option in OPTIONS.items() if option.symbol}
 _COLUMNS = ["precoder", *AXES, *LINK_COLUMNS, *FILE_COLUMNS, *CURVE_COLUMNS]

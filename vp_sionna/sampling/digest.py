@@ -3,18 +3,19 @@
 import functools
 import graphlib
 import hashlib
+import inspect
 import re
 import warnings
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 import vp_sionna
-from vp_sionna import specs
 from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.layers.overrides import precode_as_written
-from vp_sionna.sampling.variables import is_counter, is_generator
+from vp_sionna.spec import names
 
 # These hold counters that depend on what else the process has built.
 _UNSTABLE_ATTRIBUTES = {"shared_name", "container", "debug_name", "token", "seed", "seed2"}
@@ -23,8 +24,8 @@ _DIGEST = re.compile(r"( [0-9a-f]{16}(?P<stamp>@\S+)?)?$")
 
 def precoder_definition(precoder: Any, law: ChannelLaw, block_length: int) -> str:
     """The class and options of a precoder and, for a user's own, a digest of what it computes."""
-    if specs.is_built_in(precoder):
-        return specs.definition(precoder)
+    if names.is_built_in(precoder):
+        return names.definition(precoder)
     shapes = [2, block_length, law.num_users], [2, 1, law.num_users, law.num_antennas]
     inputs = [*(tf.TensorSpec(shape, tf.complex64) for shape in shapes), tf.TensorSpec([])]
     function = tf.function(lambda *x: precode_as_written(precoder, *x)[:2], autograph=False)
@@ -35,7 +36,7 @@ def precoder_definition(precoder: Any, law: ChannelLaw, block_length: int) -> st
             "counts are not reproducible; use tf.random.stateless_uniform and the like",
             stacklevel=1,
         )
-    return f"{specs.definition(precoder)} {digest_of(step, step.variables)}"
+    return f"{names.definition(precoder)} {digest_of(step, step.variables)}"
 
 
 def digest_of(step: Any, variables: Any) -> str:
@@ -107,3 +108,52 @@ def _graph_digest(graph: Any) -> bytes:
 
 def _hash(parts: list[bytes]) -> bytes:
     return hashlib.sha256(b"|".join(parts)).digest()
+
+
+_MAX_DEPTH = 8
+_LIBRARIES = ("tensorflow", "keras", "numpy", "scipy", "builtins")
+
+
+def is_generator(variable: Any) -> bool:
+    """Whether it is the state of a random generator of TensorFlow's or Keras's."""
+    return _is_named(variable, "StateVar") or _is_named(variable, "seed_generator_state")
+
+
+def is_counter(variable: Any) -> bool:
+    """Whether it is a sphere encoder's count of truncated searches."""
+    return _is_named(variable, "num_truncated")
+
+
+def reachable_variables(model: Any) -> list[tf.Variable]:
+    """Those that a model holds or closes over, for one that cannot be traced to find them."""
+    seen: dict[int, Any] = {}
+    found, layer = [], [model]
+    for _ in range(_MAX_DEPTH):
+        layer = [seen.setdefault(id(item), item) for item in layer if id(item) not in seen]
+        found += [item for item in layer if isinstance(item, tf.Variable)]
+        layer = [part for item in layer for part in _parts(item)]
+    return found
+
+
+def _parts(item: Any) -> list[Any]:
+    if isinstance(item, keras.Variable):
+        return [item.value]
+    if isinstance(item, keras.layers.Layer):
+        return [*item.variables, *(v for k, v in vars(item).items() if k[0] != "_")]
+    if isinstance(item, keras.random.SeedGenerator | tf.random.Generator):
+        return [item.state]
+    if isinstance(item, list | tuple | dict):
+        return list(item.values() if isinstance(item, dict) else item)
+    if isinstance(item, functools.partial):
+        return [item.func, item.args, item.keywords]
+    if inspect.ismethod(item):
+        return [item.__self__, item.__func__]
+    if inspect.isfunction(item) and not str(item.__module__).startswith(_LIBRARIES):
+        closure = inspect.getclosurevars(item)
+        return [*closure.nonlocals.values(), *closure.globals.values(), item.__defaults__]
+    is_own = not (inspect.isclass(item) or type(item).__module__.startswith(_LIBRARIES))
+    return list(getattr(item, "__dict__", {}).values()) if is_own else []
+
+
+def _is_named(variable: Any, name: str) -> bool:
+    return isinstance(variable, tf.Variable) and name in variable.name

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from vp_sionna.channels.law import ChannelLaw
-from vp_sionna.lattice.elementwise import column
-from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice.kernels.elementwise import column
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.power import scale
-from vp_sionna.lattice.qam import Qam, constellation_name, user_qams
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.sampling import stored_channels
 from vp_sionna.sampling.philox import Streams
+from vp_sionna.spec.qam import Qam, constellation_name, user_qams
 
 _CHANNEL, _CSI_ERROR, _DATA, _NOISE, _SPARE, _LINE_OF_SIGHT, _GROUP = range(7)
 

@@ -7,9 +7,9 @@ import math
 
 import tensorflow as tf
 
-from vp_sionna.lattice.demapping import bit_llrs, parity
-from vp_sionna.lattice.elementwise import sin_of_turns
-from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.kernels.elementwise import sin_of_turns
+from vp_sionna.receiving.demapping import bit_llrs, parity
+from vp_sionna.spec.qam import Qam
 
 # Where deviation / width passes this, two harmonics take over from four Gaussian tails. Each
 # form is good to 4e-8 there, at a probability above 0.15, and better on its own side.

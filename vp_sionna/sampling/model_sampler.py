@@ -12,13 +12,18 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.environment import import_phy
 from vp_sionna.results.tally import Tally
-from vp_sionna.sampling.digest import digest_of, draws_globally
+from vp_sionna.sampling.digest import (
+    digest_of,
+    draws_globally,
+    is_counter,
+    is_generator,
+    reachable_variables,
+)
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler, packed_sums
 from vp_sionna.sampling.step_cache import StepCache
-from vp_sionna.sampling.variables import is_counter, is_generator, reachable_variables
-from vp_sionna.sionna_import import import_phy
 
 _TRUNCATED = np.array(Tally(truncated_vectors=1), float)
 # Sionna's generator and precision, and the TF32 switch, belong to the whole process.

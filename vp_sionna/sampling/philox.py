@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import forms
-from vp_sionna.lattice.elementwise import sin_of_turns
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import sin_of_turns
 
 _PHILOX = 1
 _WORDS_PER_COUNT = 4

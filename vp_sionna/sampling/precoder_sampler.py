@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna import specs
 from vp_sionna.channels.correlation import is_foreign
-from vp_sionna.lattice import forms
+from vp_sionna.lattice.kernels import forms
 from vp_sionna.layers.eager import graph_turn
 from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder
@@ -22,6 +21,7 @@ from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler
 from vp_sionna.sampling.scoring import Transmission, score
 from vp_sionna.sampling.step_cache import StepCache, shared_steps
+from vp_sionna.spec import names
 
 _CPU_PIECE_VALUES, _GPU_PIECE_VALUES = 2**23, 2**27
 _COMPILING_THREADS = 3
@@ -63,7 +63,7 @@ class PrecoderSampler(Sampler):
         self._seed, self._with_rate, self._own_steps = seed, with_rate, StepCache()
         self._compiled: set[tuple[int, int]] = set()
         self._compiling = threading.Lock()
-        self._is_built_in = [specs.is_built_in(curve.precoder) for curve in curves]
+        self._is_built_in = [names.is_built_in(curve.precoder) for curve in curves]
         # None for a precoder that must run as a whole.
         self._rules = [
             None if overridden_entries(c.precoder) else c.precoder.factor_rule for c in curves

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import column, matvec, sum_rows
-from vp_sionna.lattice.forms import materialize
-from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.kernels.elementwise import column, matvec, sum_rows
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.real_form import per_stream, per_user
 from vp_sionna.sampling.draws import Draws
 from vp_sionna.sampling.estimators import counted_errors, expected_errors, lost_bits
 from vp_sionna.sampling.sampler import packed_sums
+from vp_sionna.spec.qam import Qam
 
 
 class Transmission(NamedTuple):

@@ -2,15 +2,15 @@
 
 import tensorflow as tf
 
-from vp_sionna.lattice import forms
-from vp_sionna.lattice.elementwise import dot_rows
 from vp_sionna.lattice.factorization import Factors
-from vp_sionna.lattice.qam import Qam
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import dot_rows
 from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
 from vp_sionna.lattice.rule import FactorRule
 from vp_sionna.layers.overrides import precode_as_written
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.sampling.scoring import Transmission, sent_symbols
+from vp_sionna.spec.qam import Qam
 
 
 def factorize(

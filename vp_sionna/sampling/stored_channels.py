@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.channels.channel_set import ChannelSet
-from vp_sionna.lattice.elementwise import row_numbers
-from vp_sionna.lattice.forms import materialize
+from vp_sionna.lattice.kernels.elementwise import row_numbers
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.sampling.philox import Streams
 
 _tensors: weakref.WeakKeyDictionary[ChannelSet, dict[str, tf.Tensor]] = weakref.WeakKeyDictionary()

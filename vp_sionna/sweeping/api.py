@@ -5,8 +5,8 @@ import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from vp_sionna import checks, options
-from vp_sionna.sionna_import import configured_precision
+from vp_sionna.environment import configured_precision
+from vp_sionna.spec import checks, options
 
 if TYPE_CHECKING:
     from vp_sionna.channels.channel_set import ChannelSet

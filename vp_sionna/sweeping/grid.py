@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from vp_sionna import checks
+from vp_sionna.spec import checks
 
 MAX_LINKS = 256
 MAX_GRID_POINTS = 10_000

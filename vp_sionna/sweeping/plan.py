@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from vp_sionna import specs
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL
+from vp_sionna.spec import names
 from vp_sionna.sweeping.grid import LinkSettings
 from vp_sionna.sweeping.plan_models import add_model
 from vp_sionna.sweeping.plan_parts import Plan
@@ -41,7 +41,7 @@ def make_plan(request: Request, saved: list[Row], on_gpu: bool) -> Plan:
 def _build_curves(request: Request, link: LinkSettings) -> dict[str, Any]:
     labels, curves, defaults = [], [], request.defaults_on(link)
     for label, curve in request.curves:
-        if isinstance(curve, specs.Spec):
+        if isinstance(curve, names.Spec):
             curve = curve.build(defaults)
         else:
             _check_defaults_hold(request, defaults, curve)
@@ -66,5 +66,5 @@ def _check_defaults_hold(request: Request, defaults: dict[str, Any], curve: Any)
 
 def _default_label(curve: Any) -> str:
     if isinstance(curve, Precoder | DownlinkModel):
-        return specs.short_label(getattr(curve, "precoder", curve))
+        return names.short_label(getattr(curve, "precoder", curve))
     return getattr(curve, "__name__", type(curve).__name__).strip("<>")

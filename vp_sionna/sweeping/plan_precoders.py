@@ -1,6 +1,5 @@
 """Plans the precoders of a sweep, which share one link and its draws."""
 
-from vp_sionna import checks
 from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.layers.overrides import check_precoder
 from vp_sionna.layers.precoder import Precoder
@@ -8,9 +7,10 @@ from vp_sionna.results.row import Row
 from vp_sionna.results.settings import link_of
 from vp_sionna.sampling.digest import precoder_definition
 from vp_sionna.sampling.draws import Link
-from vp_sionna.sampling.floors import needs_double
-from vp_sionna.sampling.importance_sampler import ImportanceSampler
+from vp_sionna.sampling.importance.floors import needs_double
+from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.precoder_sampler import Curve, PrecoderSampler
+from vp_sionna.spec import checks
 from vp_sionna.sweeping import batch_defaults
 from vp_sionna.sweeping.grid import LinkSettings
 from vp_sionna.sweeping.plan_parts import Plan, link_columns

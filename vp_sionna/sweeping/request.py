@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from vp_sionna import checks
-from vp_sionna.specs import Spec, expand
+from vp_sionna.spec import checks
+from vp_sionna.spec.names import Spec, expand
 from vp_sionna.sweeping import grid
 
 MAX_POINTS = 1000

@@ -9,12 +9,11 @@ from typing import Any
 
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
-from vp_sionna.sampling.importance_sampler import ImportanceSampler
+from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
-from vp_sionna.sweeping.local_pool import LocalPool
 from vp_sionna.sweeping.plan import make_plan
 from vp_sionna.sweeping.plan_parts import Plan
-from vp_sionna.sweeping.pool import Pool
+from vp_sionna.sweeping.pools import LocalPool, Pool
 from vp_sionna.sweeping.progress import Reporter, tell
 from vp_sionna.sweeping.replay import with_current_digests
 from vp_sionna.sweeping.request import Request
@@ -75,7 +74,7 @@ def _suggest_importance(plan: Plan) -> None:
 def _make_pool(workers: int | None, client: Any) -> Pool:
     if workers is None and client is None:
         return LocalPool()
-    from vp_sionna.sweeping.dask_pool import DaskPool  # Dask is an optional dependency.
+    from vp_sionna.sweeping.pools.dask_pool import DaskPool  # Dask is an optional dependency.
 
     return DaskPool(workers, client)
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from vp_sionna.sweeping.point import Point
-from vp_sionna.sweeping.pool import Pool, Task
+from vp_sionna.sweeping.pools import Pool, Task
 
 _SHORTEST_TASK_SECONDS = 0.5
 # Tasks grow with the pool, so that they end at most this often.

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from vp_sionna import checks
+from vp_sionna.spec import checks
 
 PRECODERS = {
     "zf": "ZFPrecoder",

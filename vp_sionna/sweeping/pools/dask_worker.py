@@ -8,8 +8,8 @@ from typing import Any
 import cloudpickle
 import distributed
 
-from vp_sionna.sweeping.pool import Outcome, Task, default_device, run_task
-from vp_sionna.versions import computing_versions
+from vp_sionna.environment import computing_versions
+from vp_sionna.sweeping.pools import Outcome, Task, default_device, run_task
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import dot_rows, matvec, sum_rows
 from vp_sionna.lattice.factorization import factorize
-from vp_sionna.lattice.forms import materialize
-from vp_sionna.sampling.densities import log_chance_of_rounding_to
-from vp_sionna.sampling.proposal import (
+from vp_sionna.lattice.kernels.elementwise import dot_rows, matvec, sum_rows
+from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.sampling.importance.densities import log_chance_of_rounding_to
+from vp_sionna.sampling.importance.proposal import (
     UNTOUCHED_SHARE,
     Proposal,
     directions,

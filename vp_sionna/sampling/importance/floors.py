@@ -5,14 +5,14 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna import specs
 from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.sphere import SpherePrecoder
-from vp_sionna.sampling.densities import weigh
 from vp_sionna.sampling.draws import Link
-from vp_sionna.sampling.tilting import Mixture
+from vp_sionna.sampling.importance.densities import weigh
+from vp_sionna.sampling.importance.tilting import Mixture
+from vp_sionna.spec import names
 
 _PROBES = 200
 _DECAYS = 5  # Combinations are drawn until their error probability has fallen by e^-5.
@@ -22,7 +22,7 @@ _LEAST_SINGLE_REGULARIZATION = 1e-3
 def can_have_floor(precoder: Precoder) -> bool:
     """Only an exact search, or one on a reduced basis, is known to serve any singular channel."""
     is_exact = isinstance(precoder, SpherePrecoder) and precoder.num_candidates is None
-    return not (specs.is_built_in(precoder) and (is_exact or precoder.factor_rule.is_reduced))
+    return not (names.is_built_in(precoder) and (is_exact or precoder.factor_rule.is_reduced))
 
 
 def needs_double(precoder: Precoder) -> bool:

@@ -11,7 +11,7 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import forms
+from vp_sionna.lattice.kernels import forms
 
 _MAX_UNROLLED_ROWS = 256
 

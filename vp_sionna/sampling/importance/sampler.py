@@ -10,14 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.results.tally import Tally
-from vp_sionna.sampling import floors, sending, tilting
+from vp_sionna.sampling import sending
 from vp_sionna.sampling.draws import Draws, Link, draw, spare_uniforms
+from vp_sionna.sampling.importance import floors, tilting
+from vp_sionna.sampling.importance.densities import weighted_sums
+from vp_sionna.sampling.importance.proposal import Proposal
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
-from vp_sionna.sampling.proposal import Proposal
 from vp_sionna.sampling.sampler import Piece
 from vp_sionna.sampling.scoring import draw_sizes, errors_per_draw
-from vp_sionna.sampling.weighing import weighted_sums
 
 _PILOT_ROUNDS, _PILOT_VECTORS, _LEAST_PILOT_DRAWS = 2, 20_000, 2000
 _FIRST_PILOT_DRAW = 2**45  # Beyond any budget, so that no pilot is used again.

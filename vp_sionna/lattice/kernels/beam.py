@@ -6,9 +6,16 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import forms, tree
-from vp_sionna.lattice.elementwise import batch_numbers, column, least_tag, pick_row, row_numbers
-from vp_sionna.lattice.forms import materialize, settle
+from vp_sionna.lattice import tree
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import (
+    batch_numbers,
+    column,
+    least_tag,
+    pick_row,
+    row_numbers,
+)
+from vp_sionna.lattice.kernels.forms import materialize, settle
 
 # Up to this width, elementwise work of order B^2 beats sorting and gathering. It is a power of
 # two, so that a tag splits into its bits.

@@ -8,7 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna.lattice.elementwise import least_row, pick_row
+from vp_sionna.lattice.kernels.elementwise import least_row, pick_row
 
 
 def orthonormalize(

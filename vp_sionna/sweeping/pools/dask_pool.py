@@ -7,8 +7,8 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from vp_sionna.sweeping.pool import Outcome, Task, WorkersFailed, default_device
-from vp_sionna.versions import computing_versions
+from vp_sionna.environment import computing_versions
+from vp_sionna.sweeping.pools import Outcome, Task, WorkersFailed, default_device
 
 try:
     import cloudpickle
@@ -18,8 +18,8 @@ except ImportError as error:
         'workers need Dask; install the extra with: pip install ".[dask]" in the vp-sionna folder'
     ) from error
 
-from vp_sionna.sweeping.dask_worker import SamplersPlugin, check_versions, run_on_worker
-from vp_sionna.sweeping.local_cluster import local_cluster
+from vp_sionna.sweeping.pools.dask_worker import SamplersPlugin, check_versions, run_on_worker
+from vp_sionna.sweeping.pools.local_cluster import local_cluster
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0
@@ -114,7 +114,7 @@ def _version_probe() -> Callable[[bool], Any]:
         except ImportError:
             return {"vp_sionna": "none"}
         try:
-            from vp_sionna.versions import computing_versions, own_version
+            from vp_sionna.environment import computing_versions, own_version
         except ImportError:
             return {"vp_sionna": vp_sionna.__version__}
         return (

@@ -8,8 +8,8 @@ from typing import Any
 
 import distributed
 
-from vp_sionna.quiet import QUIET_ENVIRONMENT
-from vp_sionna.sweeping.local_pool import usable_cores
+from vp_sionna.environment import QUIET_ENVIRONMENT
+from vp_sionna.sweeping.pools import usable_cores
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.005

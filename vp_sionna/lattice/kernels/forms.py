@@ -15,7 +15,7 @@ from typing import Any
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.ops import gen_xla_ops
 
-from vp_sionna import checks
+from vp_sionna.spec import checks
 
 FORM_VARIABLE = "VP_SIONNA_FORM"
 _MAX_LOOPS = 4

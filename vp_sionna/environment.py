@@ -1,9 +1,15 @@
-"""Imports Sionna's TensorFlow line, or says how to get it."""
+"""What surrounds the package: how TensorFlow starts, which Sionna there is, and all versions."""
 
 import contextlib
+import hashlib
+import os
+import platform
 import sys
 from importlib import import_module, metadata
+from pathlib import Path
 from typing import Any
+
+import vp_sionna
 
 _UNINSTALL = "pip uninstall -y sionna sionna-no-rt"
 _MEND = f'run: {_UNINSTALL} && pip install "sionna-no-rt>=1.2.2,<2"'
@@ -54,3 +60,37 @@ def configured_precision() -> str:
     """`sionna.phy.config.precision`, without waiting for a Sionna that nobody has imported."""
     config = getattr(sys.modules.get("sionna.phy"), "config", None)
     return getattr(config, "precision", "single")
+
+
+QUIET_ENVIRONMENT = {
+    "TF_CPP_MIN_LOG_LEVEL": "3",
+    # oneDNN announces itself at any log level, and no op of ours uses it.
+    "TF_ENABLE_ONEDNN_OPTS": "0",
+    # The process that directs the workers must leave them the GPUs' memory.
+    "TF_FORCE_GPU_ALLOW_GROWTH": "true",
+    "KERAS_BACKEND": "tensorflow",
+}
+
+
+def quiet_tensorflow() -> None:
+    """Call before TensorFlow is imported."""
+    for name, value in QUIET_ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+
+
+def own_version() -> str:
+    """With a digest of the source, as two installs from git can differ under one number."""
+    files = sorted(Path(vp_sionna.__file__).parent.rglob("*.py"), key=lambda path: path.parts)
+    digest = hashlib.sha256("".join(path.read_text("utf-8") for path in files).encode())
+    return f"{vp_sionna.__version__}+{digest.hexdigest()[:8]}"
+
+
+def computing_versions() -> dict[str, str]:
+    """Those of Python, this package, TensorFlow and Keras; "none" for one that does not import."""
+    versions = {"Python": ".".join(platform.python_version_tuple()[:2]), "vp_sionna": own_version()}
+    for name in "tensorflow", "keras":
+        try:
+            versions[name] = import_module(name).__version__
+        except ImportError:
+            versions[name] = "none"
+    return versions

@@ -3,8 +3,8 @@
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.qam import Qam
 from vp_sionna.lattice.real_form import wrap
+from vp_sionna.spec.qam import Qam
 
 # Where no / tau^2 passes this, the Fourier series of the wrapped Gaussian takes over from the sum
 # of its images. Five images and two harmonics are each good to 1e-9 there.

@@ -1,0 +1,1 @@
+"""What receivers compute, as tensor functions: pilots, equalisers and demapping."""

@@ -1,0 +1,1 @@
+"""Importance sampling: channels drawn to be bad, and the weights that undo it."""
