@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import vp_sionna as vp
-from vp_sionna.spec.options import OPTIONS, PRECODERS
+from vp_sionna.spec.options import PRECODERS, defaults
 
 ROOT = Path(vp.__file__).parent
 ORDER = ["cli", "sweeping", "sampling", "results", "link", "channels", "layers", "receiving"]
@@ -46,9 +46,10 @@ def test_the_list_has_every_package():
 
 
 @pytest.mark.parametrize("name", PRECODERS)
-def test_the_option_table_lists_each_layer_s_arguments(name):
-    arguments = set(getattr(vp, PRECODERS[name])().get_config()) - {"name"}
-    assert arguments == {key for key, option in OPTIONS.items() if name in option.owners}
+def test_the_option_table_has_each_layer_s_arguments_and_defaults(name):
+    config = getattr(vp, PRECODERS[name][0])().get_config()
+    follows = {"num_survivors": config["num_candidates"]} if name == "qrdm" else {}
+    assert config == {"name": config["name"], **defaults(name), **follows}
 
 
 def test_every_public_name_resolves_and_so_does_every_type_that_is_returned():

@@ -11,7 +11,7 @@ import lazy_loader
 from vp_sionna.environment import mixed_install
 from vp_sionna.keras_loading import announce_to_keras
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 announce_to_keras([name for name in __all__ if name[0].isupper()])

@@ -19,10 +19,10 @@ from .layers.ofdm_precoder import OFDMPrecoder as OFDMPrecoder
 from .layers.ofdm_precoder import OFDMPrecoding as OFDMPrecoding
 from .layers.ofdm_receiver import OFDMModuloReceiver as OFDMModuloReceiver
 from .layers.precoder import Precoder as Precoder
-from .layers.precoder import Precoding as Precoding
 from .layers.qrdm import QRDMPrecoder as QRDMPrecoder
 from .layers.receiver import ModuloReceiver as ModuloReceiver
 from .layers.sphere import SpherePrecoder as SpherePrecoder
+from .layers.stages import Precoding as Precoding
 from .layers.thp import THPPrecoder as THPPrecoder
 from .layers.torch_bridge import to_torch as to_torch
 from .link.coded import CodedDownlinkModel as CodedDownlinkModel

@@ -5,6 +5,7 @@ import hashlib
 import os
 import platform
 import sys
+import warnings
 from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
@@ -76,6 +77,22 @@ def quiet_tensorflow() -> None:
     """Call before TensorFlow is imported."""
     for name, value in QUIET_ENVIRONMENT.items():
         os.environ.setdefault(name, value)
+
+
+def share_gpus() -> None:
+    """By default TensorFlow takes all of a GPU's memory as soon as it runs anything."""
+    import tensorflow as tf
+
+    for gpu in tf.config.list_physical_devices("GPU"):
+        with contextlib.suppress(RuntimeError, ValueError):  # It is too late once it has.
+            tf.config.experimental.set_memory_growth(gpu, True)
+        is_forced = os.environ.get("TF_FORCE_GPU_ALLOW_GROWTH") == "true"
+        if not (is_forced or tf.config.experimental.get_memory_growth(gpu)):
+            warnings.warn(
+                f"TensorFlow may already hold all the memory of {gpu.name}; set the environment "
+                "variable TF_FORCE_GPU_ALLOW_GROWTH=true before the program starts",
+                stacklevel=2,
+            )
 
 
 def own_version() -> str:

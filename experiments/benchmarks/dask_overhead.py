@@ -9,9 +9,8 @@ import numpy as np
 import vp_sionna as vp
 from experiments.common.study import Study, main
 from experiments.common.timing import seconds
-from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.pools.local_cluster import local_cluster
-from vp_sionna.sweeping.schedule import task_seconds
+from vp_sionna.sweeping.schedule import Point, task_seconds
 
 
 def share_of_a_core(num_workers: int, per_task: float, row: vp.Row, per_batch: float) -> float:

@@ -14,12 +14,13 @@ from unittest import mock
 import tensorflow as tf
 
 from experiments.common.study import ROOT, Study, main
-from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.lattice.kernels.forms import FORM_VARIABLE
+from vp_sionna.layers import stages
 from vp_sionna.sampling import sending
-from vp_sionna.sampling.draws import Link, draw
+from vp_sionna.sampling.draws import draw
 from vp_sionna.sampling.importance.tilting import Components, tilt
 from vp_sionna.sampling.scoring import score
+from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec
 
 BATCH = 160_000
@@ -35,18 +36,18 @@ def layer_program(name: str, users: int) -> list[str]:
 
 def sweep_programs(name: str, users: int) -> list[str]:
     """The four steps of a sweep, each compiled on its own as a sweep does."""
-    precoder, link = Spec.parse(name).build({}), Link(ChannelLaw(users, users), 2)
+    precoder, link = Spec.parse(name).build({}), Link(users, users)
     no, seed = tf.constant(0.01, tf.float64), tf.constant(1, tf.int64)
     drawing, draws = stablehlo(lambda *x: draw(link, BATCH, "single", *x), seed, seed)
     factoring, factored = stablehlo(
-        lambda *x: sending.factorize(precoder.factor_rule, *x), draws.channel, no
+        lambda *x: sending.factorize(stages.factor_rule(precoder), *x), draws.channel, no
     )
     searching, sent = stablehlo(
         lambda *x: sending.send_factored(precoder, link.qams, False, *x), draws.cells, *factored
     )
-    options = {"qams": link.qams, "modulo": True, "estimator": "analytic"}
+    settings = link.qams, True, ("ber", "counted_ber", "bler")
     scoring, _ = stablehlo(
-        lambda *x: score(*x, **options), draws, sent, no, tf.ones(BATCH, tf.bool)
+        lambda *x: score(*settings, *x), draws, sent, no, tf.ones(BATCH, tf.bool)
     )
     return [drawing, factoring, searching, scoring]
 

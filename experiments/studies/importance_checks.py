@@ -9,10 +9,10 @@ import vp_sionna as vp
 from experiments.common.references import deep_rows
 from experiments.common.study import Study, main
 from experiments.common.timing import seconds
+from vp_sionna.layers.graphs import GraphCache
 from vp_sionna.sampling import precoder_sampler
 from vp_sionna.sampling.importance import sampler as importance_sampler
-from vp_sionna.sampling.scoring import errors_per_draw
-from vp_sionna.sampling.step_cache import StepCache
+from vp_sionna.sampling.scoring import Reception
 
 TIMED = [("fse", 4, 30), ("se:reduction=lll", 4, 26), ("fse:reduction=lll", 8, 21)]
 LINKS = {
@@ -75,10 +75,12 @@ def run(study: Study) -> None:
     study.table("importance_checks", header, table)
 
 
-def squared_errors(*inputs: object, **options: object) -> tuple:
+class SquaredErrors(Reception):
     """In place of the errors. Their weighted mean gives the variance that plain sampling has."""
-    errors, *others = errors_per_draw(*inputs, **options)
-    return {name: values**2 for name, values in errors.items()}, *others
+
+    def terms(self, measures: tuple[str, ...]) -> tuple:
+        terms, *others = super().terms(measures)
+        return {name: values**2 for name, values in terms.items()}, *others
 
 
 def speed(study: Study) -> None:
@@ -95,8 +97,8 @@ def speed(study: Study) -> None:
         taken, row = sorted(runs, key=lambda run: run[0])[len(runs) // 2]
         vectors = 32_000_000 // users**2
         with (
-            mock.patch.object(importance_sampler, "errors_per_draw", squared_errors),
-            mock.patch.object(precoder_sampler, "shared_steps", StepCache()),
+            mock.patch.object(importance_sampler, "Reception", SquaredErrors),
+            mock.patch.object(precoder_sampler, "shared_graphs", GraphCache()),
         ):
             (second,) = sweep(sampling="importance", rel_error=0.15, max_vectors=4_000_000).rows
         squares = second.expected_errors / second.draws

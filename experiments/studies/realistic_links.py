@@ -13,7 +13,7 @@ from experiments.common import ofdm
 from experiments.common.ofdm import GRID, STREAMS
 from experiments.common.study import Study, main
 from vp_sionna.results.intervals import block_error_rate
-from vp_sionna.results.tally import Tally
+from vp_sionna.spec.measures import Tally
 
 BITS, RATE, CSI_AGE_SECONDS = 4, 0.5, 4e-3
 ALLOCATIONS = "equal_snr", "equal_power"

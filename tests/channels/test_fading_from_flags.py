@@ -4,16 +4,16 @@ import tensorflow as tf
 from scipy import linalg, special, stats
 
 from tests.helpers import agrees, small_sweep
-from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.lattice.real_form import complex_channel
-from vp_sionna.sampling.draws import Link, draw
+from vp_sionna.sampling.draws import draw
+from vp_sionna.spec.link import Link
 
 PRECISE = {"rel_error": 0.02, "batch_size": 20_000}
 
 
-def channels(law, first=0, count=40_000):
+def channels(link, first=0, count=40_000):
     position = (tf.constant(number, tf.int64) for number in (1, first))
-    return complex_channel(draw(Link(law, 2), count, "double", *position).channel).numpy()
+    return complex_channel(draw(link, count, "double", *position).channel).numpy()
 
 
 @pytest.mark.parametrize("mode", ["graph", "xla"])
@@ -36,19 +36,19 @@ def test_one_user_meets_the_closed_form_of_exponential_correlation():
 
 
 def test_each_user_s_angle_and_phase_are_drawn_anew_and_the_scatter_is_correlated():
-    law = ChannelLaw(2, 3, k_factor_db=3, correlation=0.6)
-    h, share = channels(law), 10**0.3 / (1 + 10**0.3)
+    link = Link(2, 3, k_factor_db=3, correlation=0.6)
+    h, share = channels(link), 10**0.3 / (1 + 10**0.3)
     # Over uniform angles, antennas n half wavelengths apart have the correlation J0(n pi).
     lags = np.arange(3)
     own = linalg.toeplitz(share * special.j0(np.pi * lags) + (1 - share) * 0.6**lags)
     rows = h.reshape(len(h), -1)
     np.testing.assert_allclose(rows.T @ rows.conj() / len(h), np.kron(np.eye(2), own), atol=0.02)
     assert abs(h.mean(0)).max() < 0.02
-    np.testing.assert_array_equal(channels(law, 777, 5), h[777:782])
+    np.testing.assert_array_equal(channels(link, 777, 5), h[777:782])
 
 
 def test_a_pure_line_of_sight_is_a_steering_vector_at_a_uniform_angle():
-    h = channels(ChannelLaw(2, 4, k_factor_db=200), count=5000)
+    h = channels(Link(2, 4, k_factor_db=200), count=5000)
     steps = h[..., 1:] / h[..., :-1]
     np.testing.assert_allclose(steps, steps[..., [0, 0, 0]], atol=1e-8)
     angles = np.arcsin(np.angle(steps[..., 0]) / np.pi)

@@ -10,10 +10,10 @@ from scipy import stats
 import vp_sionna as vp
 from tests import reference
 from tests.helpers import agrees, small_sweep
-from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.cli.main import main
 from vp_sionna.lattice.real_form import complex_channel
-from vp_sionna.sampling.draws import Link, draw
+from vp_sionna.sampling.draws import draw
+from vp_sionna.spec.link import Link
 
 AXES = "subcarrier,user,antenna"
 
@@ -24,8 +24,8 @@ def locations():
     return h
 
 
-def draws(law, count, first=0):
-    return draw(Link(law, 2), count, "single", *(tf.constant(x, tf.int64) for x in (1, first)))
+def draws(link, count, first=0):
+    return draw(link, count, "single", *(tf.constant(x, tf.int64) for x in (1, first)))
 
 
 @pytest.mark.parametrize("mode", ["graph", "xla"])
@@ -50,12 +50,12 @@ def test_random_groups_meet_the_mean_over_all_groups(mode):
 def test_every_ordered_group_of_open_locations_is_equally_likely(size, blocked):
     numbers = np.array([0 if n in blocked else n + 1 for n in range(6)])
     h = (numbers[:, None] * np.ones(3)).astype(complex)
-    law = ChannelLaw(size, 3, channels=vp.ChannelSet(h[None].astype(np.complex64)))
-    picked = complex_channel(draws(law, 6000).channel).numpy()[..., 0].real
+    link = Link(size, 3, channels=vp.ChannelSet(h[None].astype(np.complex64)))
+    picked = complex_channel(draws(link, 6000).channel).numpy()[..., 0].real
     groups, counts = np.unique(picked, axis=0, return_counts=True)
     assert set(map(tuple, groups)) == set(itertools.permutations(numbers[numbers > 0], size))
     assert stats.chisquare(counts).pvalue > 1e-4
-    again = complex_channel(draws(law, 5, first=777).channel).numpy()[..., 0].real
+    again = complex_channel(draws(link, 5, first=777).channel).numpy()[..., 0].real
     np.testing.assert_array_equal(again, picked[777:782])
 
 
@@ -69,7 +69,7 @@ def test_blocked_locations_do_not_count_towards_the_power(normalize):
 @pytest.mark.parametrize("per_user", [False, True])
 def test_the_csi_error_follows_the_mean_power_or_each_location_s(per_user):
     channels = vp.ChannelSet(np.array([[[1, 1], [0, 0], [3, 3]]], np.complex64))
-    drawn = draws(ChannelLaw(1, 2, zeta_db=10, csi_per_user=per_user, channels=channels), 20_000)
+    drawn = draws(Link(1, 2, zeta_db=10, csi_per_user=per_user, channels=channels), 20_000)
     h, known = (complex_channel(x).numpy()[:, 0, 0] for x in drawn[:2])
     stated = np.broadcast_to(drawn.error_variance, (1, len(h)))[0]
     for gain in 1, 3:

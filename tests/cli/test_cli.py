@@ -11,7 +11,7 @@ import vp_sionna as vp
 from tests import reference
 from vp_sionna.cli.main import main
 from vp_sionna.lattice import tree
-from vp_sionna.sampling import precoder_sampler, step_cache
+from vp_sionna.layers import graphs
 
 SMALL = ["sweep", "--users", "2", "--mode", "graph", "--batch-size", "500", "--max-vectors", "2e3"]
 WITHOUT_TENSORFLOW = """
@@ -96,6 +96,10 @@ def test_help_plot_and_merge_need_no_tensorflow(tmp_path):
         ("--k-factor-db 3 --channels h.npy --axes user,antenna", "a channel file replaces"),
         ("--snr 3 --ebno 3", "not allowed with"),
         ("--metric rate --plot a.png", "add --rate"),
+        ("--metric ser --plot a.png", "add --measure ser"),
+        ("--measure evm", "must be one of"),
+        ("--zeta-db 10,-inf", "got -inf"),
+        ("--snr inf", "got inf"),
     ],
 )
 def test_bad_flags_are_named_before_tensorflow_loads(words, message):
@@ -150,7 +154,7 @@ def test_check_passes_here_and_catches_a_wrong_winner(capsys, monkeypatch):
     assert f"tensorflow {tf.__version__}" in report and "| fse:T=5 | 100.00% |" in report
 
     least_row = tree.least_row
-    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
+    graphs.shared_graphs.clear()
     monkeypatch.setattr(tree, "least_row", lambda x: least_row(-x if x.dtype == tf.float32 else x))
     assert main([*words, "--mode", "graph"]) == 1
     assert "DIFFERS" in capsys.readouterr().out

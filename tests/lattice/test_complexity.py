@@ -4,7 +4,7 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import qrdm, tree
+from vp_sionna.lattice import qrdm, sphere, tree
 from vp_sionna.lattice.kernels import beam
 
 
@@ -18,7 +18,8 @@ def visited(monkeypatch):
         counts.append(int(np.isfinite(metrics).sum()))
         return metrics
 
-    monkeypatch.setattr(tree, "visit", counting)
+    for module in tree, qrdm, beam, sphere:
+        monkeypatch.setattr(module, "visit", counting)
     tf.config.run_functions_eagerly(True)
     yield counts
     tf.config.run_functions_eagerly(False)
@@ -43,13 +44,12 @@ def test_fse_evaluates_the_nodes_of_its_formula(visited, count, full, mode):
 @pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 20), (5, 2)])
 def test_qrdm_by_ranking_evaluates_the_nodes_of_its_formula(visited, count, survivors):
     nodes = vp.QRDMPrecoder(count, survivors).precode(*reference.link(1, 4), 0.1).num_nodes
-    # The root's children are listed in order, not ranked, and the winner is found once more.
-    _, *inner, _, last = visited
-    assert count + sum(inner) + last == int(nodes[0]) == vp.qrdm_nodes(8, count, survivors)
+    *inner, _, last = visited  # The winner is found once more, before the leaves are ranked.
+    assert sum(inner) + last == int(nodes[0]) == vp.qrdm_nodes(8, count, survivors)
 
 
-def test_qrdm_by_merging_evaluates_under_half_of_them(visited, monkeypatch):
-    monkeypatch.setattr(qrdm, "_pruning", lambda width: beam.merge)
+def test_qrdm_by_merging_evaluates_under_half_of_them(visited, kernels):
+    kernels("cpu")
     vp.QRDMPrecoder()(*reference.link(1, 4), 0.1)
     assert sum(visited) < vp.qrdm_nodes(8, 9) / 2
 

@@ -28,6 +28,18 @@ def test_factors_invert_the_regularised_gram_matrix(users, spare, alpha, seed):
         np.testing.assert_allclose(q1 @ lower, matrix.T @ inverse, rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+@pytest.mark.parametrize(("users", "num_largest"), [(1, None), (3, 2), (5, None), (9, 0)])
+def test_each_kernel_gives_the_factors_of_the_plain_form(kernels, form, users, num_largest):
+    _, h = reference.link(6, users, users + 1)
+    plain = factors_of(h, 0.1, num_largest)
+    kernels(form)
+    for ours, theirs in zip(
+        factors_of(h, 0.1, num_largest)[: 2 if num_largest is None else 3], plain
+    ):
+        np.testing.assert_allclose(ours, theirs, atol=1e-12)
+
+
 @pytest.mark.parametrize("num_largest", [0, 1, 2, 8])
 def test_pivots_follow_the_greedy_rule(num_largest):
     _, h = reference.link(40, 4, 5)

@@ -52,6 +52,18 @@ def test_xla_picks_the_t_of_double_precision(monkeypatch, name, users, form, has
     np.testing.assert_allclose(x[same], exact.x[same], atol=1e-3)
 
 
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+@pytest.mark.parametrize("options", [{}, {"reduction": "lll"}])
+@pytest.mark.parametrize("size", [(3, 2), (5, 5), (3, 40)])
+def test_each_kernel_keeps_the_leaves_of_the_plain_form(kernels, size, options, form):
+    precoder = (vp.FSEPrecoder if size == (3, 2) else vp.QRDMPrecoder)(*size, **options)
+    s, h = reference.link(20, 3)
+    plain = precoder.precode(s, h, 0.01)
+    kernels(form)
+    for ours, theirs in zip(precoder.precode(s, h, 0.01), plain):
+        np.testing.assert_allclose(ours, theirs, atol=1e-9)
+
+
 def test_exact_ties_among_pivots_and_leaves_still_reach_each_user(monkeypatch):
     monkeypatch.setattr(forms, "_barrier", lambda x: x)
     s, phases = reference.link(500, 4)

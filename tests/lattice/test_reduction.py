@@ -29,7 +29,7 @@ def test_the_transform_is_unimodular_and_fpylll_finds_the_basis_reduced(users, a
         real_channel(tf.constant(h)), tf.constant(alpha, tf.float64), None, None
     )
     for channel, *found in zip(
-        h, *(np.moveaxis(x, -1, 0) for x in (factors.lower, *factors.basis))
+        h, *(np.moveaxis(x, -1, 0) for x in (factors.lower, *factors.reduction))
     ):
         lower, transform, inverse = found
         np.testing.assert_array_equal(transform, np.rint(transform))

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import qrdm, tree
+from vp_sionna.lattice import qrdm
 from vp_sionna.lattice.fse import fse_search
-from vp_sionna.lattice.kernels import beam
+from vp_sionna.lattice.tree import Tree
 
 pytestmark = pytest.mark.usefixtures("untraced")
 NO = 0.01
@@ -69,10 +69,12 @@ def test_each_search_matches_its_reference_vector_by_vector(name, bits, regulari
         np.testing.assert_allclose(np.sort(found.leaf_metrics[i]), metrics, rtol=1e-8)
 
 
-@pytest.mark.parametrize("prune", [beam.merge, beam.count_ranks])
-@pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (1, 4), (5, 32)])
-def test_the_prunings_that_xla_runs_keep_the_reference_beam(monkeypatch, count, survivors, prune):
-    monkeypatch.setattr(qrdm, "_pruning", lambda width: prune)
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+@pytest.mark.parametrize(
+    ("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (5, 32), (3, 40)]
+)
+def test_the_prunings_that_xla_runs_keep_the_reference_beam(kernels, count, survivors, form):
+    kernels(form)
     s, h = reference.link(30, 3)
     h, tau = ill_conditioned(h, 0.2), reference.tau()
     h[-1, 0, 0] = np.nan
@@ -151,12 +153,12 @@ def test_the_unbounded_sphere_encoder_finds_fpylll_s_closest_vector(
 
 
 def test_the_tree_that_the_docs_work_by_hand():
-    rows = [tf.constant(row)[:, None, None] for row in ([0.5], [0.5, 1.0], [-1.0, 0.5, 2.0])]
-    problem = tree.matrix(rows), tf.constant([1.0, 1, -1])[:, None, None], 4.0
+    lower = tf.constant([[0.5, 0, 0], [0.5, 1, 0], [-1, 0.5, 2]])[..., None]
+    tree = Tree(lower, tf.constant([1.0, 1, -1])[:, None, None], 4.0, 3)
     for found, t, metrics in [
-        (fse_search(*problem, 3, 0), [0, 0, 0], [8.75]),
-        (fse_search(*problem, 3, 1), [-1, 0, 0], [4.75, 8.75, 6.75]),
-        (qrdm.qrdm_search(*problem, 3, 2), [-1, 0, 0], [4.75, 8.75]),
+        (fse_search(tree, 0), [0, 0, 0], [8.75]),
+        (fse_search(tree, 1), [-1, 0, 0], [4.75, 8.75, 6.75]),
+        (qrdm.qrdm_search(tree, 2), [-1, 0, 0], [4.75, 8.75]),
     ]:
         assert np.ravel(found.perturbation).tolist() == t
         assert np.ravel(found.leaf_metrics) == pytest.approx(metrics)

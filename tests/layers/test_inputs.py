@@ -8,7 +8,7 @@ from sionna.phy.mapping import Mapper
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.layers import eager
+from vp_sionna.layers import graphs
 
 S, H = reference.link(6, 2, 3)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -82,7 +82,9 @@ def test_the_flat_channel_adds_each_user_s_noise():
 
 
 def test_eager_calls_share_one_graph_whatever_the_batch_size_and_noise(monkeypatch):
-    monkeypatch.setattr(eager, "_graphs", type(eager._graphs)())
+    traced, trace = [], graphs._trace
+    graphs.shared_graphs.clear()
+    monkeypatch.setattr(graphs, "_trace", lambda *args: traced.append(1) or trace(*args))
     for size, no in (600, 0.1), (701, 0.02), (7, 0.3):
         s, h = (tf.constant(x) for x in reference.link(size, 2))
         with tf.GradientTape() as tape:
@@ -97,7 +99,7 @@ def test_eager_calls_share_one_graph_whatever_the_batch_size_and_noise(monkeypat
         np.testing.assert_allclose(
             tape.gradient(gamma, h), -2 * adjoint @ inverse @ adjoint, rtol=1e-5
         )
-    assert [graph is not None for graph, _ in eager._graphs.values()] == [True]
+    assert len(traced) == 1
 
 
 def test_a_changed_option_or_a_subclass_is_not_served_from_that_graph():

@@ -12,7 +12,7 @@ import vp_sionna as vp
 from tests.closed_forms import mrt_ber
 from tests.helpers import small_sweep
 from vp_sionna.cli.main import main
-from vp_sionna.results.tally import Tally
+from vp_sionna.spec.measures import Tally
 
 TEMPLATE = vp.Results.load(Path(__file__).parents[1] / "data/results-format-1.csv").rows[0]
 

@@ -5,10 +5,9 @@ from scipy import stats
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.sampling import draws
-from vp_sionna.sampling.draws import Link
 from vp_sionna.sampling.philox import Streams
+from vp_sionna.spec.link import Link
 
 
 def draw(link, first, count, seed=1):
@@ -22,7 +21,7 @@ def test_a_draw_depends_on_its_index_and_not_on_its_batch(first, stored):
     channels = (
         vp.load_channels(reference.link(9, 1, 3)[1], "batch,user,antenna") if stored else None
     )
-    link = Link(ChannelLaw(1, 3, zeta_db=10, channels=channels), 4, block_length=3)
+    link = Link(1, 3, 4, block_length=3, zeta_db=10, channels=channels)
     for whole, part in zip(draw(link, first, 3000), draw(link, first + 1777, 5)):
         np.testing.assert_array_equal(whole[..., 1777:1782], part)
 
@@ -49,8 +48,8 @@ def test_the_streams_are_those_of_tensorflow_s_kernels(xla):
 
 
 def test_draws_have_their_laws_and_are_independent():
-    channel, known, cells, noise = draw(Link(ChannelLaw(2, 2, zeta_db=10), 4), 0, 20_000)
-    other_seed = draw(Link(ChannelLaw(2, 2), 4), 0, 20_000, seed=2)[3]
+    channel, known, cells, noise = draw(Link(2, 2, 4, zeta_db=10), 0, 20_000)
+    other_seed = draw(Link(2, 2, 4), 0, 20_000, seed=2)[3]
     parts = [channel[:, :2] * 2**0.5, (known - channel)[:, :2] * 20**0.5, noise, other_seed]
     normals = np.concatenate([part.reshape(-1, 20_000) for part in parts])
     assert stats.kstest(normals.ravel(), "norm").pvalue > 1e-3

@@ -6,10 +6,9 @@ import tensorflow as tf
 from scipy import stats
 from sionna.phy.mapping import qam as sionna_qam
 
-from vp_sionna.results.intervals import bit_error_rate
-from vp_sionna.results.stopping import StopRule
-from vp_sionna.results.tally import Tally
+from vp_sionna.results.intervals import StopRule, bit_error_rate
 from vp_sionna.sampling.estimators import counted_errors, expected_errors
+from vp_sionna.spec.measures import Tally
 from vp_sionna.spec.qam import Qam
 
 

@@ -8,7 +8,9 @@ import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep
 from vp_sionna.lattice.kernels import forms
-from vp_sionna.sampling import precoder_sampler, step_cache
+from vp_sionna.layers import graphs
+from vp_sionna.sampling import precoder_sampler
+from vp_sionna.spec.measures import Tally
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
 SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")] + ["fse:reduction=lll"]
@@ -37,20 +39,19 @@ def nodes_of(step):
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
 @pytest.mark.parametrize("precision", ["single", "double"])
 def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypatch, precision):
-    steps, trace = [], step_cache._trace
-    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
-    monkeypatch.setattr(step_cache, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
+    steps, trace = [], graphs._trace
+    graphs.shared_graphs.clear()
+    monkeypatch.setattr(graphs, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
     options = {"snr_db": 10, "max_vectors": 1, "batch_size": 8, "precision": precision}
     small_sweep(SPECS, zeta_db=20, num_bits_per_symbol=4, **options)
     channels = vp.load_channels(reference.link(30, 2)[1], "batch,user,antenna")
     small_sweep("fse:normalization=block", channels=channels, block_length=2, **options)
     small_sweep("fse", channels=channels, num_users=1, zeta_db=9, csi_per_user=True, **options)
-    small_sweep(["mmse", "fse"], k_factor_db=3, correlation=0.5, rate=True, **options)
+    small_sweep(["mmse", "fse"], k_factor_db=3, correlation=0.5, measure=["rate", "ser"], **options)
     nodes = [node for step in steps for node in nodes_of(step)]
     assert len(steps) > len(SPECS)
     assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
     # The few weights of importance sampling take a solver and products, in double precision.
-    monkeypatch.setattr(step_cache, "shared_steps", step_cache.StepCache())
     small_sweep("thp", num_users=3, sampling="importance", **options)
     nodes = [node for step in steps for node in nodes_of(step)]
     assert not {(n.op, str(n.attr.get("T"))) for n in nodes if not has_gpu_kernel(n)}
@@ -65,18 +66,19 @@ def xla_kernel_is_missing(node):
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
 def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there(monkeypatch):
-    steps, trace = [], step_cache._trace
+    steps, trace = [], graphs._trace
 
     def trace_only(*arguments):
         steps.append(trace(*arguments))
         return Traced(steps[-1].structured_outputs)
 
     monkeypatch.setenv(forms.FORM_VARIABLE, "gpu")
-    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
-    monkeypatch.setattr(precoder_sampler, "_UNCOMPILED_ENTRIES", 0)
-    monkeypatch.setattr(step_cache, "_trace", trace_only)
+    monkeypatch.setattr(precoder_sampler, "shared_graphs", graphs.GraphCache())
+    monkeypatch.setattr(precoder_sampler, "UNCOMPILED_ENTRIES", 0)
+    monkeypatch.setattr(graphs, "_trace", trace_only)
     link = {"zeta_db": 20, "spatial_corr": phy.channel.KroneckerModel(np.eye(2))}
-    small_sweep(SPECS, 10, max_vectors=8, batch_size=8, mode="xla", **link)
+    rows = small_sweep(SPECS, 10, max_vectors=8, batch_size=8, mode="xla", **link).rows
+    assert {row.stop for row in rows} == {"budget"}
     channels = vp.load_channels(reference.link(30, 3)[1], "batch,user,antenna")
     for fading in {"channels": channels}, {"k_factor_db": 3, "correlation": 0.5, "rate": True}:
         small_sweep(["mmse", "fse"], 10, max_vectors=8, batch_size=8, mode="xla", **fading)
@@ -102,13 +104,10 @@ class Traced:
         self.structured_outputs = outputs
 
     def __call__(self, *_):
+        if getattr(self.structured_outputs, "shape", None) == [len(Tally())]:
+            return tf.constant(Tally(draws=8, vectors=8, bits=8, blocks=8), tf.float64)
         return tf.nest.map_structure(
-            lambda x: (
-                x
-                if x is None
-                else 8 * tf.ones(x.shape, x.dtype) * (np.arange(13) < 4 if x.shape == [13] else 1)
-            ),
-            self.structured_outputs,
+            lambda x: x if x is None else tf.ones(x.shape, x.dtype), self.structured_outputs
         )
 
 

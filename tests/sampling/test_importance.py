@@ -33,7 +33,7 @@ def tilted_channels(proposal, users, antennas, count=20_000):
     )
     white = real_channel(tf.constant(reference.link(count, users, antennas)[1]))
     tilted, bounds = tilting.tilt(white, components)
-    candidates = factorize_reduced(tilted, tf.zeros([], tf.float64), None, None).basis.inverse
+    candidates = factorize_reduced(tilted, tf.zeros([], tf.float64), None, None).reduction.inverse
     weights = densities.weigh(tilted, candidates, *mixture.density_tables)[0].numpy()
     weights *= densities.is_counted(components.is_far, components.integers, candidates).numpy()
     assert (weights <= bounds.numpy() * (1 + 1e-6) + 1e-100).all() and weights.max() <= 20

@@ -10,9 +10,10 @@ import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep
 from tests.own_curves import Rounding
-from vp_sionna.channels.law import ChannelLaw
 from vp_sionna.lattice.real_form import complex_channel
-from vp_sionna.sampling.draws import Link, draw
+from vp_sionna.layers import stages
+from vp_sionna.sampling.draws import draw
+from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec
 
 COUNT, BLOCK, SNR_DB = 200, 3, 14
@@ -46,7 +47,7 @@ def model_errors(precoder):
     """The model's errors per draw, with its sources replaced by the sweep's draws."""
     bits = precoder.num_bits_per_symbol
     numbers = COUNT, "double", tf.constant(1, tf.int64), tf.constant(0, tf.int64)
-    white = draw(Link(ChannelLaw(2, 3, zeta_db=0), bits, BLOCK), *numbers)
+    white = draw(Link(2, 3, bits, BLOCK, zeta_db=0), *numbers)
     h, estimate = (complex_channel(x) for x in (white.channel, white.estimate))
     cells, noise = (x.numpy().T for x in (white.cells, white.noise))
     sent = []
@@ -111,7 +112,7 @@ def test_an_override_of_the_call_is_run_as_written():
 
 
 def test_a_hook_overridden_under_its_private_name_still_counts():
-    assert OtherPivots(ordering="sorted").factor_rule.num_largest == 4
+    assert stages.factor_rule(OtherPivots(ordering="sorted")).num_largest == 4
 
 
 def test_what_a_link_cannot_run_as_written_is_refused():

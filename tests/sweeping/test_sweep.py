@@ -11,7 +11,8 @@ import vp_sionna as vp
 from tests import reference
 from tests.closed_forms import mrt_ber
 from tests.helpers import small_sweep, tallies
-from vp_sionna.sampling import precoder_sampler, step_cache
+from vp_sionna.layers import graphs
+from vp_sionna.sampling import precoder_sampler
 
 with (Path(__file__).parents[1] / "data/reference_ber.csv").open() as file:
     REFERENCE = list(csv.DictReader(file))
@@ -100,7 +101,7 @@ def test_precoders_share_draws_whatever_the_company_batch_size_or_mode():
 def test_counts_do_not_change_where_the_drawing_starts_to_be_compiled(monkeypatch):
     options = {"rel_error": 0, "max_vectors": 2600, "batch_size": 1300, "mode": "xla"}
     plain = small_sweep("thp:T=3", 6, **options).rows[0]
-    monkeypatch.setattr(precoder_sampler, "_UNCOMPILED_ENTRIES", 1)
+    monkeypatch.setattr(precoder_sampler, "UNCOMPILED_ENTRIES", 1)
     assert small_sweep("thp:T=3", 6, **options).rows[0].tally == pytest.approx(
         plain.tally, rel=1e-5
     )
@@ -125,9 +126,9 @@ def test_knowing_the_csi_error_keeps_the_ber_from_rising_again():
 
 
 def test_steps_are_traced_once_however_many_points(monkeypatch):
-    traced, trace = [], step_cache._trace
-    monkeypatch.setattr(precoder_sampler, "shared_steps", step_cache.StepCache())
-    monkeypatch.setattr(step_cache, "_trace", lambda *args: traced.append(1) or trace(*args))
+    traced, trace = [], graphs._trace
+    graphs.shared_graphs.clear()
+    monkeypatch.setattr(graphs, "_trace", lambda *args: traced.append(1) or trace(*args))
     small_sweep(["mmse", "thp", "fse"], range(0, 20, 2), max_vectors=2200)
     assert len(traced) == 1 + 1 + 3 + 2  # draws, factors, each precoder, and scoring by modulo
 

@@ -69,10 +69,10 @@ def test_weighted_sums_do_not_depend_on_the_workers(client):
 
 def test_each_worker_traces_once(client):
     def count_traces(dask_worker):
-        from vp_sionna.sampling import step_cache
+        from vp_sionna.layers import graphs
 
-        dask_worker.traces, trace = [], step_cache._trace
-        step_cache._trace = lambda *args: dask_worker.traces.append(1) or trace(*args)
+        dask_worker.traces, trace = [], graphs._trace
+        graphs._trace = lambda *args: dask_worker.traces.append(1) or trace(*args)
 
     client.run(count_traces)
     small_sweep("thp", range(0, 30, 3), num_antennas=3, max_vectors=40_000, client=client)

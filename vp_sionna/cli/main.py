@@ -20,11 +20,14 @@ from vp_sionna.cli.parser import (
     number_list,
 )
 from vp_sionna.environment import quiet_tensorflow
+from vp_sionna.results.curves import split, swept_axis
 from vp_sionna.results.files import plot_path
+from vp_sionna.results.readings import Target
 from vp_sionna.results.row import Row, in_order
-from vp_sionna.results.series import split, swept_axis
-from vp_sionna.results.traits import select
-from vp_sionna.sweeping.grid import refuse_beside_channels
+from vp_sionna.results.settings import select
+from vp_sionna.results.tables import as_report
+from vp_sionna.spec.link import SETTINGS, refuse_rivals
+from vp_sionna.spec.measures import OPTIONAL, check_measures, how_to_ask
 from vp_sionna.sweeping.pools import MAX_THREADS, WorkersFailed, usable_cores
 
 _WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
@@ -74,21 +77,12 @@ def _sweep(flags: argparse.Namespace) -> int:
         flags.precoder or DEFAULT_PRECODERS,
         flags.snr or (None if flags.ebno else number_list(DEFAULT_SNR)),
         ebno_db=flags.ebno,
-        num_users=flags.users,
-        num_antennas=flags.antennas,
-        block_length=flags.block_length,
-        zeta_db=flags.zeta_db,
-        k_factor_db=flags.k_factor_db,
-        correlation=flags.correlation,
-        csi_per_user=flags.csi_per_user,
-        path_loss_db=flags.path_loss_db,
-        channels=_channels(flags),
-        num_bits_per_symbol=flags.bits_per_symbol,
+        **_link_settings(flags),
         regularization=flags.regularization,
         precision=flags.precision,
         estimator=flags.estimator,
         sampling=flags.sampling,
-        rate=flags.rate,
+        measure=_measures(flags),
         rel_error=flags.rel_error,
         max_vectors=flags.max_vectors,
         seed=flags.seed,
@@ -104,7 +98,7 @@ def _sweep(flags: argparse.Namespace) -> int:
     if flags.channels:
         print(f"The intervals cover data, noise and {results.rows[0].interval_covers}.")
     if flags.plot:
-        metric = flags.metric or ("rate" if flags.rate else "ber")
+        metric = flags.metric or next(iter(_measures(flags)), "ber")
         results.plot(flags.plot, metric=metric, bounds=not flags.no_bounds)
     if written := [path for path in (flags.out, flags.plot) if path]:
         print(f"Wrote {' and '.join(written)}", file=sys.stderr)
@@ -116,10 +110,22 @@ def _check_plot_flags(flags: argparse.Namespace) -> None:
         _check_plot(flags.plot, [flags.out] if flags.out else [])
     elif flags.metric:
         raise ValueError(f"--metric {flags.metric} chooses what is plotted; add --plot FILE")
-    if flags.metric == "rate" and not flags.rate:
-        raise ValueError("--metric rate needs the rate to be measured; add --rate")
-    if flags.metric in ("bler", "counted_ber") and flags.sampling == "importance":
+    if flags.metric in OPTIONAL and flags.metric not in _measures(flags):
+        raise ValueError(
+            f"--metric {flags.metric} needs it measured; add {how_to_ask(flags.metric)}"
+        )
+    if flags.metric not in (None, "ber") and flags.sampling == "importance":
         raise ValueError(f"importance sampling gives no {flags.metric}; plot the ber")
+
+
+def _measures(flags: argparse.Namespace) -> tuple[str, ...]:
+    return check_measures(flags.measure + ["rate"] * flags.rate)
+
+
+def _link_settings(flags: argparse.Namespace) -> dict[str, Any]:
+    settings = {name: getattr(flags, name, None) for name in SETTINGS}
+    refuse_rivals(settings)  # A large file takes a while to read.
+    return settings | {"channels": _channels(flags)}
 
 
 def _channels(flags: argparse.Namespace) -> Any:
@@ -134,8 +140,7 @@ def _channels(flags: argparse.Namespace) -> Any:
         "drop_empty": flags.drop_empty_channels,
     }
     if flags.channels is not None:
-        refuse_beside_channels(vars(flags))  # A large file takes a while to read.
-        return vp.load_channels(flags.channels, groups=flags.users is not None, **options)
+        return vp.load_channels(flags.channels, groups=flags.num_users is not None, **options)
     if any(options.values()):
         raise ValueError(
             "--axes, --variable, the --select flags, --normalize-channels and "
@@ -178,10 +183,7 @@ def _plot(flags: argparse.Namespace) -> int:
 
 
 def _report(flags: argparse.Namespace) -> int:
-    from vp_sionna.results import readings  # So is SciPy's interpolation.
-    from vp_sionna.results.report import as_report
-
-    target = readings.Target.of(flags.ber, flags.bler, flags.rate)
+    target = Target.of(vars(flags))
     rows, files = _chosen_rows(flags)
     axis = flags.x or swept_axis(rows)
     print(as_report(split(rows, axis, files)[0], target, axis, flags.reference, flags.format))

@@ -1,9 +1,11 @@
-"""The flags of the command."""
+"""The flags of the command, and the values that argparse cannot read by itself."""
 
 import argparse
 import re
 
 import vp_sionna
+from vp_sionna.spec.link import SETTINGS
+from vp_sionna.spec.measures import MEASURES, OPTIONAL
 from vp_sionna.spec.names import parse_numbers
 from vp_sionna.spec.options import PRECODERS
 
@@ -36,12 +38,13 @@ def make_parser() -> argparse.ArgumentParser:
     for drawing in sweep, plot:
         drawing.add_argument(
             "--metric",
-            choices=("ber", "counted_ber", "bler", "rate"),
+            choices=MEASURES,
             help="what to plot (default: ber"
-            + (", or rate with --rate)" if drawing is sweep else ")"),
+            + ", or the first further measure" * (drawing is sweep)
+            + ")",
         )
         drawing.add_argument(
-            "--no-bounds", action="store_true", help="plot no points without errors"
+            "--no-bounds", action="store_true", help="plot no points that have only a bound"
         )
 
     merge = command("merge", "Pool results files that differ in their seeds.")
@@ -74,19 +77,19 @@ def _add_link_flags(parser: argparse.ArgumentParser) -> None:
     axis = group.add_mutually_exclusive_group().add_argument
     axis("--snr", type=number_list, metavar="LIST", help=f"1/no in dB (default: {DEFAULT_SNR})")
     axis("--ebno", type=number_list, metavar="LIST", help="Eb/N0 in dB, in place of --snr")
-    for flag, meaning in {
-        "--users": "single-antenna users (default: 4); with --channels, the size of a random group",
-        "--antennas": "transmit antennas (default: as many as users)",
-        "--bits-per-symbol": "2, 4, 6, 8 or 10 (default: 2, QPSK)",
-        "--regularization": "alpha over U no: 1 is MMSE (default), 0 zero forcing, 2 the paper's",
-        "--block-length": "vectors per channel draw (default: 1)",
-        "--correlation": "of neighbouring transmit antennas, from 0 to below 1 (default: none)",
-        "--k-factor-db": "Rician fading: line of sight over scattered power (default: Rayleigh)",
-        "--zeta-db": "channel over CSI error power (default: no error)",
-    }.items():
-        add(flag, type=swept_numbers, metavar="LIST", help=meaning)
-    add("--csi-per-user", action="store_true", help="set --zeta-db against each user's own power")
-    add("--path-loss-db", type=number_list, metavar="DB,...", help="each user's, such as 0,0,0,20")
+    add(
+        "--regularization",
+        type=swept_numbers,
+        metavar="LIST",
+        help="alpha over U no: 1 is MMSE (default), 0 zero forcing, 2 the paper's",
+    )
+    for name, setting in SETTINGS.items():
+        flag = "--" + (setting.column or name).replace("_", "-")
+        if setting.flag:
+            kind = swept_numbers if setting.flag == "LIST" else number_list
+            add(flag, dest=name, type=kind, metavar=setting.flag, help=setting.help)
+        elif setting.flag is not None:
+            add(flag, dest=name, action="store_true", help=setting.help)
 
 
 def _add_reading_flags(plot: argparse.ArgumentParser, report: argparse.ArgumentParser) -> None:
@@ -109,9 +112,11 @@ def _add_reading_flags(plot: argparse.ArgumentParser, report: argparse.ArgumentP
         "(default: the axis that was swept)",
     )
     add = report.add_mutually_exclusive_group().add_argument
-    add("--ber", type=float, help="the target (default: 1e-4)")
-    add("--bler", type=float, help="a target in place of --ber")
-    add("--rate", type=float, help="the same, in bits per user and channel use")
+    for name, measure in MEASURES.items():
+        default = " (default: 1e-4)" * (name == "ber")
+        add(
+            f"--{name.replace('_', '-')}", type=float, help=f"the target {measure.heading}{default}"
+        )
     add = report.add_argument
     add("--reference", metavar="NAME", help="also give each curve's gap to this one")
     add("--x", choices=("snr_db", "ebno_db"), help="default: the axis that was swept")
@@ -168,8 +173,20 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         help="importance draws bad channels on purpose and weighs them, for low BERs",
     )
     add("--rate", action="store_true", help="also measure the rate that the LLRs achieve")
+    add(
+        "--measure",
+        type=lambda text: [name.strip().lower() for name in text.split(",")],
+        action="extend",
+        default=[],
+        metavar="NAMES",
+        help=f"further measures, joined by commas: {', '.join(OPTIONAL)}",
+    )
     add("--seed", type=int, default=1, metavar="N", help="decides all draws (default: 1)")
-    add("--precision", choices=("single", "double"), help="of the arithmetic (default: single)")
+    add(
+        "--precision",
+        choices=("single", "double"),
+        help="default: single, and double where an SNR needs it",
+    )
 
     add = parser.add_argument_group("output").add_argument
     add("--out", metavar="CSV", help="save here while running; an existing file is continued")
@@ -229,7 +246,11 @@ def attach_negative_values(arguments: list[str]) -> list[str]:
     """Join `--snr -10:2:0` into one word, as argparse would take the value for a flag."""
     joined: list[str] = []
     for word in arguments:
-        if joined and joined[-1].startswith("--") and re.match(r"-[\d.]", word):
+        if (
+            joined
+            and joined[-1].startswith("--")
+            and re.match(r"-([\d.]|inf)", word, re.IGNORECASE)
+        ):
             joined[-1] += f"={word}"
         else:
             joined.append(word)

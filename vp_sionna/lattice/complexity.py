@@ -21,6 +21,11 @@ def factor_values(num_users: int, num_antennas: int) -> int:
     return 4 * num_users * (num_users + num_antennas)
 
 
+def draw_values(num_users: int, num_antennas: int, block_length: int) -> int:
+    """About how many a sweep holds for one draw, with FSE's nine branches."""
+    return factor_values(num_users, num_antennas) + 18 * num_users * block_length
+
+
 def sphere_nodes(num_levels: int, num_candidates: int) -> int:
     """The sphere encoder's worst case, the whole tree, eq. (12): T + T^2 + ... + T^K.
 

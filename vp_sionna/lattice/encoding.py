@@ -10,7 +10,7 @@ from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.kernels.elementwise import column, dot_rows, matvec, pick_row, sum_rows
 from vp_sionna.lattice.kernels.forms import materialize, settle, zeros
 from vp_sionna.lattice.real_form import per_user
-from vp_sionna.lattice.tree import Rows, SearchResult
+from vp_sionna.lattice.tree import SearchResult
 
 
 class Encoded(NamedTuple):
@@ -29,7 +29,7 @@ def encode_perturbed(
     factors: Factors,
     symbols: tf.Tensor,
     tau: float,
-    search: Callable[[list[tf.Tensor], tf.Tensor], SearchResult],
+    search: Callable[[tf.Tensor, tf.Tensor], SearchResult],
     periods: tuple[float, ...] | None = None,
 ) -> Encoded:
     """Perturb `symbols` [K, F, C] as `search` decides, and filter them. No gradient passes t.
@@ -38,19 +38,19 @@ def encode_perturbed(
     """
     if periods is not None:
         symbols /= column(2 * periods, symbols)
-    if factors.basis is not None:
-        symbols = matvec(factors.basis.inverse, symbols)
+    if factors.reduction is not None:
+        symbols = matvec(factors.reduction.inverse, symbols)
         turns = settle(tf.stop_gradient(tf.math.rint(symbols / tau)))
         symbols -= tau * turns
     symbols = _to_level_order(symbols, factors.order)
-    found = search(Rows(tf.stop_gradient(factors.lower)), tf.stop_gradient(symbols))
+    found = search(tf.stop_gradient(factors.lower), tf.stop_gradient(symbols))
     shifts = tf.stop_gradient(found.perturbation)
     v, power, interference = _filter(factors, materialize(symbols + tau * shifts))
     if periods is not None:
         interference *= column(periods, interference) ** 2
     shifts = _to_stream_order(shifts, factors.order)
-    if factors.basis is not None and factors.basis.transform is not None:
-        shifts = matvec(factors.basis.transform, shifts - turns)
+    if factors.reduction is not None and factors.reduction.transform is not None:
+        shifts = matvec(factors.reduction.transform, shifts - turns)
     return Encoded(v, power, interference, found._replace(perturbation=shifts))
 
 
@@ -74,8 +74,8 @@ def _filter(factors: Factors, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Te
     # H v - u = -alpha L^T L u, which unlike the difference itself loses no digits.
     residual = factors.alpha * matvec(factors.lower, w, transposed=True)
     residual = _to_stream_order(residual, factors.order)
-    if factors.basis is not None:
-        residual = matvec(factors.basis.inverse, residual, transposed=True)
+    if factors.reduction is not None:
+        residual = matvec(factors.reduction.inverse, residual, transposed=True)
     if factors.scales is not None:
         residual /= tf.square(factors.scales[:, None])
     interference = per_user(tf.square(residual))

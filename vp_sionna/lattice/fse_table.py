@@ -18,7 +18,7 @@ from vp_sionna.spec.qam import Qam
 
 def product_table(lower: tf.Tensor, qam: Qam, num_candidates: int) -> tf.Tensor:
     """A: L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
-    entries = tf.concat(tree.Rows(lower), 0)
+    entries = tf.concat([row[: k + 1, None] for k, row in enumerate(tf.unstack(lower))], 0)
     values = np.add.outer(qam.amplitudes, qam.tau * np.array(tree.candidates(num_candidates)))
     return materialize(entries * column(values, entries, rank=2))
 

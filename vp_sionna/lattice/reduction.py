@@ -8,7 +8,7 @@ L of the extended matrix times T^-T, so that matrix is factorised in place of th
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.factorization import Basis, Factors, factorize
+from vp_sionna.lattice.factorization import Factors, Reduction, factorize
 from vp_sionna.lattice.kernels.elementwise import dot_rows
 from vp_sionna.lattice.kernels.forms import materialize, settle
 from vp_sionna.lattice.lll import reduce_basis
@@ -20,8 +20,8 @@ def factorize_reduced(
 ) -> Factors:
     """As `factorize`. Pivoting orders the reduced basis, and no gradient passes T."""
     num_upper = channel.shape[0]
-    basis = _reduced_basis(channel, alpha, scales, pairs_stay_together=num_largest is None)
-    mix = basis.inverse if scales is None else basis.inverse / scales
+    reduction = _reduced_basis(channel, alpha, scales, pairs_stay_together=num_largest is None)
+    mix = reduction.inverse if scales is None else reduction.inverse / scales
     mix = materialize(tf.transpose(mix, [1, 0, 2]))  # [streams, reduced streams, C]
     is_loaded = alpha > 0  # The root has no gradient at 0.
     loading = tf.sqrt(tf.where(is_loaded, alpha, tf.ones_like(alpha))) * tf.cast(
@@ -30,12 +30,14 @@ def factorize_reduced(
     upper = dot_rows(tf.transpose(channel, [1, 0, 2])[:, :, None], mix[:, None])
     extended = materialize(tf.concat([materialize(upper), loading * mix], 0))
     reduced = factorize(extended, tf.zeros([], channel.dtype), num_largest)
-    return Factors(reduced.q1[:, :num_upper], reduced.lower, alpha, reduced.order, scales, basis)
+    return Factors(
+        reduced.q1[:, :num_upper], reduced.lower, alpha, reduced.order, scales, reduction
+    )
 
 
 def _reduced_basis(
     channel: tf.Tensor, alpha: tf.Tensor, scales: tf.Tensor | None, pairs_stay_together: bool
-) -> Basis:
+) -> Reduction:
     """T and its inverse in real form. The shortest vector comes last, as the search needs."""
     num_users = channel.shape[1] // 2
     # With each user's two axes side by side, the real L is that of the complex channel.
@@ -55,4 +57,4 @@ def _reduced_basis(
             tf.gather(transform, interleaved, axis=1),
             tf.gather(inverse, interleaved),
         )
-    return Basis(settle(tf.stop_gradient(transform)), settle(tf.stop_gradient(inverse)))
+    return Reduction(settle(tf.stop_gradient(transform)), settle(tf.stop_gradient(inverse)))

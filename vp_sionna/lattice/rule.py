@@ -30,7 +30,7 @@ class FactorRule(NamedTuple):
     user_gains: tuple[float, ...] | None = None
     periods: tuple[float, ...] | None = None
     """Each user's tau over the search's, where they differ."""
-    is_reduced: bool = False
+    reduction: str = "none"
 
     def amplitudes(self, channel_powers: tf.Tensor) -> tf.Tensor | None:
         """a_u, from each user's |h|^2; both are [..., U]. None stands for all ones."""
@@ -59,7 +59,7 @@ class FactorRule(NamedTuple):
         for scale in scales:
             product = scale if product is None else product * scale
         stream_scales = None if product is None else materialize(per_stream(product))
-        factors = factorize_reduced if self.is_reduced else factorize
+        factors = factorize_reduced if self.reduction == "lll" else factorize
         return factors(channel, alpha, self.num_largest, stream_scales)
 
 

@@ -4,21 +4,15 @@ A Schnorr-Euchner depth-first search, which takes one node of each vector per st
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import tree
-from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels import forms, loops
 from vp_sionna.lattice.kernels.elementwise import batch_numbers, column, dot_rows
 from vp_sionna.lattice.kernels.forms import settle
-
-# A few vectors need far more nodes than the rest. Whenever three quarters of the batch have
-# finished, the remainder moves to a narrower batch; shapes stay static, as XLA needs.
-_NARROWING = 4
-_NUM_NARROWINGS = 3
+from vp_sionna.lattice.tree import SearchResult, Tree, nth_nearest, visit
 
 
 class _State(NamedTuple):
@@ -34,33 +28,20 @@ class _State(NamedTuple):
     num_nodes: tf.Tensor
 
 
-def sphere_search(
-    lower: tf.Tensor,
-    symbols: tf.Tensor,
-    tau: float,
-    num_candidates: int | None,
-    max_nodes: int,
-    is_centred: bool = False,
-) -> tree.SearchResult:
+def sphere_search(tree: Tree, max_nodes: int) -> SearchResult:
     """Find the best t. The radius starts infinite and shrinks to each better leaf.
 
     A vector that reaches `max_nodes` keeps its best leaf so far and is marked as truncated.
-    `is_centred` is as for `fse_search`.
     """
-    num_levels = lower.shape[0]
-    table = _level_table(lower, symbols, tau)
-    zeros = forms.zeros(tf.reshape(symbols, [num_levels, -1]))
+    lower, symbols, tau, *_ = tree
+    zeros = forms.zeros(tf.reshape(symbols, [tree.num_levels, -1]))
     vector = batch_numbers(zeros[0])
     origin = forms.zeros(vector)
     start = _State(vector, origin, zeros, zeros, zeros, zeros, zeros[0] + np.inf, origin)
-    end = _finish(
-        start,
-        functools.partial(_step, table, num_candidates, is_centred, max_nodes),
-        max_nodes,
-        _NUM_NARROWINGS,
-    )
+    step = functools.partial(_step, tree, _level_table(lower, symbols, tau), max_nodes)
+    end = loops.while_busy(functools.partial(_is_busy, max_nodes), step, start)
     shape = tf.shape(symbols)
-    return tree.SearchResult(
+    return SearchResult(
         tf.ensure_shape(tf.reshape(end.best_shifts, shape), symbols.shape),
         tf.reshape(end.best_metric, shape[1:])[None],
         tf.reshape(end.num_nodes, shape[1:]),
@@ -88,42 +69,13 @@ def _level_table(lower: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
     return settle(tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2]))
 
 
-def _finish(
-    state: _State, step: Callable[[_State], _State], max_nodes: int, narrowings: int
-) -> _State:
-    def busy(state: _State) -> tf.Tensor:
-        return tf.cast((state.level >= 0) & (state.num_nodes < max_nodes), state.shifts.dtype)
-
-    size = state.vector.shape[0]
-    if size is None:
-        size = tf.size(state.vector)
-    width = (size + _NARROWING - 1) // _NARROWING if narrowings else 0
-    (state,) = tf.while_loop(
-        lambda state: tf.reduce_sum(busy(state)) > tf.cast(width, state.shifts.dtype),
-        lambda state: (step(state),),
-        (state,),
-    )
-    if not narrowings:
-        return state
-    lanes = tf.math.top_k(busy(state), width).indices
-    narrow = _State(*(tf.gather(field, lanes, axis=-1) for field in state))
-    narrow = _finish(narrow, step, max_nodes, narrowings - 1)
-    return _State(
-        *(
-            tf.transpose(
-                tf.tensor_scatter_nd_update(tf.transpose(old), lanes[:, None], tf.transpose(new))
-            )
-            for old, new in zip(state, narrow)
-        )
-    )
+def _is_busy(max_nodes: int, state: _State) -> tf.Tensor:
+    return (state.level >= 0) & (state.num_nodes < max_nodes)
 
 
-def _step(
-    table: tf.Tensor, num_candidates: int | None, is_centred: bool, max_nodes: int, state: _State
-) -> _State:
+def _step(tree: Tree, table: tf.Tensor, max_nodes: int, state: _State) -> _State:
     """Try the next child at each vector's level: descend if it is in the sphere, else go up."""
-    num_levels = state.shifts.shape[0]
-    busy = (state.level >= 0) & (state.num_nodes < max_nodes)
+    num_levels, busy = tree.num_levels, _is_busy(max_nodes, state)
     levels = column(range(num_levels), state.level, rank=2)
     here = tf.equal(levels, state.level) & busy
     below = tf.equal(levels, state.level + 1) & busy
@@ -132,10 +84,10 @@ def _step(
     row = tf.transpose(tf.gather(table, state.vector * num_levels + tf.maximum(state.level, 0)))
     ideal = settle(row[-2] + dot_rows(row[:-2], state.shifts))
     rank = settle(dot_rows(selector, state.children_tried))
-    shift = settle(tree.nth_nearest(ideal, rank, None if is_centred else num_candidates))
-    metric = settle(tree.visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
+    shift = settle(nth_nearest(ideal, rank, tree.bound))
+    metric = settle(visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
 
-    visited = busy if num_candidates is None else busy & (rank < num_candidates)
+    visited = busy if tree.num_candidates is None else busy & (rank < tree.num_candidates)
     inside = visited & (metric < state.best_metric)
     # A leaf's later siblings are worse, so a leaf is followed by a step up, too.
     is_leaf = inside & tf.equal(state.level, num_levels - 1)

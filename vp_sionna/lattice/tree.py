@@ -1,15 +1,12 @@
 """What the tree searches share. Each minimises |L (s + tau t)|^2 of eq. (8), first level first."""
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.lattice.kernels.elementwise import dot_rows, least_row, pick_row
-from vp_sionna.lattice.kernels.forms import materialize, settle
-
-_SHORTEST_LOOP = 8
+from vp_sionna.lattice.kernels.elementwise import least_row, pick_rows
+from vp_sionna.lattice.kernels.forms import materialize, settle, zeros
 
 
 class SearchResult(NamedTuple):
@@ -29,23 +26,53 @@ class Branches(NamedTuple):
     """B partial solutions."""
 
     path: Any
-    """s + tau t at each level so far, each [B, F, C]: a list, or within a loop one tensor."""
+    """s + tau t at each level so far, each [B, F, C]."""
     metrics: tf.Tensor
     """[B, F, C]"""
 
 
-class Level(NamedTuple):
-    """Level i of the tree: row i of L, and s_i."""
+class Tree(NamedTuple):
+    """What is searched, for F vectors on each of C channels."""
 
+    lower: tf.Tensor
+    """L, [K, K, C]."""
+    symbols: tf.Tensor
+    """s, [K, F, C]."""
+    tau: float
+    num_candidates: int | None
+    """T, the children of a node; None for all integers."""
+    reduction: str = "none"
+    """In a reduced basis t has no bound, and the T children lie around the ideal one."""
+
+    @property
+    def num_levels(self) -> int:
+        return self.lower.shape[0]
+
+    @property
+    def bound(self) -> int | None:
+        """T if t stays within the set of eq. (10), else None."""
+        return self.num_candidates if self.reduction == "none" else None
+
+    def root(self) -> Branches:
+        return Branches([], zeros(self.symbols[:1]))
+
+    def level(self, index: Any) -> "Level":
+        return Level(self, index, self.lower[index], self.symbols[index])
+
+    def best_shifts(self, leaves: Branches) -> tf.Tensor:
+        """t of the leaf with the least metric, [K, F, C]."""
+        winner = pick_rows(leaves.path, least_row(leaves.metrics))
+        return settle(tf.math.rint((winner - self.symbols) / self.tau))
+
+
+@dataclasses.dataclass
+class Level:
+    """Level i of a tree: row i of L [K, C], and s_i [F, C]."""
+
+    tree: Tree
     index: Any
     row: tf.Tensor
-    """[K, C]"""
     symbol: tf.Tensor
-    """[F, C]"""
-
-    @classmethod
-    def of(cls, lower: tf.Tensor, symbols: tf.Tensor, index: Any) -> "Level":
-        return cls(index, lower[index], symbols[index])
 
     @property
     def diagonal(self) -> tf.Tensor:
@@ -54,69 +81,22 @@ class Level(NamedTuple):
 
     def feedback(self, path: Any) -> tf.Tensor:
         """sum_j L_ij (s_j + tau t_j) over the levels j already decided, [B, F, C]."""
-        if not isinstance(path, list):
-            return materialize(dot_rows(self.row[: path.shape[0], None, None], path))
         terms = [entry * value for entry, value in zip(tf.unstack(self.row), path)]
         return materialize(sum(terms[1:], terms[0])) if terms else tf.zeros([], self.row.dtype)
 
+    def ideal(self, feedback: tf.Tensor) -> tf.Tensor:
+        """The real t_i that would add nothing to the metric."""
+        return (feedback / self.diagonal + self.symbol) * (-1 / self.tree.tau)
+
+    def children(self, parents: Branches, feedback: tf.Tensor, shifts: tf.Tensor) -> Branches:
+        """The child of each of `parents` whose t_i is in `shifts`."""
+        values = materialize(self.symbol + self.tree.tau * shifts)
+        metrics = visit(parents.metrics, feedback + self.diagonal * values)
+        return Branches(self.extended(parents.path, values), materialize(metrics))
+
     def extended(self, path: Any, values: tf.Tensor) -> Any:
         """`path` with this level's s + tau t."""
-        if isinstance(path, list):
-            return [*path, values]
-        return tf.tensor_scatter_nd_update(path, [[self.index]], values[None])
-
-
-def descend(
-    step: Callable[[Level, Branches], Branches],
-    branches: Branches,
-    lower: tf.Tensor,
-    symbols: tf.Tensor,
-    levels: range,
-) -> Branches:
-    """Apply `step`, which keeps the number of branches, at each of `levels`."""
-    for stage in forms.stages(levels, _SHORTEST_LOOP):
-        if len(stage) == 1:
-            branches = step(Level.of(lower, symbols, stage.start), branches)
-            continue
-
-        def at(offset: tf.Tensor, branches: Branches, start: int = stage.start) -> Branches:
-            index, row, symbol = Level.of(lower, symbols, start + offset)
-            return step(Level(index, materialize(row), materialize(symbol)), branches)
-
-        path = tf.stack(branches.path + [forms.zeros(branches.metrics)] * len(stage))
-        path, metrics = forms.loop(at, Branches(path, branches.metrics), len(stage))
-        branches = Branches(tf.unstack(path), metrics)
-    return branches
-
-
-def best_shifts(branches: Branches, symbols: tf.Tensor, tau: float) -> tf.Tensor:
-    """t of the leaf with the least metric, [K, F, C]."""
-    best = least_row(branches.metrics)
-    if forms.current() == "cpu":  # One kernel to compile, not one per level.
-        winner = pick_row(tf.stack(branches.path, 1), best)
-    else:
-        winner = tf.stack([pick_row(values, best) for values in branches.path])
-    return settle(tf.math.rint((winner - symbols) / tau))
-
-
-class Rows(list):
-    """L as `Precoder.search` gets it: row k up to its diagonal, [k + 1, 1, C]."""
-
-    def __init__(self, lower: tf.Tensor) -> None:
-        super().__init__(row[: k + 1] for k, row in enumerate(tf.unstack(lower[:, :, None])))
-        self.source = lower, tuple(map(id, self)), tuple(self)
-
-
-def matrix(rows: list[tf.Tensor]) -> tf.Tensor:
-    """L [K, K, C] from its rows, at no cost if they are unchanged `Rows`."""
-    if isinstance(rows, Rows) and rows.source[1] == tuple(map(id, rows)):
-        return rows.source[0]
-    return tf.stack([tf.pad(row[:, 0], [[0, len(rows) - row.shape[0]], [0, 0]]) for row in rows])
-
-
-def ideal_shift(carried: tf.Tensor, diagonal: tf.Tensor, s: tf.Tensor, tau: float) -> tf.Tensor:
-    """The real t_i that would add nothing to the metric."""
-    return (carried / diagonal + s) * (-1 / tau)
+        return [*path, values]
 
 
 def visit(metrics: tf.Tensor, residuals: tf.Tensor) -> tf.Tensor:

@@ -4,7 +4,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import keras
 import numpy as np
@@ -26,6 +26,15 @@ _PRECISIONS = {
 
 class LinkLayer(keras.layers.Layer):
     """A layer that takes Python numbers as arguments and never narrows its inputs unasked."""
+
+    _as_shipped: ClassVar[dict[str, Any]] = {}
+    """The public members of the nearest class of this package, before any patch."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if cls.__module__.startswith("vp_sionna."):
+            own = {name: getattr(cls, name) for name in vars(cls) if name[0] != "_"}
+            cls._as_shipped = {"__call__": cls.__call__, **cls._as_shipped, **own}
 
     def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
         super().__init__(autocast=False, **kwargs)
@@ -56,8 +65,18 @@ class LinkLayer(keras.layers.Layer):
                         f"self.{name}, or have its own get_config, to be saved or swept"
                     )
                 value = getattr(self, name)
+                if name in options.OPTIONS and tf.is_tensor(value):  # As while it is trained.
+                    value = options.check(name, np.asarray(value).tolist())
                 config[name] = tuple(value) if isinstance(value, tuple) else value
         return config
+
+    def _overridden(self) -> list[str]:
+        """The members that a subclass or a patch has replaced."""
+        return [
+            name
+            for name, member in self._as_shipped.items()
+            if name in vars(self) or getattr(type(self), name) != member
+        ]
 
     def _dtypes(self, *inputs: Any) -> tuple[tf.DType, tf.DType]:
         """The (complex, real) types to compute in."""

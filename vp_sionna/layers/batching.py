@@ -1,56 +1,11 @@
 """Between the user's leading axes and the lattice code's two: F vectors on each of C channels."""
 
 import functools
-import itertools
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-
-from vp_sionna.layers.inputs import Shape
-
-
-def broadcast_leading(shapes: dict[str, Shape], variances: tuple[str, ...]) -> Shape:
-    """The common shape of the named leading axes.
-
-    Sionna aligns a short `no` with the first axes in some blocks and the last in others, so the
-    `variances` must be single values or have every axis.
-    """
-    rank = max(map(len, shapes.values()))
-    for name in variances:
-        if len(shapes[name]) < rank and set(shapes[name]) - {1}:
-            raise ValueError(
-                f"{name} has shape {list(shapes[name])}, but there are {rank} leading axes; pass "
-                f"a scalar or give it all {rank}, such as {name}[:, None]"
-            )
-    try:
-        common = tf.TensorShape([])
-        for shape in shapes.values():
-            common = tf.broadcast_static_shape(common, tf.TensorShape(shape))
-    except ValueError:
-        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
-        raise ValueError(
-            f"the leading axes do not broadcast: {found}; give each the same size or size 1"
-        ) from None
-    _warn_of_shifted_batch(shapes, tuple(common))
-    return tuple(common)
-
-
-def _warn_of_shifted_batch(shapes: dict[str, Shape], common: Shape) -> None:
-    """Two inputs that begin with the same batch but differ in rank meet on the wrong axes."""
-    batched = {name: shape for name, shape in shapes.items() if shape and shape[0] != 1}
-    for (short, own), (long, other) in itertools.permutations(batched.items(), 2):
-        if len(own) < len(other) and own[0] == other[0]:
-            warnings.warn(
-                f"the leading axes of {short} {list(own)} and of {long} {list(other)} begin alike, "
-                f"but broadcasting aligns their ends and gives {list(common)}. If the first axis "
-                "is the batch of both, give them the same number of leading axes, as with "
-                f"keras.Input(()) for no; if that result is meant, pass {short}[None]",
-                stacklevel=2,
-            )
-            return
 
 
 class Batching:

@@ -7,8 +7,7 @@ import tensorflow as tf
 
 from vp_sionna.layers import constellation
 from vp_sionna.layers.base import LinkLayer, no_autograph, register
-from vp_sionna.layers.batching import broadcast_leading
-from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
+from vp_sionna.layers.inputs import broadcast_leading, complex_input, static_shape, variance_input
 from vp_sionna.receiving.demapping import bit_llrs, hard_bits
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import Qam, user_qams

@@ -7,8 +7,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.power import scale, through
 from vp_sionna.layers.base import RandomLayer, no_autograph, register
-from vp_sionna.layers.batching import broadcast_leading
-from vp_sionna.layers.inputs import Shape, complex_input, noise_axes, user_noise
+from vp_sionna.layers.inputs import Shape, broadcast_leading, complex_input, noise_axes, user_noise
 
 
 @register

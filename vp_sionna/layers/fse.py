@@ -6,10 +6,10 @@ import tensorflow as tf
 
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.fse_table import fse_table_search
-from vp_sionna.lattice.tree import SearchResult, matrix
+from vp_sionna.lattice.tree import SearchResult
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.spec import checks, options
+from vp_sionna.spec import checks
 
 
 @register
@@ -29,6 +29,8 @@ class FSEPrecoder(Precoder):
     30
     """
 
+    _short_name = "fse"
+
     def __init__(
         self,
         num_candidates: int = 3,
@@ -38,9 +40,9 @@ class FSEPrecoder(Precoder):
         **shared: Any,
     ) -> None:
         super().__init__(**shared)
-        self.num_candidates = checks.candidates(num_candidates)
-        self.num_full_levels = options.check("num_full_levels", num_full_levels)
-        self.mode = options.check("mode", mode)
+        self._set_own_options(
+            "fse", num_candidates=num_candidates, num_full_levels=num_full_levels, mode=mode
+        )
         checks.full_expansion(self.num_candidates, self.num_full_levels)
         if self.mode == "table" and self.reduction != "none":
             raise ValueError(
@@ -53,10 +55,12 @@ class FSEPrecoder(Precoder):
             )
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
-        size = self.num_candidates, self.num_full_levels
+        tree = self._tree(lower, symbols, self.num_candidates)
         if self.mode == "table":
-            return fse_table_search(matrix(lower), symbols, self.search_qam, *size)
-        return fse_search(matrix(lower), symbols, self.tau, *size, self.reduction == "lll")
+            return fse_table_search(
+                tree.lower, symbols, self.search_qam, self.num_candidates, self.num_full_levels
+            )
+        return fse_search(tree, self.num_full_levels)
 
     def num_largest_pivots(self) -> int:
         return self.num_full_levels

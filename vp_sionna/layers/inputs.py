@@ -1,10 +1,14 @@
 """Checks of the tensors that layers are called with."""
 
+import itertools
+import warnings
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
+
+from vp_sionna.spec import checks
 
 Shape = tuple[int | None, ...]
 
@@ -105,6 +109,73 @@ def user_noise(no: Any, user_no: Any, dtype: tf.DType) -> tf.Tensor:
     if user_no is None:
         return tf.expand_dims(variance_input("no", no, dtype), -1)
     return variance_input("user_no", user_no, dtype)
+
+
+def precoder_inputs(
+    precoder: Any, s: Any, h: Any, no: Any, user_no: Any, user_gains: Any
+) -> tuple[Any, Any, Shape]:
+    """s and h as tensors, and the leading axes of all inputs, if they suit `precoder`."""
+    s, h = complex_input("s", s, ("U",)), complex_input("h", h, ("U", "M"))
+    if s.shape[-1] != h.shape[-2]:
+        hint = "; h looks transposed" if s.shape[-1] == h.shape[-1] else ""
+        raise ValueError(
+            f"s {list(s.shape)} has {s.shape[-1]} users but h {list(h.shape)} has "
+            f"{h.shape[-2]}; pass s as [..., U] and h as [..., U, M]{hint}"
+        )
+    num_users, _ = checks.link_size(*h.shape[-2:])
+    precoder.check_users(num_users)
+    others = noise_axes(no, user_no, num_users)
+    if user_gains is not None:
+        others["user_gains"] = leading_of_per_user("user_gains", user_gains, num_users)
+    shapes = {"s": tuple(s.shape[:-1]), "h": tuple(h.shape[:-2]), **others}
+    leading = broadcast_leading(shapes, variances=tuple(others))
+    if precoder.normalization == "block" and not leading:
+        raise ValueError(
+            'normalization="block" averages over the last leading axis, and there is '
+            "none; pass s as [..., F, U]"
+        )
+    return s, h, leading
+
+
+def broadcast_leading(shapes: dict[str, Shape], variances: tuple[str, ...]) -> Shape:
+    """The common shape of the named leading axes.
+
+    Sionna aligns a short `no` with the first axes in some blocks and the last in others, so the
+    `variances` must be single values or have every axis.
+    """
+    rank = max(map(len, shapes.values()))
+    for name in variances:
+        if len(shapes[name]) < rank and set(shapes[name]) - {1}:
+            raise ValueError(
+                f"{name} has shape {list(shapes[name])}, but there are {rank} leading axes; pass "
+                f"a scalar or give it all {rank}, such as {name}[:, None]"
+            )
+    try:
+        common = tf.TensorShape([])
+        for shape in shapes.values():
+            common = tf.broadcast_static_shape(common, tf.TensorShape(shape))
+    except ValueError:
+        found = ", ".join(f"{name} {list(shape)}" for name, shape in shapes.items())
+        raise ValueError(
+            f"the leading axes do not broadcast: {found}; give each the same size or size 1"
+        ) from None
+    _warn_of_shifted_batch(shapes, tuple(common))
+    return tuple(common)
+
+
+def _warn_of_shifted_batch(shapes: dict[str, Shape], common: Shape) -> None:
+    """Two inputs that begin with the same batch but differ in rank meet on the wrong axes."""
+    batched = {name: shape for name, shape in shapes.items() if shape and shape[0] != 1}
+    for (short, own), (long, other) in itertools.permutations(batched.items(), 2):
+        if len(own) < len(other) and own[0] == other[0]:
+            warnings.warn(
+                f"the leading axes of {short} {list(own)} and of {long} {list(other)} begin alike, "
+                f"but broadcasting aligns their ends and gives {list(common)}. If the first axis "
+                "is the batch of both, give them the same number of leading axes, as with "
+                f"keras.Input(()) for no; if that result is meant, pass {short}[None]",
+                stacklevel=2,
+            )
+            return
 
 
 def _nan_unless(value: tf.Tensor, is_valid: Any) -> tf.Tensor:

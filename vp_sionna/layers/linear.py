@@ -15,13 +15,14 @@ class MMSEPrecoder(Precoder):
     """x = h^H (h h^H + alpha I)^-1 s / sqrt(gamma). See `Precoder` for shapes and options.
 
     gamma is the mean power over the data, so x has unit power on average. The receivers take no
-    modulo, and `ordering` and `reduction` have no effect.
+    modulo, and `ordering` and `reduction` have no effect, which a warning says.
 
     >>> x, gamma = MMSEPrecoder()([0.707 + 0.707j], [[1 + 0j]], 1.0)
     >>> round(float(gamma), 6)
     0.25
     """
 
+    _short_name = "mmse"
     modulo = False
 
     def encode_factored(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
@@ -32,6 +33,8 @@ class MMSEPrecoder(Precoder):
 class ZFPrecoder(MMSEPrecoder):
     """Channel inversion: `MMSEPrecoder` with alpha = 0, whatever `regularization` says."""
 
+    _short_name = "zf"
+
     def __init__(self, **shared: Any) -> None:
-        super().__init__(**shared)
+        super().__init__(**{"regularization": 0.0, **shared})
         self.regularization = 0.0

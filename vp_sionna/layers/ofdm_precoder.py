@@ -6,10 +6,14 @@ import keras
 import tensorflow as tf
 
 from vp_sionna.lattice.power import normalize, scale, squared, through
-from vp_sionna.layers import constellation
+from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
-from vp_sionna.layers.batching import broadcast_leading
-from vp_sionna.layers.inputs import complex_input, gain_input, leading_of_per_user
+from vp_sionna.layers.inputs import (
+    broadcast_leading,
+    complex_input,
+    gain_input,
+    leading_of_per_user,
+)
 from vp_sionna.layers.linear import MMSEPrecoder
 from vp_sionna.layers.ofdm_base import GridLayer
 from vp_sionna.layers.overrides import overridden_entries
@@ -94,10 +98,11 @@ class OFDMPrecoder(GridLayer):
         constellation.warn_of_foreign_symbols(s[:, :, :num_data], precoder.num_bits_per_symbol)
         if user_gains is not None:
             user_gains = gain_input("user_gains", user_gains, real_type)[..., None, :]
-        amplitudes = precoder.user_amplitudes(h, user_gains)
+        amplitudes = stages.user_amplitudes(precoder, h, user_gains)
         each = tf.ones_like(s, real_type) * (1.0 if amplitudes is None else amplitudes)
 
-        data = precoder.precode_unnormalized(
+        data = stages.precode_unnormalized(
+            precoder,
             s[:, :, :num_data],
             h[:, :, :num_data],
             noise,
@@ -113,11 +118,11 @@ class OFDMPrecoder(GridLayer):
                 tf.concat([v, pilots], 2),
                 tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2),
             )
-        power = precoder.per_block(power, 2)[..., None]
+        power = stages.per_block(precoder, power, 2)[..., None]
         interference, truncated = (
             tf.pad(values, [[0, 0], [0, 0], [0, len(layout.pilot_elements)], [0, 0]])
             for values in (
-                precoder.per_block(data.user_interference, 2),
+                stages.per_block(precoder, data.user_interference, 2),
                 tf.cast(data.truncated, real_type)[..., None],
             )
         )
@@ -152,7 +157,7 @@ class OFDMPrecoder(GridLayer):
         return keras.saving.serialize_keras_object(self.precoder)
 
     def _precode_pilots(self, pilots: tf.Tensor, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        v = self._pilot_filter.precode_unnormalized(pilots, h, noise, None).x
+        v = stages.precode_unnormalized(self._pilot_filter, pilots, h, noise, None).x
         if not self.precoder.modulo:
             return v
         # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
@@ -160,11 +165,13 @@ class OFDMPrecoder(GridLayer):
         # receivers that track their gain, and else on average.
         sent, heard = squared(pilots), tf.math.real(tf.math.conj(pilots) * through(h, v))
         boost = tf.math.divide_no_nan(*(tf.reduce_sum(x, 2, keepdims=True) for x in (sent, heard)))
-        if self.precoder.has_user_axis():
+        if stages.has_user_axis(self.precoder):
             boost = tf.minimum(
                 tf.abs(tf.math.divide_no_nan(sent, heard)), tf.maximum(boost, _MAX_PILOT_BOOST)
             )
-        return self._pilot_filter.precode_unnormalized(scale(pilots, boost), h, noise, None).x
+        return stages.precode_unnormalized(
+            self._pilot_filter, scale(pilots, boost), h, noise, None
+        ).x
 
     def _check_inputs(self, x: Any, h: Any, no: Any, user_gains: Any) -> tuple[Any, Any, bool]:
         x, h = complex_input("x", x, _X_AXES), complex_input("h", h, _H_AXES)
@@ -192,5 +199,5 @@ class OFDMPrecoder(GridLayer):
                 {"x": (*batch, layout.num_tx), "user_gains": leading}, ("user_gains",)
             )
         size = (batch[0] or 1) * layout.num_tx * len(layout.data_elements)
-        self.precoder.working_values(size, size, layout.num_streams, h.shape[4])
-        return x, h, is_per_antenna or self.precoder.has_user_axis(user_gains)
+        stages.working_values(self.precoder, size, size, layout.num_streams, h.shape[4])
+        return x, h, is_per_antenna or stages.has_user_axis(self.precoder, user_gains)

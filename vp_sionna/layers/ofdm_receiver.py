@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.power import scale, through
 from vp_sionna.lattice.real_form import wrap
-from vp_sionna.layers import constellation
+from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
 from vp_sionna.layers.ofdm_base import GridLayer
@@ -40,7 +40,7 @@ class OFDMModuloReceiver(GridLayer):
         super().__init__(resource_grid, stream_management, precoder, **kwargs)
         self._saved_precoder = keras.saving.serialize_keras_object(precoder)
         self._has_one_gain = precoder.normalization == "block"
-        self._tracks_gain = precoder.has_user_axis()
+        self._tracks_gain = stages.has_user_axis(precoder)
         self.num_bits_per_symbol, self.modulo = precoder.num_bits_per_symbol, precoder.modulo
 
     @no_autograph

@@ -5,7 +5,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna.layers.precoder import Precoder, Precoding
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.stages import Precoding
 
 
 def check_precoder(precoder: Any) -> Precoder:
@@ -21,13 +22,14 @@ def check_precoder(precoder: Any) -> Precoder:
     return precoder
 
 
+def is_built_in(precoder: Precoder) -> bool:
+    """Whether its class and options say all there is to know about a layer."""
+    return precoder._identity() is not None
+
+
 def overridden_entries(precoder: Precoder) -> list[str]:
     """The ways into `precoder` that run a user's code, and that its stages would bypass."""
-    return [
-        name
-        for name in ("__call__", "call", "precode")
-        if name in vars(precoder) or getattr(type(precoder), name) is not getattr(Precoder, name)
-    ]
+    return [name for name in precoder._overridden() if name in ("__call__", "call", "precode")]
 
 
 def precode_as_written(precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: Any) -> Precoding:

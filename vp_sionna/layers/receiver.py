@@ -9,9 +9,9 @@ from vp_sionna.lattice.power import scale
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.layers import constellation
 from vp_sionna.layers.base import LinkLayer, no_autograph, register
-from vp_sionna.layers.batching import broadcast_leading
 from vp_sionna.layers.inputs import (
     Shape,
+    broadcast_leading,
     complex_input,
     leading_of_per_user,
     noise_axes,

@@ -1,24 +1,19 @@
 """The sphere encoder."""
 
-import functools
 import warnings
 from typing import Any
 
 import tensorflow as tf
 
 from vp_sionna.lattice.sphere import sphere_search
-from vp_sionna.lattice.tree import SearchResult, matrix
+from vp_sionna.lattice.tree import SearchResult, Tree
 from vp_sionna.layers.base import register
+from vp_sionna.layers.graphs import is_op_by_op, with_free_axes
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.spec import checks, options
 
 
-@functools.lru_cache(32)
-def _traced_search(num_levels: int, dtype: tf.DType, *settings: Any) -> Any:
-    """Eager ops would take milliseconds per node."""
-    shapes = [num_levels, num_levels, None], [num_levels, None, None]
-    signature = [tf.TensorSpec(shape, dtype) for shape in shapes]
-    return tf.function(lambda *x: sphere_search(*x, *settings), signature, autograph=False)
+def _search(lower: tf.Tensor, symbols: tf.Tensor, settings: tuple, max_nodes: int) -> SearchResult:
+    return sphere_search(Tree(lower, symbols, *settings), max_nodes)
 
 
 @register
@@ -33,21 +28,22 @@ class SpherePrecoder(Precoder):
         max_nodes: the node budget of each vector.
     """
 
+    _short_name = "se"
+
     def __init__(
         self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **shared: Any
     ) -> None:
         super().__init__(**shared)
-        self.num_candidates = None if num_candidates is None else checks.candidates(num_candidates)
-        self.max_nodes = options.check("max_nodes", max_nodes)
+        self._set_own_options("se", num_candidates=num_candidates, max_nodes=max_nodes)
         self.num_truncated = self.add_weight(
             shape=(), initializer="zeros", dtype="int64", trainable=False, name="num_truncated"
         )
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
-        settings = self.tau, self.num_candidates, self.max_nodes, self.reduction == "lll"
-        if not tf.executing_eagerly() or tf.config.functions_run_eagerly():
-            return sphere_search(matrix(lower), symbols, *settings)
-        return _traced_search(len(lower), symbols.dtype, *settings)(matrix(lower), symbols)
+        tree = self._tree(lower, symbols, self.num_candidates)
+        # Eager ops would take milliseconds per node.
+        search = with_free_axes(_search, (2,), (1, 2)) if is_op_by_op() else _search
+        return search(tree.lower, symbols, settings=tree[2:], max_nodes=self.max_nodes)
 
     def note_truncated(self, truncated: tf.Tensor) -> None:
         count = tf.reduce_sum(tf.cast(truncated, tf.int64))

@@ -7,7 +7,8 @@ import tensorflow as tf
 from vp_sionna.environment import import_phy
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
-from vp_sionna.layers.precoder import Precoder, Precoding
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.stages import Precoding
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.spec import checks
 
@@ -31,8 +32,8 @@ class CodedDownlinkModel(DownlinkModel):
     def __init__(
         self,
         precoder: Precoder,
-        num_users: int = 4,
-        num_antennas: int = 4,
+        num_users: int | None = None,
+        num_antennas: int | None = None,
         *,
         k: int = 240,
         n: int = 480,

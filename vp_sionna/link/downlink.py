@@ -1,14 +1,22 @@
-"""The uncoded downlink, from Sionna's source, mapper, Rayleigh channel and noise."""
+"""The uncoded downlink, from Sionna's source, mapper and noise."""
 
+import base64
+import dataclasses
 import functools
+import io
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.channels import correlation
-from vp_sionna.channels.law import ChannelLaw
+from vp_sionna.channels.channel_set import ChannelSet
+from vp_sionna.channels.correlation import (
+    check_correlation,
+    correlation_config,
+    correlation_from_config,
+)
+from vp_sionna.channels.fading import Randomness, draw_fading
 from vp_sionna.environment import import_phy
 from vp_sionna.lattice.kernels.forms import tracing_for_xla
 from vp_sionna.lattice.power import through
@@ -17,10 +25,28 @@ from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.inputs import real_input
 from vp_sionna.layers.mapper import QAMMapper
 from vp_sionna.layers.overrides import check_precoder, precode_as_written
-from vp_sionna.layers.precoder import Precoder, Precoding
+from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.receiver import ModuloReceiver
+from vp_sionna.layers.stages import Precoding
 from vp_sionna.spec import checks
-from vp_sionna.spec.qam import user_qams
+from vp_sionna.spec.link import SETTINGS, Link, check_effect, show_settings
+
+_SETTINGS = [name for name in SETTINGS if name != "num_bits_per_symbol"]
+
+
+@dataclasses.dataclass
+class _SionnaRandomness(Randomness):
+    """From `sionna.phy.config.tf_rng`."""
+
+    rayleigh: Any
+    num_draws: Any
+
+    def white(self, stream: int, rows: int, columns: int) -> tf.Tensor:
+        return tf.reshape(self.rayleigh(self.num_draws), [self.num_draws, rows, columns])
+
+    def words(self, stream: int, size: int) -> tf.Tensor:
+        words = import_phy().config.tf_rng.uniform_full_int([size, self.num_draws], tf.int32)
+        return tf.ensure_shape(words, [size, None])
 
 
 @register
@@ -37,13 +63,8 @@ class DownlinkModel(keras.Model):
 
     Args:
         precoder: it also sets the constellation.
-        num_users: U.
-        num_antennas: M.
-        block_length: the vectors sent over each channel draw.
-        zeta_db: the CSI error, as for `CSIError`; None for perfect knowledge.
-        csi_per_user: set each user's CSI error against its own mean power.
-        spatial_corr: `PerUserCorrelation`, or a Sionna model such as `KroneckerModel`.
-        path_loss_db: each user's loss.
+        num_users: U; by default 4, or as many as `channels` has.
+        num_antennas: M, with the same default.
         precision: by default the precoder's, else `sionna.phy.config.precision`.
     """
 
@@ -53,26 +74,25 @@ class DownlinkModel(keras.Model):
     def __init__(
         self,
         precoder: Precoder,
-        num_users: int = 4,
-        num_antennas: int = 4,
+        num_users: int | None = None,
+        num_antennas: int | None = None,
         *,
-        block_length: int = 1,
-        zeta_db: float | None = None,
-        csi_per_user: bool = False,
-        spatial_corr: Any = None,
-        path_loss_db: Any = None,
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
+        given = {name: kwargs.pop(name) for name in _SETTINGS if name in kwargs}
         super().__init__(autocast=False, **kwargs)
         self.precoder = check_precoder(precoder)
-        self.num_users, self.num_antennas = checks.link_size(num_users, num_antennas)
-        self.block_length = checks.block_length(block_length, precoder.normalization)
-        self.zeta_db = None if zeta_db is None else checks.decibels("zeta_db", zeta_db)
-        self.csi_per_user = checks.flag("csi_per_user", csi_per_user)
-        self.path_loss_db, self.spatial_corr = checks.path_losses(path_loss_db), spatial_corr
-        precoder.check_users(self.num_users)
-        self.law.check()
+        size = None if given.get("channels") is not None else 4
+        for name, value in {"num_users": num_users, "num_antennas": num_antennas}.items():
+            given[name] = size if value is None else value
+        link = Link(**given)
+        check_effect([link])
+        check_correlation(link.spatial_corr, link.num_users, link.num_antennas)
+        checks.block_length(link.block_length, precoder.normalization)
+        precoder.check_users(link.num_users)
+        for name in _SETTINGS:
+            setattr(self, name, getattr(link, name))
 
         phy, bits = import_phy(), precoder.num_bits_per_symbol
         precision = chosen_precision(precision, kwargs.get("dtype"))
@@ -98,17 +118,15 @@ class DownlinkModel(keras.Model):
         self.built = True
 
     @property
-    def law(self) -> ChannelLaw:
-        """The channel and its CSI error, as the attributes stand now."""
-        path_loss_db = self.path_loss_db and tuple(self.path_loss_db)
-        size = self.num_users, self.num_antennas
-        return ChannelLaw(*size, self.zeta_db, self.csi_per_user, path_loss_db, self.spatial_corr)
+    def link(self) -> Link:
+        """As the attributes stand now."""
+        settings = {name: getattr(self, name) for name in _SETTINGS}
+        return Link(**settings, num_bits_per_symbol=self.precoder.num_bits_per_symbol)
 
     @property
     def bits_per_vector(self) -> float:
         """Information bits per channel use: the ratio of the SNR to Eb/N0."""
-        qams = user_qams(self.precoder.num_bits_per_symbol, self.num_users)
-        return sum(qam.num_bits_per_symbol for qam in qams)
+        return self.link.bits_per_vector
 
     @property
     def vectors_per_draw(self) -> int:
@@ -130,39 +148,36 @@ class DownlinkModel(keras.Model):
         return bits, self._guard(self._slicer(z, no_eff), z)
 
     def get_config(self) -> dict[str, Any]:
-        return {
-            **self._plain_arguments(),
-            "precoder": keras.saving.serialize_keras_object(self.precoder),
-            "spatial_corr": correlation.correlation_config(self.spatial_corr),
-        }
+        config = self._arguments() | {"spatial_corr": correlation_config(self.spatial_corr)}
+        if self.channels is not None:
+            config["channels"] = _packed(self.channels)
+        return config | {"precoder": keras.saving.serialize_keras_object(self.precoder)}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "DownlinkModel":
         objects = {
             "precoder": keras.saving.deserialize_keras_object(config["precoder"], custom_objects),
-            "spatial_corr": correlation.correlation_from_config(config["spatial_corr"]),
+            "spatial_corr": correlation_from_config(config["spatial_corr"]),
         }
+        if "channels" in config:
+            objects["channels"] = _unpacked(**config["channels"])
         return cls(**{**config, **objects})
 
     def __reduce__(self) -> Any:
         if not type(self).__module__.startswith("vp_sionna."):
             return super().__reduce__()
         # Keras would pickle by registered name, which a script's own precoder lacks on a worker.
-        arguments = {**self._plain_arguments(), "spatial_corr": self.spatial_corr}
-        return functools.partial(type(self), **arguments), (self.precoder,)
+        return functools.partial(type(self), **self._arguments()), (self.precoder,)
 
-    def _plain_arguments(self) -> dict[str, Any]:
-        return {
-            **{name: getattr(self, name) for name in ("name", "precision", *self.option_names)},
-            "csi_per_user": self.csi_per_user,
-            "path_loss_db": self.law.path_loss_db,
-        }
+    def _arguments(self) -> dict[str, Any]:
+        settings = {name: x for name, x in self.link.changed().items() if name in _SETTINGS}
+        return settings | {x: getattr(self, x) for x in ("name", "precision", *self.option_names)}
 
     def _transmit(
         self, bits: tf.Tensor, batch_size: tf.Tensor, ebno_db: tf.Tensor
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """From the bits to z and no_eff, with users and vectors in the order of the bits."""
-        users, antennas = self.num_users, self.num_antennas
+        users = self.num_users
         ebno_db, _ = real_input("ebno_db", ebno_db, "number")
         if ebno_db.shape.num_elements() not in (1, None):
             raise ValueError(
@@ -174,12 +189,11 @@ class DownlinkModel(keras.Model):
         s = tf.reshape(
             tf.transpose(self._mapper(bits), order), [num_blocks, self.block_length, users]
         )
-
-        def white() -> tf.Tensor:
-            return tf.reshape(self._rayleigh(num_blocks), [num_blocks, users, antennas])
-
-        h = self.law.channel(white())
-        known = h if self.zeta_db is None else self.law.estimate(h, white())
+        dtype = tf.complex128 if self.precision == "double" else tf.complex64
+        h, estimate, _ = draw_fading(
+            self.link, _SionnaRandomness(self._rayleigh, num_blocks), dtype
+        )
+        known = h if estimate is None else estimate
         sent = precode_as_written(self.precoder, s, known[:, None], no)
         y = tf.ensure_shape(self._noise(through(h[:, None], sent.x), no), s.shape)
         received = self._receiver(y, sent.gamma, no, self._known_interference(sent))
@@ -202,3 +216,17 @@ class DownlinkModel(keras.Model):
                 'channel needs regularization > 0 or precision="double"',
             )
         return tf.where(tf.math.is_nan(probe), tf.constant(np.nan, decided.dtype), decided)
+
+
+show_settings(DownlinkModel.__init__, DownlinkModel, _SETTINGS)
+
+
+def _packed(channels: ChannelSet) -> dict[str, str]:
+    file = io.BytesIO()
+    np.save(file, channels.h if channels.h_double is None else channels.h_double)
+    return {"npy": base64.b64encode(file.getvalue()).decode(), "source": channels.source}
+
+
+def _unpacked(npy: str, source: str) -> ChannelSet:
+    h = np.load(io.BytesIO(base64.b64decode(npy)))
+    return ChannelSet(h.astype(np.complex64), source, h if h.dtype == np.complex128 else None)

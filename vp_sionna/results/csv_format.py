@@ -2,7 +2,6 @@
 
 import csv
 import dataclasses
-import functools
 import io
 import math
 import re
@@ -10,21 +9,15 @@ import typing
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from vp_sionna.results import spreadsheet
-from vp_sionna.results.conflicts import swept_columns
-from vp_sionna.results.intervals import information_rate
-from vp_sionna.results.row import Row, format_needed
-from vp_sionna.results.settings import AXES, MODEL_CHANNEL
+from vp_sionna.results.intervals import estimate_of
+from vp_sionna.results.row import ENDS, FORMATS, Row, format_holding, used_columns
+from vp_sionna.results.settings import AXES, MODEL_CHANNEL, swept_columns
 
 _FIELDS = {field.name: field for field in dataclasses.fields(Row)}
-_NEWEST_FORMAT = max(field.metadata.get("format", 1) for field in _FIELDS.values())
-_RATES = [
-    f"{rate}{end}" for rate in ("ber", "counted_ber", "bler") for end in ("", "_low", "_high")
-]
-# What a reader looks for first. The other columns follow in the order of their fields.
-_FIRST_COLUMNS = ["precoder", "snr_db", *_RATES[:3], "bit_errors", "bits", "stop", "ebno_db"]
-_FIRST_COLUMNS += [*_RATES[3:], "rate", "rate_low", "rate_high"]
-_FIRST_COLUMNS += ["vectors", "contributors", "invalid_vectors", "truncated_vectors"]
+_NEWEST_FORMAT = 3
 # A spreadsheet would run these labels as formulas, or turn them into numbers or dates.
 _NEEDS_APOSTROPHE = re.compile(r"[-=+@'.\d]")
 _MISSING = ("", "nan", "na", "n/a", "#n/a")
@@ -32,16 +25,19 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a")
 
 def to_text(rows: list[Row]) -> str:
     """The file's text, in the first format that holds `rows`. Floats read back exactly."""
-    version = max([*map(format_needed, rows), 2 if swept_columns(map(vars, rows)) else 1])
-    columns = _columns(version)
+    used = set().union(*map(used_columns, rows))
+    version = max(format_holding(used), 2 if swept_columns(map(vars, rows)) else 1)
+    added = [name for name in _FIELDS if name in used and name not in FORMATS[2]]
+    columns = FORMATS.get(version) or [*FORMATS[2][:-1], *added, "added_columns", "format_version"]
+    of_the_file = {"added_columns": " ".join(added), "format_version": version}
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(columns)
     for row in rows:
-        cells = {name: getattr(row, name) for name in columns} | {"format_version": version}
+        cells = vars(row) | of_the_file
         if _NEEDS_APOSTROPHE.match(row.precoder):
             cells["precoder"] = f"'{row.precoder}"
-        writer.writerow("" if value != value else value for value in cells.values())
+        writer.writerow("" if cells[name] != cells[name] else cells[name] for name in columns)
     return text.getvalue()
 
 
@@ -64,12 +60,6 @@ def read_rows(path: Path) -> list[Row]:
     return list(rows.values())
 
 
-@functools.cache
-def _columns(version: int) -> list[str]:
-    names = dict.fromkeys([*_FIRST_COLUMNS, *_FIELDS])
-    return [name for name in names if _FIELDS[name].metadata.get("format", 1) <= version]
-
-
 def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
     def value(name: str) -> Any:
         if name not in cells:
@@ -89,7 +79,12 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
             f"line {line} is in format {cells['format_version']}, and this version reads formats 1 "
             f"to {_NEWEST_FORMAT}; upgrade vp-sionna"
         )
-    row = Row(**{name: value(name) for name in _columns(version)})
+    added = [] if version in FORMATS else cells.get("added_columns", "").split()
+    if version not in FORMATS and not added:
+        raise ValueError(f"line {line} has no value for added_columns; restore the cell")
+    if unknown := [name for name in added if name not in _FIELDS]:
+        raise ValueError(f"line {line} uses {unknown[0]!r}, which is new; upgrade vp-sionna")
+    row = Row(**{name: value(name) for name in [*FORMATS[min(version, 2)], *added]})
     if row.axis not in AXES:
         raise ValueError(f"line {line} has {row.axis!r} for axis; restore snr_db or ebno_db")
     missing = [name for name in AXES if getattr(row, name) is None]
@@ -99,8 +94,8 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
         raise ValueError(
             f"line {line} has bit_errors that do not suit its sampling; restore the cells"
         )
-    _check_rates(line, row)
-    _check_information_rate(line, row)
+    _check_ber(line, row)
+    _check_measures(line, row)
     return row
 
 
@@ -108,15 +103,15 @@ def _parse_cell(name: str, text: str, decimal_mark: str) -> Any:
     kinds = typing.get_args(_FIELDS[name].type) or (_FIELDS[name].type,)
     if str in kinds:
         return text.removeprefix("'")
-    if text.lower() in _MISSING and (name in _RATES or type(None) in kinds):
-        return math.nan if name in _RATES else None
+    if text.lower() in _MISSING and (_FIELDS[name].default is math.nan or type(None) in kinds):
+        return None if type(None) in kinds else math.nan
     number = spreadsheet.parse_number(text, decimal_mark)
     if int in kinds and not (number.is_integer() and number >= 0):
         raise ValueError(text)
     return int(number) if int in kinds else number
 
 
-def _check_rates(line: int, row: Row) -> None:
+def _check_ber(line: int, row: Row) -> None:
     """Catch a spreadsheet that showed a rate with two decimals and saved what it showed."""
     errors = row.expected_errors if row.estimator == "analytic" else row.tally.bit_errors
     if math.isnan(row.ber):
@@ -132,12 +127,12 @@ def _check_rates(line: int, row: Row) -> None:
         )
 
 
-def _check_information_rate(line: int, row: Row) -> None:
-    if row.with_rate == "yes" and row.draws and not row.invalid_vectors:
-        found = row.rate, row.rate_low, row.rate_high
-        for cell, exact in zip(found, information_rate(row.tally)):
-            if cell is None or not math.isclose(cell, exact, rel_tol=0.01):
+def _check_measures(line: int, row: Row) -> None:
+    for name in row.measures if row.draws and not row.invalid_vectors else ():
+        for end, exact in zip(ENDS, estimate_of(name, row.tally)):
+            cell = getattr(row, name + end)
+            if cell is None or not np.isclose(cell, exact, rtol=0.01, atol=0, equal_nan=True):
                 raise ValueError(
-                    f"line {line} has {cell} for a rate or its limit, where its sums give "
-                    f"{exact:g}; it was rounded or edited, so save it with all digits"
+                    f"line {line} has {cell} for {name + end}, where its sums give {exact:g}; it "
+                    "was rounded or edited, so save it with all digits"
                 )

@@ -1,11 +1,11 @@
-"""Error rates and the information rate, with their 95% intervals."""
+"""The measures' values and 95% intervals, and the rule that stops a point."""
 
 import math
 from typing import NamedTuple
 
 from scipy.special import gammaincinv
 
-from vp_sionna.results.tally import Tally
+from vp_sionna.spec.measures import MEASURES, Tally
 
 # With fewer effective draws than this behind the mean, the sample variance is not trusted.
 MIN_CONTRIBUTORS = 100
@@ -32,14 +32,14 @@ class Estimate(NamedTuple):
         return (self.high - self.low) / 2 / self.value
 
 
-def bit_error_rate(tally: Tally, estimator: str, floor_weight: float = 0.0) -> Estimate:
+def bit_error_rate(tally: Tally, method: str, floor_weight: float = 0.0) -> Estimate:
     """The BER from expected errors ("analytic" or "weighted") or from counted ones ("count").
 
     `floor_weight` is the weight of a nearly singular channel, for a search that can fail on one.
     """
-    if estimator == "count":
-        return _rate(tally, tally.bit_errors, tally.bit_errors_sq, tally.bits)
-    fourths = tally.expected_errors_4th if estimator == "weighted" else None
+    if method == "count":
+        return estimate_of("counted_ber", tally)
+    fourths = tally.expected_errors_4th if method == "weighted" else None
     sums = tally.expected_errors, tally.expected_errors_sq
     estimate = _rate(tally, *sums, tally.bits, fourths, floor_weight)
     least = MIN_CONTRIBUTORS if fourths is None else _MIN_WEIGHTED_CONTRIBUTORS
@@ -49,27 +49,23 @@ def bit_error_rate(tally: Tally, estimator: str, floor_weight: float = 0.0) -> E
     return estimate
 
 
-def block_error_rate(tally: Tally) -> Estimate:
-    """The counted BLER."""
-    return _rate(tally, tally.block_errors, tally.block_errors_sq, tally.blocks)
-
-
-def information_rate(tally: Tally) -> Estimate:
-    """The bits per user and channel use that bit-wise decoding of the LLRs achieves."""
-    lost = _rate(tally, tally.lost_bits, tally.lost_bits_sq, tally.bits)
-    if math.isnan(lost.high):
-        return lost
-    shares = tally.lost_bits / tally.bits, lost.high, lost.low
-    bits_per_symbol = tally.bits / tally.vectors / (tally.blocks / tally.draws)
-    value, low, high = (bits_per_symbol * max(1 - share, 0.0) for share in shares)
-    return Estimate(value, min(low, value), max(high, value))
+def estimate_of(name: str, tally: Tally) -> Estimate:
+    """The measure of that name, from plain draws."""
+    measure = MEASURES[name]
+    total, squares = getattr(tally, measure.sum), getattr(tally, f"{measure.sum}_sq")
+    trials = measure.trials(tally) if tally.draws else 0
+    share = _rate(tally, total, squares, trials)
+    if measure.value is None or math.isnan(share.high):
+        return share
+    values = [measure.value(x, tally) for x in (total / trials, share.low, share.high)]
+    return Estimate(values[0], min(values), max(values))
 
 
 def _rate(
     tally: Tally,
     errors: float,
     squares: float,
-    trials: int,
+    trials: float,
     fourths: float | None = None,
     floor_weight: float = 0.0,
 ) -> Estimate:
@@ -104,3 +100,33 @@ def _rate(
 
 def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
     return float(gammaincinv(mean**2 / variance, probability)) * variance / mean
+
+
+UNFINISHED = "unfinished"
+
+
+class StopRule(NamedTuple):
+    """A function of the tally alone, so a resumed point stops where an unbroken one would."""
+
+    method: str
+    rel_error: float
+    max_vectors: int
+    floor_weight: float = 0.0
+
+    def verdict(self, tally: Tally, progress: float | None = None) -> str:
+        """One of "invalid", "precision", "budget" and "unfinished". `progress` may be known."""
+        if tally.invalid_vectors:
+            return "invalid"
+        if (self.progress(tally) if progress is None else progress) >= 1:
+            return "precision"
+        return "budget" if tally.vectors >= self.max_vectors else UNFINISHED
+
+    def progress(self, tally: Tally) -> float:
+        """About what share of the draws that the target precision needs are in `tally`."""
+        estimate = bit_error_rate(tally, self.method, self.floor_weight)
+        if not estimate.value > 0:
+            return 0.0
+        if estimate.contributors < MIN_CONTRIBUTORS:
+            # The interval is widened until then, so judge it by the plain standard error.
+            return estimate.contributors * min(1 / MIN_CONTRIBUTORS, (self.rel_error / 1.96) ** 2)
+        return (self.rel_error / estimate.rel_error) ** 2

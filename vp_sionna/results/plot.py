@@ -11,32 +11,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from vp_sionna.results.curves import Series, axis_to_plot, split
 from vp_sionna.results.files import plot_path
 from vp_sionna.results.row import Row
-from vp_sionna.results.series import Series, axis_to_plot, split
-from vp_sionna.results.settings import AXES
-from vp_sionna.results.traits import trait_name
+from vp_sionna.results.settings import AXES, trait_name
 from vp_sionna.spec import checks
+from vp_sionna.spec.link import BY_COLUMN
+from vp_sionna.spec.measures import MEASURES, how_to_ask
 
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#007A59", "#A8487D", "#946400", "#555555")
 _MARKERS = "osD^v<x+>"
 _DASHES = ("-", "--", "-.", ":")
-_METRIC_TITLES = {
-    "ber": "Bit error rate",
-    "counted_ber": "Bit error rate",
-    "bler": "Block error rate",
-    "rate": "Rate (bits per user and channel use)",
-}
 _AXIS_TITLES = {
+    **{column: setting.title for column, setting in BY_COLUMN.items()},
     "snr_db": "SNR (dB)",
     "ebno_db": "$E_b/N_0$ (dB)",
-    "users": "Users",
-    "antennas": "Transmit antennas",
-    "bits_per_symbol": "Bits per symbol",
-    "block_length": "Vectors per channel",
-    "zeta_db": r"Channel over CSI error power, $\zeta$ (dB)",
-    "k_factor_db": "Rician factor $K$ (dB)",
-    "correlation": "Correlation of neighbouring antennas",
     "num_candidates": "Candidates $T$",
     "num_full_levels": "Fully expanded levels $p$",
     "num_survivors": "Survivors $M$",
@@ -48,7 +37,11 @@ _ARROW: dict[str, Any] = {
     "markersize": 7,
     "markeredgewidth": 0.3,
 }
-_CURVE, _BOUND = "vp-curve", "vp-bound"
+_CURVE, _BOUND, _UNRESOLVED = "vp-curve", "vp-bound", "vp-unresolved"
+_BOUNDS = {
+    _BOUND: ("no errors", _ARROW),
+    _UNRESOLVED: ("too few draws contribute", _ARROW | {"marker": r"$\Downarrow$"}),
+}
 
 
 def plot_rows(
@@ -61,7 +54,7 @@ def plot_rows(
     files: Sequence[str] = (),
 ) -> Figure:
     """Draw `rows` on `ax` or a new figure, and save it if given a `path`."""
-    checks.choice("metric", metric, _METRIC_TITLES)
+    checks.choice("metric", metric, MEASURES)
     target = None if path is None else plot_path(path)
     axis = _choose_axis(rows, ax, x)
     curves, shared = split(rows, axis, files)
@@ -71,10 +64,10 @@ def plot_rows(
         ax = Figure(figsize=(5.6, 4.4), layout="constrained").subplots()
     for curve in curves:
         _draw(ax, curve, metric, bounds)
-    ax.set_yscale("linear" if metric == "rate" else "log")
+    ax.set_yscale("linear" if MEASURES[metric].value else "log")
     ax.set_xlabel(_AXIS_TITLES.get(axis, axis))
     ax._vp_axis = axis  # The title may be changed before more curves are added.
-    ax.set_ylabel(_METRIC_TITLES[metric])
+    ax.set_ylabel(MEASURES[metric].title)
     if shared and not ax.get_title():
         ax.set_title(_literal(shared), fontsize=10)
     places = {float(place) for curve in curves for place in curve.places if place == place}
@@ -110,12 +103,9 @@ def _choose_axis(rows: list[Row], ax: Any, x: str | None) -> str:
 
 
 def _check_values(curves: list[Series], metric: str, axis: str) -> None:
-    if metric == "rate":
-        for curve in curves:
-            if any(row.with_rate == "no" for row in curve.rows):
-                raise ValueError(
-                    f"{curve.name!r} has no rate; sweep it with --rate (in Python, rate=True)"
-                )
+    for curve in curves:
+        if MEASURES[metric].is_optional and any(metric not in row.measures for row in curve.rows):
+            raise ValueError(f"{curve.name!r} has no {metric}; sweep it with {how_to_ask(metric)}")
     if not any(np.isfinite(curve.column(f"{metric}_high")).any() for curve in curves):
         raise ValueError(f"there is no valid point with a {metric} to plot; run the sweep first")
     if all(np.isnan(curve.places).all() for curve in curves):
@@ -151,7 +141,8 @@ def _draw(ax: Any, curve: Series, metric: str, bounds: bool) -> None:
     ax.errorbar(x, rate, spread, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
     is_bound = np.isnan(rate) & np.isfinite(high)
     if bounds and is_bound.any():
-        ax.plot(x[is_bound], high[is_bound], color=colour, alpha=0.7, gid=_BOUND, **_ARROW)
+        kind = _UNRESOLVED if curve.rows[0].sampling == "importance" else _BOUND
+        ax.plot(x[is_bound], high[is_bound], color=colour, alpha=0.7, gid=kind, **_BOUNDS[kind][1])
 
 
 def _add_legend(ax: Any, may_widen: bool) -> None:
@@ -160,9 +151,9 @@ def _add_legend(ax: Any, may_widen: bool) -> None:
         for line in ax.lines
         if line.get_gid() == _CURVE or not line.get_label().startswith("_")
     ]
-    if any(line.get_gid() == _BOUND for line in ax.lines):
-        arrow = Line2D([], [], color="0.3", **_ARROW)
-        entries.append((arrow, "no errors: 95% upper bound"))
+    for kind, (words, mark) in _BOUNDS.items():
+        if any(line.get_gid() == kind for line in ax.lines):
+            entries.append((Line2D([], [], color="0.3", **mark), f"{words}: 95% upper bound"))
     style = {"fontsize": 8, "handlelength": 3.2}
     if len(entries) <= _MAX_LEGEND_INSIDE or not may_widen:
         ax.legend(*zip(*entries), loc="best", **style)

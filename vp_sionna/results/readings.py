@@ -2,16 +2,22 @@
 
 import math
 import warnings
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 
-from vp_sionna.results.series import Series
+from vp_sionna.results.curves import Series
+from vp_sionna.results.row import ENDS
 from vp_sionna.spec import checks
+from vp_sionna.spec.measures import MEASURES, how_to_ask
 
 Reading = tuple[float, float, float]
 """(value, low, high) in dB. A limit beyond the swept range is infinite."""
+
+_COARSE_DB = 0.25
+# Per dB, the slope of a Gaussian tail grows by this share. No mean of such tails steepens faster.
+_STEEPENING = math.log(10) / 10
 
 
 class NotReached(ValueError):
@@ -23,31 +29,32 @@ class NotReached(ValueError):
 
 
 class Target(NamedTuple):
-    """A value of one of the columns `ber`, `bler` and `rate`."""
+    """A value of one of the measures."""
 
     metric: str
     value: float
 
     @classmethod
-    def of(cls, ber: float | None, bler: float | None, rate: float | None) -> "Target":
+    def of(cls, given: Mapping[str, Any]) -> "Target":
         """The one that is given; by default a BER of 1e-4."""
-        given = {"ber": ber, "bler": bler, "rate": rate}
-        targets = [cls(name, value) for name, value in given.items() if value is not None]
+        targets = [cls(name, given[name]) for name in MEASURES if given.get(name) is not None]
         if len(targets) > 1:
             raise ValueError(f"give one target, not {' and '.join(t.metric for t in targets)}")
         metric, value = targets[0] if targets else cls("ber", 1e-4)
-        return cls(metric, checks.number(metric, value, 1e-300, 10 if metric == "rate" else 1))
+        return cls(
+            metric, checks.number(metric, value, 1e-300, 10 if MEASURES[metric].value else 1)
+        )
 
     def __str__(self) -> str:
-        name = self.metric if self.metric == "rate" else self.metric.upper()
+        name = MEASURES[self.metric].heading
         if self.value >= 0.01:
             return f"{name} {self.value:g}"
         return f"{name} {np.format_float_scientific(self.value, trim='-', exp_digits=1)}"
 
     def shortfalls(self, series: Series) -> list[np.ndarray]:
         """How far the curve and its better and worse limit are from it, on the plot's scale."""
-        value, low, high = (series.column(self.metric + end) for end in ("", "_low", "_high"))
-        if self.metric == "rate":
+        value, low, high = (series.column(self.metric + end) for end in ENDS)
+        if MEASURES[self.metric].value:
             return [self.value - x for x in (value, high, low)]
         with np.errstate(divide="ignore"):
             return [np.log(x / self.value) for x in (value, low, high)]
@@ -56,7 +63,7 @@ class Target(NamedTuple):
 def required_snr(series: Series, target: Target) -> Reading:
     """Where the straight lines of the plot first pass `target`. Nothing is extrapolated.
 
-    The limits are where the curve's own limits pass, widened by the distance to a smooth curve.
+    The limits are where the curve's own limits pass, widened by how far it may bend.
     """
     places, (middle, better, worse) = series.places, target.shortfalls(series)
     (passed,) = np.nonzero(middle <= 0)
@@ -70,12 +77,36 @@ def required_snr(series: Series, target: Target) -> Reading:
             stacklevel=3,
         )
     value, low, high = (_first_zero(places, x) for x in (middle, better, worse))
-    is_known = np.isfinite(middle)
-    bend = 0.0
-    if is_known.sum() > 2:
-        smooth = PchipInterpolator(places[is_known], middle[is_known]).roots(extrapolate=False)
-        bend = float(min(smooth[np.isfinite(smooth)] - value, key=abs, default=0))
-    return value, low + min(bend, 0), high + max(bend, 0)
+    earlier, later = _bend(places, middle, passed[0], value) if middle[passed[0]] else (0, 0)
+    if max(earlier, later) > _COARSE_DB:
+        warnings.warn(
+            f"{series.name!r} passes {target} between {places[passed[0] - 1]:g} and "
+            f"{places[passed[0]]:g} dB, and so coarse a grid leaves the SNR open by "
+            f"{earlier + later:.1f} dB; add points around {value:.1f} dB",
+            stacklevel=3,
+        )
+    return value, low - earlier, high + later
+
+
+def _bend(places: np.ndarray, shortfalls: np.ndarray, after: int, value: float) -> list[float]:
+    """How much earlier and later than `value` the curve may pass 0, just before point `after`.
+
+    A curve that bends one way lies between its own line and those of its neighbours, continued.
+    """
+    start, stop = places[after - 1], places[after]
+    shifts = []
+    for near, far, if_flat in (after - 1, after - 2, stop), (after, after + 1, start):
+        if 0 <= far < len(places) and np.isfinite(shortfalls[far]):
+            slope = (shortfalls[far] - shortfalls[near]) / (places[far] - places[near])
+            crossing = places[near] - shortfalls[near] / slope if slope < 0 else if_flat
+            shifts.append(crossing - value)
+    if len(shifts) < 2:  # It may also turn on the side that cannot be seen.
+        unseen = _STEEPENING * (value - start) * (stop - value) / 2
+        reach = max(abs(shifts[0]), unseen) if shifts else math.inf
+        shifts = [-reach, reach]
+    elif shifts[0] * shifts[1] > 0:
+        shifts = [min(shifts, key=abs)]
+    return np.clip([-min(shifts), max(shifts)], 0, [value - start, stop - value]).tolist()
 
 
 def difference(a: Reading, b: Reading) -> Reading:
@@ -105,8 +136,9 @@ def _why_not(
     """The reason with its mend, and the same for a table's cell."""
     places, metric = series.places, target.metric
     if np.isnan(worse).all():
-        mends = {"rate": "sweep it with --rate", "bler": "sweep it with plain sampling"}
-        return f"has no {metric}; {mends.get(metric, 'see the column stop')}", "unknown"
+        mend = "see the column stop" if metric == "ber" else "sweep it with plain sampling"
+        mend = f"sweep it with {how_to_ask(metric)}" if MEASURES[metric].is_optional else mend
+        return f"has no {metric}; {mend}", "unknown"
     if middle[0] <= 0 or worse[0] <= 0:
         reason = f"is past {target} at its first point, {places[0]:g} dB; sweep lower SNRs"
         return reason, f"below {places[0]:g}"

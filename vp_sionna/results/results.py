@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from vp_sionna.results import csv_format, files, traits
-from vp_sionna.results.conflicts import first_conflict, swept_columns
+from vp_sionna.results import csv_format, files, readings
+from vp_sionna.results.curves import split, swept_axis
 from vp_sionna.results.row import Row, in_order
-from vp_sionna.results.series import split, swept_axis
-from vp_sionna.results.settings import AXES
-from vp_sionna.results.table import as_table
+from vp_sionna.results.settings import AXES, first_conflict, select, swept_columns
+from vp_sionna.results.tables import as_table
 from vp_sionna.spec import checks
+from vp_sionna.spec.measures import MEASURES
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +46,7 @@ class Results:
 
     def select(self, **settings: Any) -> "Results":
         """The rows with these settings, such as `num_users=4`, `snr_db=[10, 20]` or `T=3`."""
-        return Results(traits.select(self.rows, settings))
+        return Results(select(self.rows, settings))
 
     def curve(self, label: str, **settings: Any) -> dict[str, np.ndarray]:
         """Each column of one curve as an array, by rising SNR.
@@ -84,11 +84,13 @@ class Results:
             bler: a target in place of `ber`.
             rate: a target in place of `ber`, in bits per user and channel use.
             axis: "snr_db", or "ebno_db" for the answer as Eb/N0.
-            **settings: one of several links, as for `select`.
+            **settings: one of several links, as for `select`, or another measure's target, such as
+                `ser=1e-3`.
         """
-        from vp_sionna.results import readings  # SciPy's interpolation is slow to import.
-
-        target, rows = readings.Target.of(ber, bler, rate), self._rows_of(label, settings)
+        target = readings.Target.of({"ber": ber, "bler": bler, "rate": rate, **settings})
+        rows = self._rows_of(
+            label, {name: x for name, x in settings.items() if name not in MEASURES}
+        )
         _check_one_link(label, rows)
         curve, *others = split(rows, checks.choice("axis", axis, AXES))[0]
         if others:
@@ -119,10 +121,10 @@ class Results:
         Args:
             path: a .png, .pdf or .svg file to write.
             ax: axes to add the curves to; by default those of a new figure.
-            metric: "ber", "counted_ber", "bler" or "rate".
+            metric: "ber", "counted_ber", "bler", or a measure that was asked for.
             x: "snr_db", "ebno_db", a link setting such as "num_users", or an option such as "T".
                 By default the axis that `ax` has, else the one swept.
-            bounds: mark the upper bound of each point without errors.
+            bounds: mark the upper bound of each point that has no value.
         """
         from vp_sionna.results.plot import plot_rows  # Matplotlib is slow to import.
 
@@ -140,7 +142,7 @@ class Results:
     def _rows_of(self, label: str, settings: dict[str, Any]) -> list[Row]:
         if label not in self.labels:
             raise KeyError(f"there is no curve {label!r}; the curves are {self.labels}")
-        return traits.select(in_order(row for row in self.rows if row.precoder == label), settings)
+        return select(in_order(row for row in self.rows if row.precoder == label), settings)
 
 
 def _check_one_link(label: str, rows: list[Row]) -> None:

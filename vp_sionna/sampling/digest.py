@@ -4,8 +4,6 @@ import functools
 import graphlib
 import hashlib
 import inspect
-import re
-import warnings
 from typing import Any
 
 import keras
@@ -13,30 +11,12 @@ import numpy as np
 import tensorflow as tf
 
 import vp_sionna
-from vp_sionna.channels.law import ChannelLaw
-from vp_sionna.layers.overrides import precode_as_written
-from vp_sionna.spec import names
+from vp_sionna.spec.names import Definition
 
 # These hold counters that depend on what else the process has built.
 _UNSTABLE_ATTRIBUTES = {"shared_name", "container", "debug_name", "token", "seed", "seed2"}
-_DIGEST = re.compile(r"( [0-9a-f]{16}(?P<stamp>@\S+)?)?$")
-
-
-def precoder_definition(precoder: Any, law: ChannelLaw, block_length: int) -> str:
-    """The class and options of a precoder and, for a user's own, a digest of what it computes."""
-    if names.is_built_in(precoder):
-        return names.definition(precoder)
-    shapes = [2, block_length, law.num_users], [2, 1, law.num_users, law.num_antennas]
-    inputs = [*(tf.TensorSpec(shape, tf.complex64) for shape in shapes), tf.TensorSpec([])]
-    function = tf.function(lambda *x: precode_as_written(precoder, *x)[:2], autograph=False)
-    step = function.get_concrete_function(*inputs)
-    if draws_globally(step) or any(map(is_generator, step.variables)):
-        warnings.warn(
-            f"{type(precoder).__name__} draws random numbers, which the sweep cannot seed, so its "
-            "counts are not reproducible; use tf.random.stateless_uniform and the like",
-            stacklevel=1,
-        )
-    return f"{names.definition(precoder)} {digest_of(step, step.variables)}"
+_MAX_DEPTH = 8
+_LIBRARIES = ("tensorflow", "keras", "numpy", "scipy", "builtins")
 
 
 def digest_of(step: Any, variables: Any) -> str:
@@ -56,9 +36,9 @@ def digest_of(step: Any, variables: Any) -> str:
 
 def is_incomparable(saved: str, current: str) -> bool:
     """Whether two definitions differ only in digests that other versions made, or never made."""
-    old, new = (next(_DIGEST.finditer(text)) for text in (saved, current))
-    has_same_stem = saved[: old.start()] == current[: new.start()]
-    return has_same_stem and new["stamp"] is not None and old["stamp"] != new["stamp"]
+    old, new = (Definition.read(text).digest for text in (saved, current))
+    has_same_stem = saved.removesuffix(old) == current.removesuffix(new)
+    return has_same_stem and "@" in new and old.partition("@")[2] != new.partition("@")[2]
 
 
 def draws_globally(step: Any) -> bool:
@@ -108,10 +88,6 @@ def _graph_digest(graph: Any) -> bytes:
 
 def _hash(parts: list[bytes]) -> bytes:
     return hashlib.sha256(b"|".join(parts)).digest()
-
-
-_MAX_DEPTH = 8
-_LIBRARIES = ("tensorflow", "keras", "numpy", "scipy", "builtins")
 
 
 def is_generator(variable: Any) -> bool:

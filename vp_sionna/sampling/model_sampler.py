@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.environment import import_phy
-from vp_sionna.results.tally import Tally
+from vp_sionna.layers.graphs import shared_graphs
 from vp_sionna.sampling.digest import (
     digest_of,
     draws_globally,
@@ -23,12 +23,11 @@ from vp_sionna.sampling.digest import (
 )
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler, packed_sums
-from vp_sionna.sampling.step_cache import StepCache
+from vp_sionna.spec.measures import Tally
 
 _TRUNCATED = np.array(Tally(truncated_vectors=1), float)
 # Sionna's generator and precision, and the TF32 switch, belong to the whole process.
 _process_turn = threading.Lock()
-_counting_steps = StepCache()
 
 
 class ModelSampler(Sampler):
@@ -78,8 +77,7 @@ class ModelSampler(Sampler):
                 before = sum(map(int, counters))
                 sent, decided = self._run(piece, point)
                 truncated = sum(map(int, counters)) - before
-            key = per_draw, tuple(sent.shape)
-            counted = _counting_steps.run(key, count, False, sent, decided, piece.mask())
+            counted = shared_graphs.run((_count, per_draw), count, sent, decided, piece.mask())
             sums.append(counted + truncated * _TRUNCATED)
         return sums
 

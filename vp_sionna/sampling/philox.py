@@ -5,12 +5,13 @@ as easy as 1, 2, 3"). XLA's own generator makes other words from the same key, s
 rounds are written out, which also yields them with the batch last.
 """
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.channels.fading import Randomness
 from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.kernels.elementwise import sin_of_turns
 
@@ -23,21 +24,21 @@ _LOW_WORD = 2**32 - 1
 _MANTISSA = 2**23
 
 
-class Streams(NamedTuple):
-    """The draws from `first` on. Each method returns [size, num_draws]."""
+@dataclasses.dataclass
+class Streams(Randomness):
+    """The draws from `first` on."""
 
     seed: tf.Tensor
     first: tf.Tensor
     num_draws: int
 
     def words(self, stream: int, size: int) -> tf.Tensor:
-        """Uniform int32."""
         if forms.tracing_for_xla():
             return self._written_out(stream, _counts(size))[:size]
         return self._from_kernel(tf.raw_ops.StatelessRandomUniformFullIntV2, tf.int32, stream, size)
 
     def normal_pairs(self, stream: int, size: int) -> tuple[tf.Tensor, tf.Tensor]:
-        """Two arrays of N(0, 1) in float32, by the Box-Muller transform."""
+        """Two arrays [size, C] of N(0, 1) in float32, by the Box-Muller transform."""
         if not forms.tracing_for_xla():
             normals = self._from_kernel(
                 tf.raw_ops.StatelessRandomNormalV2, tf.float32, stream, 2 * size
@@ -49,15 +50,10 @@ class Streams(NamedTuple):
         radius = forms.materialize(tf.sqrt(-2 * tf.math.log(tf.maximum(u, 1e-7))))
         return radius * sin_of_turns(turns), radius * sin_of_turns(turns + 0.25)
 
-    def indices(self, stream: int, limits: Any, size: int = 1) -> tf.Tensor:
-        """int64 below `limits`, which is one number or [size, num_draws]."""
-        words = tf.cast(self.words(stream, 2 * size), tf.int64) % 2**32
-        low, high = words[0::2], words[1::2]
-        return ((high % limits) * (2**32 % limits) + low) % limits
-
-    def uniforms(self, stream: int, size: int) -> tf.Tensor:
-        """float64 in [0, 1)."""
-        return tf.cast(self.words(stream, size), tf.float64) / 2**32 + 0.5
+    def white(self, stream: int, rows: int, columns: int) -> tf.Tensor:
+        parts = self.normal_pairs(stream, rows * columns)
+        entries = tf.complex(*(forms.materialize(part * 0.5**0.5) for part in parts))
+        return tf.transpose(tf.reshape(entries, [rows, columns, self.num_draws]), [2, 0, 1])
 
     def _from_kernel(self, op: Callable, dtype: tf.DType, stream: int, size: int) -> tf.Tensor:
         counter = tf.stack([self.first * _counts(size), tf.constant(stream, tf.int64)])

@@ -31,5 +31,6 @@ class SamplePoint(NamedTuple):
 
     curve: int
     snr: Snr
+    precision: str = "single"
     proposal: str = ""
     """The law of its channels under importance sampling."""

@@ -11,30 +11,43 @@ import tensorflow as tf
 
 from vp_sionna.channels.correlation import is_foreign
 from vp_sionna.lattice.kernels import forms
-from vp_sionna.layers.eager import graph_turn
+from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.layers import stages
+from vp_sionna.layers.graphs import GraphCache, graph_turn, shared_graphs
 from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.sampling import sending
-from vp_sionna.sampling.digest import precoder_definition
-from vp_sionna.sampling.draws import Draws, Link, draw
+from vp_sionna.sampling.draws import Draws, draw
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler
 from vp_sionna.sampling.scoring import Transmission, score
-from vp_sionna.sampling.step_cache import StepCache, shared_steps
-from vp_sionna.spec import names
+from vp_sionna.sampling.vetting import precoder_definition
+from vp_sionna.spec.link import Link
+from vp_sionna.spec.measures import MEASURES
 
 _CPU_PIECE_VALUES, _GPU_PIECE_VALUES = 2**23, 2**27
 _COMPILING_THREADS = 3
 # Up to this many channel entries, compiling the drawing would take longer than it saves.
-_UNCOMPILED_ENTRIES = 2**23
+UNCOMPILED_ENTRIES = 2**23
 
 
 class Curve(NamedTuple):
-    """A precoder as a sweep runs it."""
+    """A precoder as a sweep runs it. Options that are variables count with their value now."""
 
     precoder: Precoder
-    precision: str
     definition: str
+    rule: FactorRule
+    identity: tuple | None
+    """Set if other sweeps can share its graphs."""
+    is_staged: bool
+    """False for a precoder that must run as a whole."""
+
+    @classmethod
+    def of(cls, precoder: Precoder, definition: str) -> "Curve":
+        rule = stages.factor_rule(precoder)
+        values = {x: float(getattr(rule, x)) for x in ("regularization", "csi_error_variance")}
+        rule, is_staged = rule._replace(**values), not overridden_entries(precoder)  # type: ignore[arg-type]
+        return cls(precoder, definition, rule, precoder._identity(), is_staged)
 
 
 class PrecoderSampler(Sampler):
@@ -44,38 +57,32 @@ class PrecoderSampler(Sampler):
         self,
         curves: list[Curve],
         link: Link,
-        estimator: str,
-        with_rate: bool,
+        measures: tuple[str, ...],
         seed: int,
         on_gpu: bool,
         batch_size: int,
         mode: str,
     ) -> None:
-        self._arguments = curves, link, estimator, with_rate, seed, on_gpu, batch_size, mode
-        size = link.law.num_users, link.law.num_antennas
-        per_draw = max(c.precoder.working_values(link.block_length, 1, *size) for c in curves)
-        per_draw += 4 * link.law.num_antennas * link.block_length
-        if with_rate:  # The demapper weighs each amplitude.
+        self._arguments = link, measures, seed, on_gpu, batch_size, mode
+        self._curves, self._link, self._measures, self._seed = curves, link, measures, seed
+        self._with_llrs = any(MEASURES[name].needs_llrs for name in measures)
+        size = link.block_length, 1, link.num_users, link.num_antennas
+        per_draw = max(stages.working_values(curve.precoder, *size) for curve in curves)
+        per_draw += 4 * link.num_antennas * link.block_length
+        if self._with_llrs:  # The demapper weighs each amplitude.
             per_draw += 8 * sum(qam.size for qam in link.qams) * link.block_length
         budget = _GPU_PIECE_VALUES if on_gpu else _CPU_PIECE_VALUES
         super().__init__(batch_size, max(1, budget // per_draw), mode)
-        self._curves, self._link, self._estimator = curves, link, estimator
-        self._seed, self._with_rate, self._own_steps = seed, with_rate, StepCache()
-        self._compiled: set[tuple[int, int]] = set()
-        self._compiling = threading.Lock()
-        self._is_built_in = [names.is_built_in(curve.precoder) for curve in curves]
-        # None for a precoder that must run as a whole.
-        self._rules = [
-            None if overridden_entries(c.precoder) else c.precoder.factor_rule for c in curves
-        ]
+        self._own_graphs, self._compiling = GraphCache(), threading.Lock()
+        self._compiled: set[tuple] = set()
 
     def __reduce__(self) -> Any:
-        return _unpack, (type(self), *self._arguments)
+        return _unpack, (type(self), [curve[:2] for curve in self._curves], *self._arguments)
 
     def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
         self._compile(piece, points)
         with self._turn():
-            return self._evaluate(piece, points)
+            return self._evaluate(self._runner(), piece, points)
 
     def _turn(self) -> Any:
         return contextlib.nullcontext() if self.mode == "xla" else graph_turn
@@ -83,99 +90,99 @@ class PrecoderSampler(Sampler):
     def _compile(self, piece: Piece, points: list[SamplePoint]) -> None:
         """Compile the steps of curves that are new, side by side."""
         with self._compiling:
-            new = {(point.curve, piece.size): point for point in points if self.mode == "xla"}
+            new = {(x.curve, x.precision, piece.size): x for x in points if self.mode == "xla"}
             if new := {key: point for key, point in new.items() if key not in self._compiled}:
                 with ThreadPoolExecutor(_COMPILING_THREADS) as compiler:
-                    self._evaluate(piece, list(new.values()), compiler)
+                    self._evaluate(self._runner(compiler), piece, list(new.values()))
                 self._compiled.update(new)
 
-    def _evaluate(
-        self, piece: Piece, points: list[SamplePoint], compiler: Executor | None = None
-    ) -> list[tf.Tensor]:
-        run, mask, qams = self._runner(piece, compiler), piece.mask(), self._link.qams
+    def _evaluate(self, run: Callable, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
         groups: dict[tuple, list[SamplePoint]] = {}  # Those that share their factors.
         for point in points:
-            sharing = self._curves[point.curve].precision, point.snr.no, self._rules[point.curve]
-            groups.setdefault(sharing, []).append(point)
-        drawn = {key: self._draw(run, piece, key) for key in {sharing[0] for sharing in groups}}
-        sums = {}
+            curve = self._curves[point.curve]
+            groups.setdefault(
+                (point.precision, point.snr.no, curve.is_staged and curve.rule), []
+            ).append(point)
+        drawn = {x: self._draw(run, piece, draw, self._link, x) for x in {key[0] for key in groups}}
+        sums, mask, qams = {}, piece.mask(), self._link.qams
         for (precision, variance, _), members in groups.items():
             no, draws = tf.constant(variance, tf.float64), drawn[precision]
             factored = self._factored(run, members[0].curve, draws, no)
             for point in members:
                 sent = self._send(run, point.curve, draws.cells, *factored)
-                if self._with_rate and draws.error_variance is not None:
-                    sent = sending.with_csi_error(sent, draws.error_variance)
-                modulo = self._curves[point.curve].precoder.modulo
-                step = functools.partial(score, qams=qams, modulo=modulo, estimator=self._estimator)
-                key = modulo, self._estimator, precision, *sent.shapes
-                sums[point] = run(step, key, draws.for_receivers(), sent, no, mask)
+                settings = qams, self._curves[point.curve].precoder.modulo, self._measures
+                sums[point] = run(score, settings, self._for_receivers(draws), sent, no, mask)
         return [sums[point] for point in points]
 
-    def _runner(self, piece: Piece, compiler: Executor | None = None) -> Callable:
-        """Runs a step on `piece`, or with a `compiler` only starts to compile it."""
-        link, form = self._link, forms.for_xla() if self.mode == "xla" else "plain"
-        shapes = piece.size, link.law.num_antennas, link.block_length, tuple(link.qams)
+    def _runner(self, compiler: Executor | None = None) -> Callable:
+        """Runs `step(*settings, *tensors)`, or with a `compiler` only starts to compile it.
+
+        The settings are the graph's key, so none can be forgotten. A graph that holds a user's
+        object, which may change, is not shared with later sweeps.
+        """
+        form = forms.for_xla() if self.mode == "xla" else None
 
         def run(
-            step: Callable, key: Any, *inputs: Any, shared: bool = True, xla: bool = True
+            step: Callable,
+            settings: tuple,
+            *tensors: Any,
+            key: Any = None,
+            shared: bool = True,
+            xla: bool = True,
         ) -> Any:
-            steps, xla = shared_steps if shared else self._own_steps, xla and form != "plain"
-            return steps.run((key, shapes, form, xla), step, xla, *inputs, compiler=compiler)
+            return (shared_graphs if shared else self._own_graphs).run(
+                (step, key or settings, form),
+                functools.partial(step, *settings),
+                *tensors,
+                xla=xla and form is not None,
+                compiler=compiler,
+            )
 
         return run
 
-    def _position(self, piece: Piece) -> list[tf.Tensor]:
-        return [tf.constant(number, tf.int64) for number in (self._seed, piece.first)]
-
-    def _compiles_drawing(self, piece: Piece) -> bool:
-        law = self._link.law
-        is_late = piece.first * law.num_users * law.num_antennas >= _UNCOMPILED_ENTRIES
-        return is_late and not is_foreign(law.spatial_corr)
-
-    def _draw(self, run: Callable, piece: Piece, precision: str) -> Draws:
-        law = self._link.law
+    def _draw(
+        self,
+        run: Callable,
+        piece: Piece,
+        step: Callable,
+        link: Link,
+        precision: str,
+        xla: bool = True,
+    ) -> Any:
+        is_late = piece.first * link.num_users * link.num_antennas >= UNCOMPILED_ENTRIES
         return run(
-            functools.partial(draw, self._link, piece.size, precision),
-            (
-                precision,
-                law.zeta_db,
-                law.csi_per_user,
-                law.path_loss_db,
-                law.k_factor_db,
-                law.correlation,
-            ),
-            *self._position(piece),
-            shared=law.channels is None and law.spatial_corr is None,
-            xla=self._compiles_drawing(piece),
+            step,
+            (link, piece.size, precision),
+            *(tf.constant(number, tf.int64) for number in (self._seed, piece.first)),
+            shared=link.channels is None and link.spatial_corr is None,
+            xla=xla and is_late and not is_foreign(link.spatial_corr),
         )
 
     def _factored(self, run: Callable, number: int, draws: Draws, no: tf.Tensor) -> tuple[Any, ...]:
         """What curve `number` sends from, besides the data."""
-        rule, inputs = self._rules[number], (draws.known_channel, no)
-        key = rule, self._curves[number].precision
-        return (
-            inputs
-            if rule is None
-            else run(functools.partial(sending.factorize, rule), key, *inputs)
-        )
+        curve, inputs = self._curves[number], (draws.known_channel, no)
+        return run(sending.factorize, (curve.rule,), *inputs) if curve.is_staged else inputs
 
     def _send(self, run: Callable, number: int, *inputs: Any) -> Transmission:
-        (precoder, precision, definition), shared = self._curves[number], self._is_built_in[number]
-        send: Callable = sending.send_factored if self._rules[number] else sending.send_as_written
-        step = functools.partial(send, precoder, self._link.qams, self._with_rate)
-        key = definition if shared else number, precision, self._with_rate
-        return run(step, key, *inputs, shared=shared)
+        curve, others = self._curves[number], (self._link.qams, self._with_llrs)
+        step = sending.send_factored if curve.is_staged else sending.send_as_written
+        key, shared = (curve.identity or number, *others), curve.identity is not None
+        return run(step, (curve.precoder, *others), *inputs, key=key, shared=shared)
+
+    def _for_receivers(self, draws: Draws) -> Draws:
+        """Without what scoring does not need, so that it is not traced anew for that."""
+        variance = draws.error_variance if self._with_llrs else None
+        return draws._replace(estimate=None, error_variance=variance)
 
 
 def _unpack(
-    kind: type[PrecoderSampler], curves: list[Curve], link: Link, *others: Any
+    kind: type[PrecoderSampler], curves: list[tuple], link: Link, *others: Any
 ) -> PrecoderSampler:
-    for curve in curves:
-        if precoder_definition(curve.precoder, link.law, link.block_length) != curve.definition:
+    for precoder, definition in curves:
+        if precoder_definition(precoder, link) != definition:
             raise ValueError(
-                f"{type(curve.precoder).__name__} computes something else on a worker, which "
-                "builds it from get_config() and its weights; make every setting a constructor "
-                "argument, and give the workers the same code"
+                f"{type(precoder).__name__} computes something else on a worker, which builds it "
+                "from get_config() and its weights; make every setting a constructor argument, "
+                "and give the workers the same code"
             )
-    return kind(curves, link, *others)
+    return kind([Curve.of(*curve) for curve in curves], link, *others)

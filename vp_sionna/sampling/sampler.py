@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.results.tally import Tally
 from vp_sionna.sampling.points import SamplePoint
+from vp_sionna.spec.measures import SUMS
 
 
 class Piece(NamedTuple):
@@ -32,14 +32,14 @@ class Sampler(abc.ABC):
         self._fitting_size, self._piece_size = piece_size, min(batch_size, piece_size)
 
     def sample(self, start: int, stop: int, points: list[SamplePoint]) -> dict[str, np.ndarray]:
-        """Each field of `Tally` as [batches, points], for the batches that hold [start, stop)."""
+        """Each sum by name, as [batches, points], for the batches that hold [start, stop)."""
         while True:
             size = self._piece_size
             try:
                 firsts = range(start - start % self.batch_size, stop, self.batch_size)
                 sums = [self._sample_batch(first, size, start, stop, points) for first in firsts]
                 packed = tf.stack(sums).numpy()  # The only copy from the device.
-                return dict(zip(Tally._fields, np.moveaxis(packed, -1, 0), strict=True))
+                return dict(zip(SUMS, np.moveaxis(packed, -1, 0), strict=True))
             except tf.errors.ResourceExhaustedError as error:
                 if size == 1:
                     raise MemoryError(
@@ -71,13 +71,13 @@ def packed_sums(
     mask: tf.Tensor,
     is_valid: tf.Tensor,
     sizes: dict[str, int],
-    errors: dict[str, tf.Tensor],
+    terms: dict[str, tf.Tensor],
     truncated_vectors: tf.Tensor,
     is_weighted: bool = False,
 ) -> tf.Tensor:
     """A `Tally` as one vector, which leaves the device faster than many scalars would.
 
-    `sizes` has the vectors, bits and blocks of a draw, and `errors` those of each draw, by name.
+    `sizes` has the vectors, bits and blocks of a draw, and `terms` each draw's, by name.
     """
     counts = tf.cast(mask, tf.float64)
     zero = tf.zeros([], tf.float64)
@@ -86,11 +86,11 @@ def packed_sums(
         "invalid_vectors": tf.where(is_valid, zero, counts * sizes["vectors"]),
         "truncated_vectors": counts * tf.cast(truncated_vectors, tf.float64),
     }
-    for name, values in errors.items():
+    for name, values in terms.items():
         per_draw[name] = tf.where(mask & is_valid, tf.cast(values, tf.float64), zero)
         per_draw[f"{name}_sq"] = tf.square(per_draw[name])
     if is_weighted:
         per_draw["expected_errors_4th"] = tf.square(per_draw["expected_errors_sq"])
     sums = dict(zip(per_draw, tf.unstack(tf.reduce_sum(tf.stack(list(per_draw.values())), 1))))
     sums |= {name: size * sums["draws"] for name, size in sizes.items()}
-    return tf.stack(list(Tally(**sums)))
+    return tf.stack([sums.get(name, zero) for name in SUMS])

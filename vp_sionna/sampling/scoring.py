@@ -1,18 +1,21 @@
-"""From what is sent to the errors of each draw, in the real form with the batch last."""
+"""From what is sent to each draw's terms of the measures, in the real form with the batch last."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorflow as tf
 
 from vp_sionna.lattice.kernels.elementwise import column, matvec, sum_rows
 from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.real_form import per_stream, per_user
+from vp_sionna.sampling import estimators
 from vp_sionna.sampling.draws import Draws
-from vp_sionna.sampling.estimators import counted_errors, expected_errors, lost_bits
 from vp_sionna.sampling.sampler import packed_sums
+from vp_sionna.spec.measures import MEASURES
 from vp_sionna.spec.qam import Qam
+
+Qams = tuple[Qam, ...]
 
 
 class Transmission(NamedTuple):
@@ -25,78 +28,93 @@ class Transmission(NamedTuple):
     truncated: tf.Tensor
     """[F, C]"""
     interference: tf.Tensor | None = None
-    """What each user's demapper adds to gamma no, [U, F, C]. Given, it asks for the rate."""
+    """The residual interference, [U, F, C], for measures that need LLRs."""
+
+
+class Reception:
+    """What the users get in C draws. The measures are written in its terms."""
+
+    def __init__(
+        self, qams: Qams, modulo: bool, draws: Draws, sent: Transmission, no: tf.Tensor
+    ) -> None:
+        self._qams, self._modulo, self._draws, self._sent = qams, modulo, draws, sent
+        z = matvec(draws.channel, sent.v, transposed=True)
+        self._z = z = z if sent.gain is None else z * sent.gain
+        self._root_noise = root_noise = tf.sqrt(sent.gamma * tf.cast(no / 2, z.dtype))
+        self._position = materialize(_by_stream(qams, lambda qam: z / qam.spacing + qam.size / 2))
+        self._deviation = materialize(_by_stream(qams, lambda qam: root_noise / qam.spacing))
+
+    @functools.cached_property
+    def errors_by_symbol(self) -> tf.Tensor:
+        """The wrong bits, [U, F, C]."""
+        noisy = self._position + self._deviation * self._draws.noise
+        return per_user(self._estimate(estimators.counted_errors, noisy))
+
+    @functools.cached_property
+    def errors_by_block(self) -> tf.Tensor:
+        """Their sum over each user's vectors, [U, C]."""
+        return materialize(sum_rows(tf.transpose(self.errors_by_symbol, [1, 0, 2])))
 
     @property
-    def shapes(self) -> list[tuple[int, ...] | None]:
-        return [None if x is None else tuple(x.shape) for x in self]
+    def expected_errors(self) -> tf.Tensor:
+        """The mean of the wrong bits over the noise, [K, F, C]."""
+        return self._estimate(estimators.expected_errors, self._position, self._deviation)
+
+    @property
+    def lost_bits(self) -> tf.Tensor:
+        """What the LLRs leave open, [K, F, C]. The receivers know the CSI error's variance."""
+        interference, variance = self._sent.interference, self._draws.error_variance
+        if variance is not None:
+            interference += self._sent.gamma[: len(self._qams)] * variance[:, None]
+        received = materialize(self._z + self._root_noise * self._draws.noise)
+        no_eff = materialize(2 * tf.square(self._root_noise) + per_stream(interference))
+        return self._estimate(estimators.lost_bits, received, no_eff)
+
+    def total(self, values: tf.Tensor) -> tf.Tensor:
+        """Each draw's sum, [C]."""
+        values = materialize(sum_rows(values))
+        return values if values.shape.rank == 1 else self.total(values)
+
+    def count(self, errors: tf.Tensor) -> tf.Tensor:
+        """How many of each draw's `errors` are not zero, [C]."""
+        return self.total(tf.minimum(errors, 1))
+
+    def terms(self, measures: tuple[str, ...]) -> tuple[dict[str, tf.Tensor], tf.Tensor, tf.Tensor]:
+        """Each draw's terms by their sum's name, whether it is valid, and its truncated vectors."""
+        terms = {MEASURES[name].sum: MEASURES[name].per_draw(self) for name in measures}
+        probe = sum(terms.values(), sum_rows(sum_rows(self._position + self._deviation)))
+        return terms, materialize(tf.math.is_finite(probe)), sum_rows(self._sent.truncated)
+
+    def _estimate(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
+        bound = functools.partial(estimator, *inputs, self._draws.cells, modulo=self._modulo)
+        return materialize(_by_stream(self._qams, bound))
 
 
-def sent_symbols(cells: tf.Tensor, qams: list[Qam]) -> tf.Tensor:
+def sent_symbols(cells: tf.Tensor, qams: Qams) -> tf.Tensor:
     """The real symbols in these `cells`, [K, F, C]."""
     return materialize(_by_stream(qams, lambda qam: (cells - (qam.size - 1) / 2) * qam.spacing))
 
 
 def score(
+    qams: Qams,
+    modulo: bool,
+    measures: tuple[str, ...],
     draws: Draws,
     sent: Transmission,
     no: tf.Tensor,
     mask: tf.Tensor,
-    *,
-    qams: list[Qam],
-    **options: Any,
 ) -> tf.Tensor:
     """The `packed_sums` of the draws in `mask`."""
-    errors, is_valid, truncated = errors_per_draw(draws, sent, no, qams=qams, **options)
-    return packed_sums(mask, is_valid, draw_sizes(qams, draws.cells.shape[1]), errors, truncated)
+    terms, is_valid, truncated = Reception(qams, modulo, draws, sent, no).terms(measures)
+    return packed_sums(mask, is_valid, draw_sizes(qams, draws.cells.shape[1]), terms, truncated)
 
 
-def draw_sizes(qams: list[Qam], block_length: int) -> dict[str, int]:
+def draw_sizes(qams: Qams, block_length: int) -> dict[str, int]:
     bits = block_length * sum(qam.num_bits_per_symbol for qam in qams)
     return {"vectors": block_length, "bits": bits, "blocks": len(qams)}
 
 
-def errors_per_draw(
-    draws: Draws,
-    sent: Transmission,
-    no: tf.Tensor,
-    *,
-    qams: list[Qam],
-    modulo: bool,
-    estimator: str,
-) -> tuple[dict[str, tf.Tensor], tf.Tensor, tf.Tensor]:
-    """Each draw's errors by name, whether it is valid, and its truncated vectors, all [C]."""
-    z = matvec(draws.channel, sent.v, transposed=True)
-    if sent.gain is not None:
-        z *= sent.gain
-    root_noise = tf.sqrt(sent.gamma * tf.cast(no / 2, z.dtype))
-    position = materialize(_by_stream(qams, lambda qam: z / qam.spacing + qam.size / 2))
-    deviation = materialize(_by_stream(qams, lambda qam: root_noise / qam.spacing))
-
-    count = functools.partial(counted_errors, position + deviation * draws.noise, draws.cells)
-    counted = materialize(_by_stream(qams, functools.partial(count, modulo=modulo)))
-    user_errors = materialize(sum_rows(tf.transpose(per_user(counted), [1, 0, 2])))
-    errors = {
-        "bit_errors": sum_rows(user_errors),
-        "block_errors": sum_rows(tf.minimum(user_errors, 1)),
-    }
-    if estimator == "analytic":
-        expect = functools.partial(expected_errors, position, deviation, draws.cells, modulo=modulo)
-        errors["expected_errors"] = sum_rows(
-            materialize(sum_rows(materialize(_by_stream(qams, expect))))
-        )
-    if sent.interference is not None:
-        received = materialize(z + root_noise * draws.noise)
-        no_eff = materialize(2 * tf.square(root_noise) + per_stream(sent.interference))
-        lost = functools.partial(lost_bits, received, no_eff, draws.cells, modulo=modulo)
-        errors["lost_bits"] = sum_rows(materialize(sum_rows(materialize(_by_stream(qams, lost)))))
-    probe = sum_rows(sum_rows(position + deviation))
-    probe += errors.get("expected_errors", 0) + errors.get("lost_bits", 0)
-    errors = {name: materialize(values) for name, values in errors.items()}
-    return errors, materialize(tf.math.is_finite(probe)), sum_rows(sent.truncated)
-
-
-def _by_stream(qams: list[Qam], function: Callable[[Qam], tf.Tensor]) -> tf.Tensor:
+def _by_stream(qams: Qams, function: Callable[[Qam], tf.Tensor]) -> tf.Tensor:
     """Each stream's row of `function` at its user's constellation."""
     first, *others = dict.fromkeys(qams)
     values = function(first)

@@ -7,10 +7,10 @@ from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.kernels.elementwise import dot_rows
 from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
 from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.layers import stages
 from vp_sionna.layers.overrides import precode_as_written
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.sampling.scoring import Transmission, sent_symbols
-from vp_sionna.spec.qam import Qam
+from vp_sionna.sampling.scoring import Qams, Transmission, sent_symbols
 
 
 def factorize(
@@ -22,24 +22,26 @@ def factorize(
     if amplitudes is not None:
         amplitudes = tf.transpose(tf.reshape(amplitudes, [-1, rows.shape[1]]))
     factors = rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes)
-    if factors.basis is not None:  # Only t itself needs the transform, which XLA can now leave out.
-        factors = factors._replace(basis=factors.basis._replace(transform=None))
+    if (
+        factors.reduction is not None
+    ):  # Only t itself needs the transform, which XLA can now leave out.
+        factors = factors._replace(reduction=factors.reduction._replace(transform=None))
     return factors, amplitudes
 
 
 def send_factored(
     precoder: Precoder,
-    qams: list[Qam],
-    with_rate: bool,
+    qams: Qams,
+    with_llrs: bool,
     cells: tf.Tensor,
     factors: Factors,
     amplitudes: tf.Tensor | None,
 ) -> Transmission:
     """From the output of `factorize`, which precoders can share."""
     encoded = precoder.encode_factored(factors, sent_symbols(cells, qams))
-    gamma = precoder.per_block(encoded.power, 0)[None]
+    gamma = stages.per_block(precoder, encoded.power, 0)[None]
     truncated = forms.spread(tf.cast(encoded.search.truncated, cells.dtype), encoded.power)
-    interference = precoder.per_block(encoded.interference, 1) if with_rate else None
+    interference = stages.per_block(precoder, encoded.interference, 1) if with_llrs else None
     if amplitudes is None:
         return Transmission(encoded.v, None, gamma, truncated, interference)
     gain = per_stream(1 / amplitudes)[:, None]
@@ -48,8 +50,8 @@ def send_factored(
 
 def send_as_written(
     precoder: Precoder,
-    qams: list[Qam],
-    with_rate: bool,
+    qams: Qams,
+    with_llrs: bool,
     cells: tf.Tensor,
     channel: tf.Tensor,
     no: tf.Tensor,
@@ -63,7 +65,7 @@ def send_as_written(
         return tf.transpose(x + tf.zeros_like(s, x.dtype))
 
     gamma, interference = by_user(sent.gamma), None
-    if with_rate:  # Less the CSI error that the layer was told of, as the true one is added.
+    if with_llrs:  # Less the CSI error that the layer was told of, as the true one is added.
         stated = sent.interference if sent.user_interference is None else sent.user_interference
         interference = tf.maximum(by_user(stated) - precoder.csi_error_variance * gamma, 0)
     gamma = per_stream(gamma)
@@ -71,9 +73,3 @@ def send_as_written(
     return Transmission(
         real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated, interference
     )
-
-
-def with_csi_error(sent: Transmission, error_variance: tf.Tensor) -> Transmission:
-    """`sent`, for receivers that know how much the CSI error adds to their interference."""
-    gamma = sent.gamma[: error_variance.shape[0]]
-    return sent._replace(interference=sent.interference + gamma * error_variance[:, None])

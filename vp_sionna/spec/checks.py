@@ -61,26 +61,31 @@ def is_list(value: Any) -> bool:
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) > 0
 
 
-def swept_values(name: str, values: Any, check: Callable[[Any], Any]) -> list[Any]:
-    """One value or a list of them, as the distinct ones in rising order.
+def swept_values(name: str, values: Any, check: Callable[[str, Any], Any]) -> list[Any]:
+    """One value or a list of them, as the distinct ones in rising order. None comes first.
 
-    >>> swept_values("correlation", [0.1 * 3, 0, 0.3], float)
+    >>> swept_values("correlation", [0.1 * 3, 0, 0.3], number)
     [0.0, 0.3]
     """
     if not is_list(values):
-        return [check(values)]
+        return [check(name, values)]
     if not 1 <= len(values) <= MAX_SWEPT_VALUES:
         raise ValueError(f"{name} lists {len(values)} values; give from 1 to {MAX_SWEPT_VALUES}")
-    listed = np.asarray(values).tolist() if hasattr(values, "shape") else values
-    return sorted({round(check(value), 9) + 0 for value in listed})
+    if any(map(is_list, values)):
+        raise ValueError(f"{name} must be one value or a flat list of them, got {values!r}")
+    checked = [check(name, value) for value in _listed(values)]
+    return [None] * (None in checked) + sorted({round(x, 9) + 0 for x in checked if x is not None})
 
 
 def per_user(name: str, values: Any, check: Callable[[str, Any], Any]) -> tuple[Any, ...]:
     """Return `values` if they are a list, each of which passes `check`."""
     if not (is_list(values) and 1 <= len(values) <= MAX_USERS):
         raise ValueError(f"{name} must be a list with one value per user, got {values!r}")
-    listed = np.asarray(values).tolist() if hasattr(values, "shape") else values
-    return tuple(check(f"each of {name}", value) for value in listed)
+    return tuple(check(f"each of {name}", value) for value in _listed(values))
+
+
+def _listed(values: Any) -> Any:
+    return np.asarray(values).tolist() if hasattr(values, "shape") else values
 
 
 def user_count(name: str, values: Any, num_users: int) -> None:
@@ -95,11 +100,6 @@ def user_count(name: str, values: Any, num_users: int) -> None:
 def gain(name: str, value: Any) -> float:
     """Return `value` if it is an amplitude that a user can be served with."""
     return number(name, value, 1e-10, 1e10)
-
-
-def path_losses(values: Any) -> tuple[float, ...] | None:
-    """Return `values` if they are each user's loss in dB, or None."""
-    return None if values is None else per_user("path_loss_db", values, decibels)
 
 
 def constellations(value: Any) -> int | tuple[int, ...]:
@@ -130,10 +130,17 @@ def candidates(value: Any) -> int:
     return count
 
 
+def user_total(value: Any) -> int:
+    return integer("the number of users", value, 1, MAX_USERS)
+
+
+def antenna_total(value: Any) -> int:
+    return integer("the number of antennas", value, 1, MAX_ANTENNAS)
+
+
 def link_size(num_users: Any, num_antennas: Any) -> tuple[int, int]:
     """Return (U, M) if M antennas can serve U users."""
-    users = integer("the number of users", num_users, 1, MAX_USERS)
-    antennas = integer("the number of antennas", num_antennas, 1, MAX_ANTENNAS)
+    users, antennas = user_total(num_users), antenna_total(num_antennas)
     if users > antennas:
         raise ValueError(
             f"more users than antennas: {users} users need at least {users} transmit antennas, "

@@ -2,17 +2,21 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 import re
+from collections.abc import Mapping
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 from vp_sionna.spec import checks, options
-from vp_sionna.spec.options import OPTIONS, PRECODERS
+from vp_sionna.spec.options import OPTIONS, PRECODERS, SYMBOLS
 
-_SYMBOLS = {name: option.symbol for name, option in OPTIONS.items() if option.symbol}
-_METHODS = ("call", "precode", "search", "num_largest_pivots", "encode_factored")
+_MAX_VALUES = 10_000
+_OPTION = re.compile(r" (\w+)=(\S+)")
+_CHANNEL = re.compile(r" ((?:rayleigh|rician|correlated-|set-).*?) [A-Z_]")
+_DIGEST = re.compile(r" [0-9a-f]{16}(@\S+)?$")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,10 +37,8 @@ class Spec:
         if name.lower() not in PRECODERS:
             raise ValueError(f"unknown precoder {name!r}; choose from {', '.join(PRECODERS)}")
         name = name.lower()
-        known = [key for key, option in OPTIONS.items() if name in option.owners]
-        spellings = {_SYMBOLS[key]: key for key in known if key in _SYMBOLS} | dict(
-            zip(known, known)
-        )
+        known = options.defaults(name)
+        spellings = {SYMBOLS[key]: key for key in known if key in SYMBOLS} | dict(zip(known, known))
         keys = {spelling.lower(): key for spelling, key in spellings.items()}
         found: dict[str, Any] = {}
         for setting in filter(str.strip, settings.split(",")):
@@ -47,22 +49,63 @@ class Spec:
                     f"unknown or repeated option {setting!r} in {text!r}; write KEY=VALUE once "
                     f"for any of {', '.join(spellings)}, and a list as 1/1/0.5"
                 )
-            is_unbounded = key == "num_candidates" and name in ("thp", "se") and value == "none"
-            found[key] = None if is_unbounded else options.check(key, _literal(value))
+            is_none = value == "none" and known[key] is None
+            found[key] = options.check(key, None if is_none else _literal(value), name)
         return cls(name, found)
+
+    def values(self, shared: Mapping[str, Any]) -> dict[str, Any]:
+        """All options. Those that the text leaves out come from `shared`, or are the defaults."""
+        own = PRECODERS[self.name][1]
+        return {**options.defaults(self.name), **shared, **own, **self.options}
 
     def check_link(self, num_users: int, block_length: int) -> None:
         """Raise if the precoder cannot serve this link."""
-        checks.block_length(block_length, self.options.get("normalization", "vector"))
-        for key, value in self.options.items():
+        values = self.values({})
+        checks.block_length(block_length, values["normalization"])
+        for key, value in values.items():
             checks.user_count(key, value, num_users)
         if self.name == "fse":
-            size = self.options.get("num_candidates", 3), self.options.get("num_full_levels", 2)
-            checks.full_expansion(*size, num_users)
+            checks.full_expansion(values["num_candidates"], values["num_full_levels"], num_users)
 
-    def build(self, defaults: dict[str, Any]) -> Any:
-        """The layer, with `defaults` for the options that the text leaves out."""
-        return _layer_class(self.name)(**{**defaults, **self.options})
+    def build(self, shared: Mapping[str, Any]) -> Any:
+        """The layer with these `values`."""
+        return getattr(import_module("vp_sionna"), PRECODERS[self.name][0])(**self.values(shared))
+
+
+class Definition(NamedTuple):
+    """What a results file records of a curve, in the column `definition`."""
+
+    kind: str
+    """The class, and for a model also its channel and its precoder's class."""
+    options: dict[str, Any]
+    digest: str
+    """Of a user's own code and weights, with a leading space."""
+    channel: str
+    """That of one of our models, as the column `channel` has it for a precoder."""
+
+    @classmethod
+    @functools.lru_cache(4096)
+    def read(cls, text: str) -> "Definition":
+        """
+        >>> Definition.read("THPPrecoder num_candidates=3").options["num_candidates"]
+        3.0
+        """
+        stem = _DIGEST.sub("", text)
+        found = {name: option.default for name, option in OPTIONS.items() if option.is_new}
+        found |= {name: as_value(value) for name, value in _OPTION.findall(stem)}
+        channel = _CHANNEL.search(stem)
+        return cls(_OPTION.sub("", stem), found, text[len(stem) :], channel[1] if channel else "")
+
+    @staticmethod
+    def write(kind: str, config: Mapping[str, Any]) -> str:
+        """The text for a layer of that class and `get_config()`. Its precision has a column."""
+        settings = [
+            f"{key}={as_text(value) if key in OPTIONS else str(value).removesuffix('.0')}"
+            for key, value in config.items()
+            if key not in ("name", "precision")
+            and not (key in OPTIONS and OPTIONS[key].is_new and value == OPTIONS[key].default)
+        ]
+        return " ".join([kind, *settings])
 
 
 def expand(text: str, regularizations: list[float]) -> list[tuple[str, list[str]]]:
@@ -74,8 +117,7 @@ def expand(text: str, regularizations: list[float]) -> list[tuple[str, list[str]
     name, _, settings = text.partition(":")
     # A comma starts a new option only where a key follows.
     choices = [_choices(part) for part in re.split(r",(?=[^,]*=)", settings) if part.strip()]
-    has_own = name.strip().lower() == "zf" or "regularization" in settings.lower()
-    if len(regularizations) > 1 and not has_own:
+    if len(regularizations) > 1 and not has_own_regularization(text):
         choices.append([f"regularization={as_text(value)}" for value in regularizations])
     count = math.prod(map(len, choices))
     if count == 1 and ":" not in settings:
@@ -91,6 +133,10 @@ def expand(text: str, regularizations: list[float]) -> list[tuple[str, list[str]
     ]
 
 
+def has_own_regularization(text: str) -> bool:
+    return text.partition(":")[0].strip().lower() == "zf" or "regularization" in text.lower()
+
+
 def _choices(setting: str) -> list[str]:
     key, equals, values = (part.strip() for part in setting.partition("="))
     if not equals:
@@ -103,34 +149,14 @@ def _choices(setting: str) -> list[str]:
     return [f"{key}={as_text(value)}" for value in listed] or [setting]
 
 
-def is_built_in(precoder: Any) -> bool:
-    """Whether its class and options say all there is to know about a layer."""
-    has_own_methods = not vars(precoder).keys().isdisjoint(_METHODS)
-    return type(precoder) in map(_layer_class, PRECODERS) and not has_own_methods
-
-
-def short_label(precoder: Any) -> str:
+def short_label(name: str, config: Mapping[str, Any]) -> str:
     """A layer as a user would type it: its size, and each other option that is not the default."""
-    names = {_layer_class(name): name for name in PRECODERS}
-    if type(precoder) not in names:
-        return type(precoder).__name__
-    default = type(precoder)()
     settings = [
-        f"{_SYMBOLS.get(key, key)}={as_text(value)}"
-        for key, value in _options(precoder).items()
-        if value is not None and (key in _SYMBOLS or value != getattr(default, key))
+        f"{SYMBOLS.get(key, key)}={as_text(config[key])}"
+        for key, default in options.defaults(name).items()
+        if config[key] is not None and (key in SYMBOLS or config[key] != default)
     ]
-    return ":".join(filter(None, [names[type(precoder)], ",".join(settings)]))
-
-
-def definition(precoder: Any) -> str:
-    """The class and options of a layer, as recorded with its results beside its precision."""
-    settings = [
-        f"{key}={as_text(value) if key in OPTIONS else str(value).removesuffix('.0')}"
-        for key, value in _options(precoder).items()
-        if key != "precision" and not (key in OPTIONS and value in OPTIONS[key].unrecorded)
-    ]
-    return " ".join([type(precoder).__name__, *settings])
+    return ":".join(filter(None, [name, ",".join(settings)]))
 
 
 def as_text(value: Any) -> str:
@@ -140,12 +166,12 @@ def as_text(value: Any) -> str:
     return str(value).removesuffix(".0")
 
 
-def _layer_class(name: str) -> Any:
-    return getattr(import_module("vp_sionna"), PRECODERS[name])
-
-
-def _options(precoder: Any) -> dict[str, Any]:
-    return {key: value for key, value in precoder.get_config().items() if key != "name"}
+def as_value(text: str) -> float | str | None:
+    """A setting that was written as text."""
+    try:
+        return float(text)
+    except ValueError:
+        return None if text.lower() == "none" else text
 
 
 def _literal(text: str) -> Any:
@@ -155,9 +181,6 @@ def _literal(text: str) -> Any:
         with contextlib.suppress(ValueError):
             return kind(text)
     return text
-
-
-_MAX_VALUES = 10_000
 
 
 def parse_numbers(text: str) -> list[float]:
@@ -172,6 +195,9 @@ def parse_numbers(text: str) -> list[float]:
             numbers = [float(number) for number in part.split(":")]
         except ValueError:
             numbers = []
+        if len(numbers) == 1 and math.isinf(numbers[0]):  # Such as the zeta of perfect CSI.
+            values += numbers
+            continue
         if not 1 <= len(numbers) <= 3 or not all(map(math.isfinite, numbers)):
             raise ValueError(
                 f"cannot read {part!r}; write a number, a list such as 0,5,10, or "

@@ -2,13 +2,13 @@
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from vp_sionna.results import csv_format, files
-from vp_sionna.results.conflicts import first_conflict
 from vp_sionna.results.row import Row, in_order
+from vp_sionna.results.settings import first_conflict
 
 _MEND = "choose another file, or start afresh with --overwrite (in Python, overwrite=True)"
 
@@ -32,7 +32,7 @@ class Checkpoint:
             is_new = overwrite or not path.exists() or path.stat().st_size == 0
             yield cls(path, [] if is_new else _read_untouched(path))
 
-    def check_compatible(self, seed: int, points: list[dict[str, Any]]) -> None:
+    def check_compatible(self, seed: int, points: Sequence[Mapping[str, Any]]) -> None:
         """Raise unless points with this seed and these settings can join the saved ones."""
         conflict = first_conflict(self.rows.values(), points)
         if other_seeds := {row.seed for row in self.rows.values()} - {str(seed)}:

@@ -7,7 +7,7 @@ import time
 import warnings
 
 from vp_sionna.sweeping.checkpoint import Checkpoint
-from vp_sionna.sweeping.point import Point
+from vp_sionna.sweeping.schedule import Point
 
 with warnings.catch_warnings(action="ignore"):  # In a notebook without widgets, text serves well.
     from tqdm.auto import tqdm
@@ -53,6 +53,12 @@ class Reporter:
                 "compiling" if is_compiling else self._status(), refresh=False
             )
             self._bar.update(sum(point.progress for point in self._points) - self._bar.n)
+
+    def note(self, text: str) -> None:
+        """Say what is being done before the first batch."""
+        self._reported_at = time.monotonic()
+        self._bar.set_postfix_str(text, refresh=False)
+        self._bar.update(0)
 
     def close(self) -> None:
         try:

@@ -1,117 +1,123 @@
 """The checked arguments of a sweep. Checking needs no TensorFlow."""
 
 import dataclasses
-import functools
 import itertools
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from vp_sionna.spec import checks
-from vp_sionna.spec.names import Spec, expand
-from vp_sionna.sweeping import grid
+from vp_sionna.spec import checks, options
+from vp_sionna.spec.link import SETTINGS, Link
+from vp_sionna.spec.measures import OPTIONAL
+from vp_sionna.spec.names import Spec, expand, has_own_regularization
 
 MAX_POINTS = 1000
 MAX_BATCH_SIZE = 2**24
-_NOT_IID = ("channels", "spatial_corr", "correlation", "k_factor_db", "path_loss_db")
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(kw_only=True)
 class Request:
-    """What to run. `settings` and `defaults` hold only what the caller gave."""
+    """The arguments of `vp.sweep`, and the `curves`, `decibels` and `links` that they stand for."""
 
-    curves: list[tuple[str | None, Any]]
-    """(label, a Spec, a precoder or a model); no label leaves the choice to the sweep."""
-    axis: str
-    decibels: list[float]
-    """The values on `axis`."""
+    precoders: Any
+    snr_db: Any
+    ebno_db: Any
     settings: dict[str, Any]
-    """Those of the links."""
-    defaults: dict[str, Any]
-    """For precoders given by name."""
+    """Those of the links that were given."""
+    regularization: Any
+    precision: str | None
+    sionna_precision: str
     estimator: str | None
+    sampling: str
+    measures: tuple[str, ...]
+    """The optional ones."""
     rel_error: float
     max_vectors: int
     seed: int
     batch_size: int | None
     mode: str | None
-    sionna_precision: str
-    sampling: str
-    rate: bool
 
     def __post_init__(self) -> None:
+        self.axis, self.decibels = _check_axis(self.snr_db, self.ebno_db)
+        self._regularizations = []
+        if self.regularization is not None:
+            self._regularizations = checks.swept_values(
+                "regularization", self.regularization, options.check
+            )
+        self.curves = check_curves(self.precoders, self._regularizations)
+        self.settings = {
+            name: x for name, x in self.settings.items() if x is not False or SETTINGS[name].flag
+        }
+        self.links = Link.grid(self.settings, len(self.curves) * len(self.decibels))
+        options.check("precision", self.precision)
+        self.rel_error = checks.number("rel_error", self.rel_error, 0, 1)
+        self.max_vectors = checks.integer("max_vectors", self.max_vectors, 1, 10**13)
+        self.seed = checks.integer("seed", self.seed, 0, 2**32 - 1)
+        if self.batch_size is not None:
+            self.batch_size = checks.integer("batch_size", self.batch_size, 1, MAX_BATCH_SIZE)
         checks.choice("estimator", self.estimator, ("analytic", "count", None))
         checks.choice("mode", self.mode, ("xla", "graph", "eager", None))
         checks.choice("sampling", self.sampling, ("plain", "importance"))
+        self._check_combination()
+
+    def _check_combination(self) -> None:
         if self.sampling == "importance" and (obstacle := self.importance_obstacle):
             raise ValueError(
                 "importance sampling weighs the exact error probabilities of i.i.d. Rayleigh "
                 f'channels, so it cannot serve {obstacle}; use sampling="plain"'
             )
-        if self.rate and self._has_models:
+        if self.measures and self._has_models:
             raise ValueError(
-                "the rate needs LLRs, and a model returns decided bits; sweep its precoder instead"
+                f"the {self.measures[0]} needs symbols or LLRs, and a model returns decided bits; "
+                "sweep its precoder instead"
             )
+        sweeps_constellation = len({link.num_bits_per_symbol for link in self.links}) > 1
         for link, (label, spec) in itertools.product(self.links, self._specs):
-            spec.check_link(link["num_users"], link.get("block_length", 1))
-            if "num_bits_per_symbol" in spec.options and self._sweeps_constellation:
+            spec.check_link(link.num_users, link.block_length)
+            if "num_bits_per_symbol" in spec.options and sweeps_constellation:
                 raise ValueError(
                     f"{label!r} fixes num_bits_per_symbol, which is swept; leave one of them out"
                 )
 
-    @functools.cached_property
-    def links(self) -> list[grid.LinkSettings]:
-        return grid.links_of(self.settings, len(self.curves) * len(self.decibels))
-
     @property
     def importance_obstacle(self) -> str | None:
         """What keeps this sweep from importance sampling, if anything does."""
-        obstacles = [name for name in _NOT_IID if name in self.settings]
+        obstacles = [x for link in self.links for x in link.changed() if not SETTINGS[x].keeps_iid]
         obstacles += ['estimator="count"'] * (self.estimator == "count")
-        obstacles += ["the rate, which typical channels decide"] * self.rate
+        obstacles += [f"the {name}, which needs plain draws" for name in self.measures]
         obstacles += ["a model, which makes its own draws"] * self._has_models
         return next(iter(obstacles), None)
 
-    def precision(self, own: str | None) -> str:
-        """The precision of a curve whose layer or model asks for `own`."""
-        return own or self.sionna_precision
-
-    def defaults_on(self, link: grid.LinkSettings) -> dict[str, Any]:
-        """`defaults`, with the constellation of `link`."""
-        return self.defaults | {k: v for k, v in link.items() if k == "num_bits_per_symbol"}
+    def shared_options(self, link: Link) -> dict[str, Any]:
+        """What the caller gave for all precoders that are given by name."""
+        shared: dict[str, Any] = {} if self.precision is None else {"precision": self.precision}
+        if len(self._regularizations) == 1:
+            shared["regularization"] = self._regularizations[0]
+        if "num_bits_per_symbol" in self.settings:
+            shared["num_bits_per_symbol"] = link.num_bits_per_symbol
+        return shared
 
     @property
     def method_columns(self) -> dict[str, str]:
         """How the precoders are measured."""
-        return {
-            "estimator": self.estimator or "analytic",
-            "sampling": self.sampling,
-            "with_rate": "yes" if self.rate else "no",
-        }
+        columns = {f"with_{x}": "yes" if x in self.measures else "no" for x in OPTIONAL}
+        return columns | {"estimator": self.estimator or "analytic", "sampling": self.sampling}
 
-    def known_settings(self) -> list[dict[str, Any]]:
-        """The columns of each precoder given by name, as far as known without its layer."""
+    def known_columns(self) -> list[dict[str, Any]]:
+        """Those of each precoder given by name, as far as they are known without its layer."""
         known = []
         for link, (label, spec) in itertools.product(self.links, self._specs):
-            given = {**self.defaults_on(link), **spec.options}
-            bits = given.get("num_bits_per_symbol", 2)
-            columns = {name: link.get(name) for name in ("zeta_db", "k_factor_db", "correlation")}
-            columns |= {
-                "precoder": label,
-                "users": link["num_users"],
-                "antennas": link["num_antennas"],
-                "block_length": link.get("block_length", 1),
-                "bits_per_symbol": bits if isinstance(bits, int) else None,
-                "regularization": 0.0 if spec.name == "zf" else given.get("regularization", 1.0),
-            }
-            if self.sampling == "plain":  # Importance sampling may choose double.
-                columns["precision"] = self.precision(given.get("precision"))
-            if not link.keys() & {"spatial_corr", "k_factor_db", "path_loss_db", "csi_per_user"}:
-                channels = link.get("channels")
-                columns["channel"] = f"set-{channels.digest}" if channels else "rayleigh"
-            known.append(columns | self.method_columns)
+            values = spec.values(self.shared_options(link))
+            own = dataclasses.replace(link, num_bits_per_symbol=values["num_bits_per_symbol"])
+            columns = own.columns | self.method_columns | {"precoder": label}
+            if spec.name != "zf":
+                columns["regularization"] = values["regularization"]
+            if link.spatial_corr is None:
+                columns["channel"] = link.channel_name()
+            known.append(columns)
         return known
 
     def __str__(self) -> str:
@@ -128,11 +134,7 @@ class Request:
 
     @property
     def _has_models(self) -> bool:
-        return not all(isinstance(c, Spec) or hasattr(c, "factor_rule") for _, c in self.curves)
-
-    @property
-    def _sweeps_constellation(self) -> bool:
-        return len(self.settings.get("num_bits_per_symbol", ())) > 1
+        return not all(isinstance(c, Spec) or hasattr(c, "encode_factored") for _, c in self.curves)
 
 
 def check_curves(precoders: Any, regularizations: list[float]) -> list[tuple[str | None, Any]]:
@@ -154,6 +156,10 @@ def check_curves(precoders: Any, regularizations: list[float]) -> list[tuple[str
                 f'expected a name such as "fse", a layer such as vp.FSEPrecoder(), or a model, '
                 f"got {curve!r}"
             )
+    if regularizations and all(
+        isinstance(x, str) and has_own_regularization(x) for _, x in entries
+    ):
+        warnings.warn("regularization has no effect, as each precoder has its own", stacklevel=5)
     curves: list[tuple[str | None, Any]] = []
     for label, curve in entries:
         if isinstance(curve, str):
@@ -180,7 +186,7 @@ def check_unique(labels: list[str]) -> None:
             )
 
 
-def check_axis(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
+def _check_axis(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
     """The name of the swept axis, and its distinct values."""
     if (snr_db is None) == (ebno_db is None):
         raise ValueError("pass either snr_db or ebno_db, such as snr_db=range(0, 25, 2)")

@@ -5,20 +5,25 @@ import contextlib
 import dataclasses
 import sys
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from vp_sionna.environment import share_gpus
+from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
+from vp_sionna.sampling.digest import is_incomparable
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
-from vp_sionna.sweeping.plan import make_plan
-from vp_sionna.sweeping.plan_parts import Plan
+from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.pools import LocalPool, Pool
 from vp_sionna.sweeping.progress import Reporter, tell
-from vp_sionna.sweeping.replay import with_current_digests
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.schedule import run_points
 
+_REPLAY_TOLERANCE = 1e-4  # What rounding can do to a sum.
 _MAX_LINKS_SHOWN = 8
 
 
@@ -27,9 +32,8 @@ def run_sweep(
 ) -> Results:
     """Run every point of `request`, going on from what `checkpoint` holds."""
     with contextlib.closing(_make_pool(workers, client)) as pool:
-        saved = list(checkpoint.rows.values())
-        plan = make_plan(request, saved, on_gpu="GPU" in pool.device)
-        checkpoint.rows = {row.key: row for row in with_current_digests(saved, plan)}
+        plan = Plan(request, checkpoint.rows, on_gpu="GPU" in pool.device)
+        _renew_digests(checkpoint.rows, plan)
         checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
         for point in plan.points:
             if row := checkpoint.rows.get(point.settings.key):
@@ -40,20 +44,47 @@ def run_sweep(
         pool.start(plan.samplers)
         _announce(plan, pool, progress)
         with contextlib.closing(Reporter(plan.points, checkpoint, progress)) as reporter:
-            _adapt_proposals(plan)
+            _adapt_proposals(plan, reporter)
             run_points(plan.points, pool, reporter.report)
-    _warn_about([point.row for point in plan.points])
+    _warn_about(plan)
     if progress:
         _suggest_importance(plan)
     return Results(list(checkpoint.rows.values()))
 
 
-def _adapt_proposals(plan: Plan) -> None:
+def _renew_digests(saved: dict[tuple, Row], plan: Plan) -> None:
+    """Give today's digest to each curve with an older one that reproduces its shortest point."""
+    curves: dict[tuple, list[Row]] = collections.defaultdict(list)
+    for row in saved.values():
+        curves[row.precoder, row.link, row.sampling, row.seed].append(row)
+    points = {
+        (x.precoder, x.link, x.sampling, x.seed): p for p in plan.points for x in [p.settings]
+    }
+    for curve, point in points.items():
+        definition = point.settings.definition
+        rows = [x for x in curves[curve] if x.draws and is_incomparable(x.definition, definition)]
+        if not rows:
+            continue
+        row = min(rows, key=lambda row: (not row.bit_errors, row.draws))
+        again = dataclasses.replace(point, settings=row).for_sampler
+        sums = plan.samplers[point.sampler].sample(0, row.draws, [again])
+        names = "bit_errors", "bit_errors_sq", "expected_errors"
+        if all(
+            np.isclose(sums[x].sum(), getattr(row.tally, x), _REPLAY_TOLERANCE, 0) for x in names
+        ):
+            saved.update(
+                (x.key, dataclasses.replace(x, definition=definition)) for x in curves[curve]
+            )
+
+
+def _adapt_proposals(plan: Plan, reporter: Reporter) -> None:
     """Give each point that is sampled by importance its proposal, unless it has a saved one."""
-    for point in plan.points:
+    for number, point in enumerate(plan.points, 1):
         sampler = plan.samplers[point.sampler]
         if isinstance(sampler, ImportanceSampler) and not point.settings.proposal:
-            point.settings = dataclasses.replace(point.settings, **sampler.adapt(point.for_sampler))
+            reporter.note(f"pilots of point {number}/{len(plan.points)}")
+            found = sampler.adapt(point.for_sampler, point.max_draws)
+            point.settings = dataclasses.replace(point.settings, **found)
 
 
 def _suggest_importance(plan: Plan) -> None:
@@ -76,6 +107,7 @@ def _make_pool(workers: int | None, client: Any) -> Pool:
         return LocalPool()
     from vp_sionna.sweeping.pools.dask_pool import DaskPool  # Dask is an optional dependency.
 
+    share_gpus()  # This process plans on a GPU too, and must leave its memory to a worker.
     return DaskPool(workers, client)
 
 
@@ -95,17 +127,42 @@ def _announce(plan: Plan, pool: Pool, is_shown: bool) -> None:
     print(work, file=sys.stderr)
 
 
-def _warn_about(rows: list[Row]) -> None:
-    messages = {
-        "invalid_vectors": "{count} vectors of {label!r} gave no finite result, so those points "
-        "have no BER. A singular channel needs regularization > 0 or double precision; a model "
-        "must return bits, not LLRs (decide them with llr > 0)",
-        "truncated_vectors": "{count} vectors of {label!r} reached max_nodes, so the curve may lie "
-        "above the optimum; raise max_nodes or use reduction=lll",
-    }
-    for column, message in messages.items():
-        counts: collections.Counter[str] = collections.Counter()
-        for row in rows:
-            counts[row.precoder] += getattr(row, column)
-        for label, count in (+counts).items():
-            warnings.warn(message.format(count=count, label=label), RuntimeWarning, stacklevel=4)
+def _warn_about(plan: Plan) -> None:
+    curves: dict[str, list[Row]] = collections.defaultdict(list)
+    for point in plan.points:
+        curves[point.settings.precoder].append(point.row)
+    for label, rows in curves.items():
+        for message in _doubts(label, rows, plan.request):
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _doubts(label: str, rows: list[Row], request: Request) -> Iterator[str]:
+    if count := sum(row.invalid_vectors for row in rows):
+        link = max(request.links, key=lambda link: link.num_users)
+        cause = (link.channels is not None and link.channels.singularity(link.num_users)) or (
+            "a singular channel needs regularization > 0 or double precision; a model must return "
+            "bits, not LLRs (decide them with llr > 0)"
+        )
+        yield f"{count} vectors of {label!r} gave no finite result, and so no BER: {cause}"
+    if count := sum(row.truncated_vectors for row in rows):
+        yield (
+            f"{count} vectors of {label!r} reached max_nodes, so the curve may lie above the "
+            "optimum; raise max_nodes or use reduction=lll"
+        )
+    ended = [row for row in rows if row.sampling == "importance" and row.stop == "budget"]
+    if few := [row for row in ended if row.contributors < MIN_CONTRIBUTORS]:
+        yield (
+            f"fewer than {MIN_CONTRIBUTORS} draws carry the BER of {label!r} at {_places(few)} dB, "
+            "so its upper limit allows for a draw that fails entirely; raise max_vectors"
+        )
+    floored = [x for x in ended if x.ber_high > 2 * bit_error_rate(x.tally, x.method).high]
+    if floored := floored + [row for row in few if row.floor_weight and row.defined.digest]:
+        advice = ", or if your search cannot have one, set has_floor = False in its class"
+        yield (
+            f"the upper limit of {label!r} at {_places(floored)} dB allows for an error floor "
+            "that has not been met yet; raise max_vectors" + advice * bool(rows[0].defined.digest)
+        )
+
+
+def _places(rows: list[Row]) -> str:
+    return ", ".join(f"{x:g}" for x in sorted({getattr(row, row.axis) for row in rows}))

@@ -6,12 +6,17 @@ into tasks, nor on who runs them, nor on where a run was interrupted.
 """
 
 import collections
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from vp_sionna.sweeping.point import Point
+from vp_sionna.results.intervals import UNFINISHED
+from vp_sionna.results.row import Row
+from vp_sionna.results.settings import Settings
+from vp_sionna.sampling.points import SamplePoint, Snr
+from vp_sionna.spec.measures import Tally
 from vp_sionna.sweeping.pools import Pool, Task
 
 _SHORTEST_TASK_SECONDS = 0.5
@@ -21,6 +26,53 @@ _MAX_BATCHES_PER_TASK = 1000
 _WAIT_SECONDS = 0.5
 # The compiled steps of a whole grid would not stay in their cache.
 _SAMPLERS_AT_ONCE = 4
+
+
+@dataclasses.dataclass(eq=False)
+class Point:
+    """Its settings, who samples it, and how far it has come."""
+
+    settings: Settings
+    sampler: int
+    curve: int
+    """The number of its curve within its sampler."""
+    vectors_per_draw: int
+    tally: Tally = dataclasses.field(default_factory=Tally)
+    is_done: bool = False
+    progress: float = 0.0
+    """A guess at the share of its work that is done."""
+    planned: int = 0
+    """The first draw that no task covers yet."""
+    _row: Row | None = None
+
+    @property
+    def for_sampler(self) -> SamplePoint:
+        own = self.settings
+        return SamplePoint(self.curve, Snr(own.snr_db, own.ebno_db), own.precision, own.proposal)
+
+    @property
+    def max_draws(self) -> int:
+        return -(-self.settings.max_vectors // self.vectors_per_draw)
+
+    @property
+    def draws_left(self) -> float:
+        """A guess at the draws that it still needs."""
+        if self.is_done or not self.progress:
+            return 0 if self.is_done else self.max_draws
+        return self.tally.draws * (1 / self.progress - 1)
+
+    @property
+    def row(self) -> Row:
+        if self._row is None or not self.is_done:  # Each save asks for every row.
+            self._row = Row.of(self.settings, self.tally)
+        return self._row
+
+    def set_tally(self, tally: Tally) -> None:
+        rule = self.settings.stop_rule
+        share = rule.progress(tally)
+        self.tally, self.is_done = tally, rule.verdict(tally, share) != UNFINISHED
+        self.progress = 1.0 if self.is_done else max(share, tally.draws / self.max_draws)
+        self.planned, self._row = max(self.planned, tally.draws), None
 
 
 def run_points(points: list[Point], pool: Pool, report: Callable[..., None]) -> None:

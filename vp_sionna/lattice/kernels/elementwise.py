@@ -106,3 +106,40 @@ def pick_row(x: tf.Tensor | list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
     for number, row in enumerate(others, 1):
         picked = tf.where(tf.equal(index, number), row, picked)
     return picked
+
+
+def pick_rows(tensors: list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
+    """`pick_row` of each of `tensors`, stacked."""
+    if forms.current() == "cpu":  # One kernel to compile, not one per tensor.
+        return pick_row(tf.stack(tensors, 1), index)
+    return tf.stack([pick_row(x, index) for x in tensors])
+
+
+def gather_rows(x: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
+    """The rows `indices` [B', F, C] of each of x [n, B, F, C], by a gather."""
+    places = indices * tf.size(indices[0]) + batch_numbers(indices[0])
+    gathered = tf.gather(tf.reshape(x, [x.shape[0], -1]), places, axis=1)
+    return tf.ensure_shape(gathered, [x.shape[0], *indices.shape])
+
+
+def least_rows(x: tf.Tensor, count: int) -> list[tf.Tensor]:
+    """The `count` least of x [m, n, F, C] over two axes, least first, and their indices."""
+    negated = tf.transpose(tf.reshape(-x, [x.shape[0] * x.shape[1], -1]))
+    negated, indices = tf.math.top_k(negated, count)
+    shape = tf.concat([[count], tf.shape(x)[2:]], 0)
+    return [
+        tf.ensure_shape(tf.reshape(tf.transpose(found), shape), [count, *x.shape[2:]])
+        for found in (-negated, indices)
+    ]
+
+
+def finite(x: tf.Tensor) -> tf.Tensor:
+    """`x` with 0 for NaN, which has no order. The factors still carry the NaN to the output."""
+    return tf.where(tf.math.is_finite(x), x, tf.zeros([], x.dtype))
+
+
+def swap_to_front(x: tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
+    """`x` [..., n, C] with each channel's `chosen` column and its first one swapped."""
+    front = pick_row(tf.unstack(x, axis=-2), chosen)[..., None, :]
+    is_chosen = tf.equal(np.arange(1, x.shape[-2], dtype=np.int32)[:, None], chosen)
+    return tf.concat([front, tf.where(is_chosen, x[..., :1, :], x[..., 1:, :])], -2)

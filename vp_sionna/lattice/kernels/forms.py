@@ -1,6 +1,6 @@
 """The three forms in which the lattice code is built. They give the same results up to rounding.
 
-plain  without XLA: each op is a pass over memory, so there are few, on exact shapes
+plain  without XLA: the algorithms as their files state them, each op a pass over memory
 cpu    XLA on a CPU: loops over levels, which compile quickly, and every shared value stored
 gpu    XLA on a GPU: a tensor per entry and little stored, as memory traffic sets the time
 """
@@ -46,6 +46,19 @@ def for_xla() -> str:
         return "gpu" if "GPU" in tf.add(0.0, 0.0).device else "cpu"
 
 
+def under_xla(kernel: Callable) -> Callable:
+    """Decorates an algorithm's plain form, which `kernel` replaces wherever XLA compiles."""
+
+    def decorate(plain: Callable) -> Callable:
+        @functools.wraps(plain)
+        def call(*arguments: Any) -> Any:
+            return (kernel if tracing_for_xla() else plain)(*arguments)
+
+        return call
+
+    return decorate
+
+
 def is_entrywise(matrix: tf.Tensor) -> bool:
     """Whether each entry of `matrix` [rows, columns, ...] is best a tensor of its own."""
     return current() == "gpu" and matrix.shape[0] * matrix.shape[1] <= _MAX_ENTRIES
@@ -86,8 +99,7 @@ def iota(size: Any) -> tf.Tensor:
 
 def stages(levels: range, shortest_loop: int) -> list[range]:
     """`levels` in runs that share their shapes: a few long ones where they run as loops."""
-    form = current()
-    is_looped = form == "cpu" or (form == "gpu" and len(levels) > _MAX_UNROLLED_LEVELS)
+    is_looped = current() == "cpu" or len(levels) > _MAX_UNROLLED_LEVELS
     length = max(shortest_loop, -(-len(levels) // _MAX_LOOPS)) if is_looped else 1
     return [levels[start : start + length] for start in range(0, len(levels), length)]
 

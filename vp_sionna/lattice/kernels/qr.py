@@ -1,20 +1,82 @@
-"""The steps of `factorization.factorize` with one tensor per matrix entry, for a GPU.
-
-XLA merges such ops into a few kernels, in which a thread keeps one channel in its registers.
-"""
+"""`factorization.orthonormalize` for XLA."""
 
 import functools
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.elementwise import least_row, pick_row
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.elementwise import dot_rows, least_row, pick_row, row_numbers
+from vp_sionna.lattice.kernels.forms import materialize
+
+Labels = dict[str, tf.Tensor]
 
 
-def orthonormalize(
-    channel: tf.Tensor, alpha: tf.Tensor, labels: dict[str, tf.Tensor], pivot_cost: Any
-) -> tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]:
-    """(Q1^T, L, `labels` in the order of the levels)."""
+def orthonormalize(channel: tf.Tensor, *others: Any) -> tuple[tf.Tensor, tf.Tensor, Labels]:
+    return (_by_entries if forms.is_entrywise(channel) else _in_stages)(channel, *others)
+
+
+def _in_stages(
+    channel: tf.Tensor, alpha: tf.Tensor, labels: Labels, pivot_cost: Any
+) -> tuple[tf.Tensor, tf.Tensor, Labels]:
+    """A few loops, each over levels that share their shapes."""
+    num_upper, num_levels = channel.shape[:2]
+
+    def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+        upper = dot_rows(a[:num_upper], b[:num_upper])
+        return materialize(upper + alpha * dot_rows(a[num_upper:], b[num_upper:]))
+
+    def eliminate(
+        stage: range, k: Any, state: tuple[tf.Tensor, Labels]
+    ) -> tuple[tf.Tensor, Labels]:
+        columns, labels = state
+        if pivot_cost is not None:
+            is_filled = row_numbers(columns) < num_upper + stage.start + k
+            filled = tf.where(is_filled, columns, tf.zeros([], columns.dtype))
+            # Whichever column is chosen will stand above a 1, which adds alpha.
+            cost = pivot_cost(stage.start + k, inner(filled, filled) + alpha, labels)
+            cost = tf.where(row_numbers(cost) >= k, cost, tf.constant(np.inf, cost.dtype))
+            chosen = tf.maximum(least_row(materialize(cost)), k)
+            columns = materialize(tf.where(is_filled, _swapped(columns, k, chosen), columns))
+            labels = {name: _swapped(x[None], k, chosen)[0] for name, x in labels.items()}
+        a_k = materialize(columns[:, k])[:, None]
+        products = inner(columns, a_k)  # r_kk r_kj, and so r_kk^2 at j = k
+        r_kj_over_r_kk = tf.where(
+            row_numbers(products) > k, products / products[k], tf.zeros([], products.dtype)
+        )
+        return columns - a_k * materialize(r_kj_over_r_kk), labels
+
+    columns, finished = channel, []  # Those still to do: [upper and filled rows, columns, C].
+    for stage in forms.stages(range(num_levels), shortest_loop=4 if num_levels <= 8 else 8):
+        count = len(stage)
+        units = np.eye(columns.shape[0] + count, columns.shape[1], -columns.shape[0])[..., None]
+        # The identity's next rows go below. XLA fuses a padding and a sum, but no concatenation.
+        columns = materialize(tf.pad(columns, [[0, count], [0, 0], [0, 0]]) + units)
+        columns, labels = forms.loop(functools.partial(eliminate, stage), (columns, labels), count)
+        a = columns[:, :count]
+        q = tf.transpose(a * materialize(tf.math.rsqrt(inner(a, a))), [1, 0, 2])  # a_k / r_kk
+        rows = tf.pad(q[:, num_upper:], [[0, 0], [0, num_levels - stage.stop], [0, 0]])
+        finished.append(
+            (q[:, :num_upper], materialize(rows), {n: x[:count] for n, x in labels.items()})
+        )
+        columns, labels = columns[:, count:], {name: x[count:] for name, x in labels.items()}
+    return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *finished)
+
+
+def _swapped(x: tf.Tensor, k: Any, chosen: tf.Tensor) -> tf.Tensor:
+    """`x` [rows, n, C] with each channel's `chosen` column in place of column `k`, and back."""
+    incoming = materialize(pick_row(tf.unstack(x, axis=1), chosen))[:, None]
+    outgoing, numbers = materialize(x[:, k])[:, None], row_numbers(x[0])
+    return tf.where(
+        tf.equal(numbers, k), incoming, tf.where(tf.equal(numbers, chosen), outgoing, x)
+    )
+
+
+def _by_entries(
+    channel: tf.Tensor, alpha: tf.Tensor, labels: Labels, pivot_cost: Any
+) -> tuple[tf.Tensor, tf.Tensor, Labels]:
+    """One tensor per entry. A GPU's thread then keeps a whole channel in its registers."""
     num_upper, num_levels = channel.shape[:2]
     columns = [list(entries) for entries in zip(*map(tf.unstack, tf.unstack(channel)))]
     marks = [{name: x[j] for name, x in labels.items()} for j in range(num_levels)]

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
+from vp_sionna.layers.graphs import with_free_axes
 from vp_sionna.sampling.importance.proposal import (
     UNTOUCHED_SHARE,
     directions,
@@ -20,7 +21,6 @@ from vp_sionna.sampling.importance.proposal import (
     pairs,
 )
 from vp_sionna.sampling.sampler import packed_sums
-from vp_sionna.sampling.step_cache import with_free_axes
 
 _MAX_EXPONENT = 300  # Such a density leaves no weight, and two of them do not overflow.
 

@@ -2,93 +2,111 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.results.tally import Tally
+from vp_sionna.channels.fading import SPARE, csi_error_variance
+from vp_sionna.lattice.complexity import draw_values
+from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.sampling import sending
-from vp_sionna.sampling.draws import Draws, Link, draw, spare_uniforms
-from vp_sionna.sampling.importance import floors, tilting
-from vp_sionna.sampling.importance.densities import weighted_sums
+from vp_sionna.sampling.draws import Draws, draw
+from vp_sionna.sampling.importance import tilting
+from vp_sionna.sampling.importance.densities import weigh, weighted_sums
 from vp_sionna.sampling.importance.proposal import Proposal
+from vp_sionna.sampling.philox import Streams
 from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.sampler import Piece
-from vp_sionna.sampling.scoring import draw_sizes, errors_per_draw
+from vp_sionna.sampling.scoring import Reception, draw_sizes
+from vp_sionna.sampling.vetting import can_have_floor
+from vp_sionna.spec.link import Link
+from vp_sionna.spec.measures import Tally
 
 _PILOT_ROUNDS, _PILOT_VECTORS, _LEAST_PILOT_DRAWS = 2, 20_000, 2000
+_QUICK_PILOT_VALUES = 50_000_000  # A round beyond this work is no longer than the point's budget.
 _FIRST_PILOT_DRAW = 2**45  # Beyond any budget, so that no pilot is used again.
+_PROBES = 200
+_DECAYS = 5  # Combinations are drawn until their error probability has fallen by e^-5.
 
 
 class ImportanceSampler(PrecoderSampler):
     """Each point has its own proposal, and so its own channels."""
 
-    def adapt(self, point: SamplePoint) -> dict[str, Any]:
+    def adapt(self, point: SamplePoint, max_draws: int) -> dict[str, Any]:
         """The columns `proposal` and `floor_weight` of `point`, from pilot rounds."""
-        law, no = self._link.law, point.snr.no or 1.0
-        precoder = self._curves[point.curve].precoder
-        proposal = Proposal.flat(law.num_users, no, floors.largest_norm(precoder, self._link, no))
-        num_draws = max(_PILOT_VECTORS // self._link.block_length, _LEAST_PILOT_DRAWS)
+        link, no, curve = self._link, point.snr.no or 1.0, self._curves[point.curve]
+        has_floor, disturbance = can_have_floor(curve.precoder), no + csi_error_variance(link)
+        # The loading adds alpha |a|^2 to the energy of a^H h, which makes a long combination
+        # harmless. So does a floor, which outweighs it.
+        alpha = curve.rule.regularization * link.num_users * (no + curve.rule.csi_error_variance)
+        size = max(qam.size for qam in link.qams)
+        largest_norm = 2 * _DECAYS * size**2 * disturbance / alpha if alpha else math.inf
+        proposal = Proposal.flat(link.num_users, no, 0 if has_floor else largest_norm)
+        for number in range(_PILOT_ROUNDS):
+            point = point._replace(proposal=str(proposal))
+            proposal = proposal.adapted(*self._pilot_round(point, number, max_draws))
+        if not has_floor:
+            return {"proposal": str(proposal), "floor_weight": 0.0}
+        # The inverse of this eigenvalue of h h^H lifts the noise to the constellation's spacing.
+        eigenvalue = 2 * link.num_users * disturbance / min(qam.spacing for qam in link.qams) ** 2
+        text = str(proposal.watching_for_floor(link.num_users, eigenvalue))
+        return {"proposal": text, "floor_weight": _typical_weight(text, link, eigenvalue)}
+
+    def _pilot_round(
+        self, point: SamplePoint, number: int, max_draws: int
+    ) -> tuple[np.ndarray, float]:
+        """Each class's part of the errors, and the sum of their squares."""
+        link, start = self._link, _FIRST_PILOT_DRAW * (number + 1)
+        quick = _QUICK_PILOT_VALUES // draw_values(
+            link.num_users, link.num_antennas, link.block_length
+        )
+        count = min(
+            max(_PILOT_VECTORS // link.block_length, _LEAST_PILOT_DRAWS), max(quick, max_draws)
+        )
         # A tiny batch size would cut the pilots into thousands of calls.
         size = max(self._piece_size, min(self._fitting_size, _LEAST_PILOT_DRAWS // 4))
-        for number in range(_PILOT_ROUNDS):
-            start, by_class, squares = _FIRST_PILOT_DRAW * (number + 1), 0.0, 0.0
-            point = point._replace(proposal=str(proposal))
-            for first in range(start, start + num_draws, size):
-                piece = Piece(first, size, start, start + num_draws)
-                self._compile(piece, [point])
-                with self._turn():
-                    sums, attributed = self._weighted(self._runner(piece), piece, point)
-                by_class += attributed
-                squares += Tally(*sums.numpy()).expected_errors_sq
-            proposal = proposal.adapted(np.asarray(by_class), squares)
-        if not floors.can_have_floor(precoder):
-            return {"proposal": str(proposal), "floor_weight": 0.0}
-        eigenvalue = floors.harmful_eigenvalue(self._link, no)
-        proposal = proposal.watching_for_floor(law.num_users, eigenvalue)
-        weight = floors.typical_weight(_mixture(str(proposal), law.num_users), law, eigenvalue)
-        return {"proposal": str(proposal), "floor_weight": weight}
+        by_class, squares = 0.0, 0.0
+        for first in range(start, start + count, size):
+            piece = Piece(first, size, start, start + count)
+            self._compile(piece, [point])
+            with self._turn():
+                sums, attributed = self._weighted(self._runner(), piece, point)
+            by_class += attributed
+            squares += Tally(*sums.numpy()).expected_errors_sq
+        return np.asarray(by_class), squares
 
-    def _evaluate(
-        self, piece: Piece, points: list[SamplePoint], compiler: Executor | None = None
-    ) -> list[tf.Tensor]:
-        run = self._runner(piece, compiler)
+    def _evaluate(self, run: Callable, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
         return [self._weighted(run, piece, point)[0] for point in points]
 
     def _weighted(self, run: Callable, piece: Piece, point: SamplePoint) -> tuple[Any, Any]:
         """The `packed_sums`, and each class's part of the errors."""
-        link, (precoder, precision, _) = self._link, self._curves[point.curve]
-        mixture = _mixture(point.proposal, link.law.num_users)
-        step: Callable = functools.partial(_white_draws, link, piece.size, precision)
-        key: tuple = "white", precision, link.law.zeta_db is None
-        white, uniforms = run(
-            step,
-            key,
-            *self._position(piece),
-            xla=piece.first < _FIRST_PILOT_DRAW and self._compiles_drawing(piece),
+        link, curve = self._link, self._curves[point.curve]
+        mixture, is_pilot = (
+            _mixture(point.proposal, link.num_users),
+            piece.first >= _FIRST_PILOT_DRAW,
+        )
+        white, uniforms = self._draw(
+            run, piece, _white_draws, self._unit_error_link, point.precision, not is_pilot
         )
         # The noise is integrated out, which leaves its draws free for this.
         components = mixture.components(uniforms, white.noise[:, 0])
-        step = functools.partial(_tilted_draws, link.law.zeta_db)
-        draws, tilted, bounds = run(step, ("tilt", precision, link.law.zeta_db), white, components)
+        draws, tilted, bounds = run(_tilted_draws, (link.zeta_db,), white, components)
 
         no = tf.constant(point.snr.no, tf.float64)
         factored = self._factored(run, point.curve, draws, no)
         sent = self._send(run, point.curve, draws.cells, *factored)
         candidates = tilted[:0]
         if mixture.num_far:  # The short combinations of a channel are in its reduced basis.
-            if not precoder.factor_rule.is_reduced:
-                rule = precoder.factor_rule._replace(is_reduced=True)
-                step = functools.partial(sending.factorize, rule)
-                factored = run(step, (rule, precision), draws.known_channel, no)
-            candidates = factored[0].basis.inverse
-        step = functools.partial(_expected_errors, link, precoder.modulo)
-        key = "per draw", precoder.modulo, precision, *sent.shapes
-        scored = run(step, key, draws.for_receivers(), sent, no)
+            if not (curve.is_staged and curve.rule.reduction == "lll"):
+                rule = curve.rule._replace(reduction="lll")
+                factored = run(sending.factorize, (rule,), draws.known_channel, no)
+            candidates = factored[0].reduction.inverse
+        settings = link.qams, curve.precoder.modulo
+        scored = run(_expected_errors, settings, self._for_receivers(draws), sent, no)
         return weighted_sums(
             mixture,
             draw_sizes(link.qams, link.block_length),
@@ -96,20 +114,32 @@ class ImportanceSampler(PrecoderSampler):
             *(candidates, *scored),
         )
 
+    @functools.cached_property
+    def _unit_error_link(self) -> Link:
+        """Its `estimate`, if any, exceeds the channel by a matrix of unit variance."""
+        return dataclasses.replace(self._link, zeta_db=None if self._link.zeta_db is None else 0.0)
+
 
 @functools.lru_cache(1024)
 def _mixture(proposal: str, num_users: int) -> tilting.Mixture:
     return tilting.Mixture(Proposal.parse(proposal), num_users)
 
 
+def _typical_weight(proposal: str, link: Link, eigenvalue: float) -> float:
+    """The median weight of Rayleigh channels whose least eigenvalue is lowered to `eigenvalue`."""
+    shape = _PROBES, link.num_users, link.num_antennas, 2
+    white = np.random.default_rng(0).normal(size=shape) @ [0.5**0.5, 0.5**0.5 * 1j]
+    left, values, right = np.linalg.svd(white, full_matrices=False)
+    values[:, -1] = np.minimum(values[:, -1], eigenvalue**0.5)
+    channel = real_channel(tf.constant(left * values[:, None] @ right))
+    weights, _ = weigh(channel, channel[:0], *_mixture(proposal, link.num_users).density_tables)
+    return float(f"{np.median(weights):.2g}")
+
+
 def _white_draws(
-    link: Link, count: int, precision: str, *position: tf.Tensor
+    link: Link, count: int, precision: str, seed: tf.Tensor, first: tf.Tensor
 ) -> tuple[Draws, tf.Tensor]:
-    """Draws whose `estimate`, if any, exceeds the channel by a matrix of unit variance."""
-    law = link.law if link.law.zeta_db is None else dataclasses.replace(link.law, zeta_db=0.0)
-    return draw(dataclasses.replace(link, law=law), count, precision, *position), spare_uniforms(
-        3, count, *position
-    )
+    return draw(link, count, precision, seed, first), Streams(seed, first, count).uniforms(SPARE, 3)
 
 
 def _tilted_draws(
@@ -124,6 +154,6 @@ def _tilted_draws(
     return white._replace(channel=channel, estimate=(1 + variance) ** 0.5 * tilted), tilted, bounds
 
 
-def _expected_errors(link: Link, modulo: bool, *inputs: Any) -> tuple[tf.Tensor, ...]:
-    errors, *others = errors_per_draw(*inputs, qams=link.qams, modulo=modulo, estimator="analytic")
-    return tf.cast(errors["expected_errors"], tf.float64), *others
+def _expected_errors(*inputs: Any) -> tuple[tf.Tensor, ...]:
+    terms, *others = Reception(*inputs).terms(("ber",))
+    return tf.cast(terms["expected_errors"], tf.float64), *others

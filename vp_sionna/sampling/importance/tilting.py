@@ -8,6 +8,7 @@ import tensorflow as tf
 from vp_sionna.lattice.factorization import factorize
 from vp_sionna.lattice.kernels.elementwise import dot_rows, matvec, sum_rows
 from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.layers.graphs import with_free_axes
 from vp_sionna.sampling.importance.densities import log_chance_of_rounding_to
 from vp_sionna.sampling.importance.proposal import (
     UNTOUCHED_SHARE,
@@ -17,7 +18,6 @@ from vp_sionna.sampling.importance.proposal import (
     group_sizes,
     pairs,
 )
-from vp_sionna.sampling.step_cache import with_free_axes
 
 
 class Components(NamedTuple):

@@ -1,17 +1,35 @@
-"""Rows as the curves of a plot or a report."""
+"""Rows as the curves of a plot or a report, with names that say just what sets each apart."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vp_sionna.results.conflicts import swept_columns
-from vp_sionna.results.definitions import SHAPE_COLUMNS, for_any_shape, without_options
-from vp_sionna.results.names import common_label, distinct_names
 from vp_sionna.results.row import Row
-from vp_sionna.results.settings import AXES, LINK_COLUMNS
-from vp_sionna.results.traits import SYMBOLS, in_words, traits_of
+from vp_sionna.results.settings import (
+    AXES,
+    LINK_COLUMNS,
+    MEASURE_COLUMNS,
+    MODEL_CHANNEL,
+    apart_from,
+    swept_columns,
+)
+from vp_sionna.spec.link import BY_COLUMN
+from vp_sionna.spec.options import SYMBOLS
+from vp_sionna.spec.qam import constellation_name
 
+Traits = dict[str, Any]
+_OF_THE_LINK = [*LINK_COLUMNS, "channel"]
+# The words for a value, and for none.
+_WORDS = {
+    **{column: setting.words for column, setting in BY_COLUMN.items()},
+    "snr_db": ("SNR {} dB", "no SNR"),
+    "ebno_db": ("Eb/N0 {} dB", "no Eb/N0"),
+    "sampling": ("{} sampling", ""),
+    "precision": ("{} precision", ""),
+    **dict.fromkeys(("precoder", "channel", "definition", "source"), ("{}", "")),
+}
 # Left alone, the second of each pair takes the value of the first.
 _FOLLOWERS = {"users": "antennas", "antennas": "users", "num_candidates": "num_survivors"}
 
@@ -62,24 +80,28 @@ def split(rows: list[Row], x: str, files: Sequence[str] = ()) -> tuple[list[Seri
     """
     sources = files or [f"seed {row.seed}" for row in rows]
     entries = [_entry(row, source, x) for row, source in zip(rows, sources, strict=True)]
+    for curve in _grouped(entries, lambda entry: (entry.source, entry.row.precoder)):
+        lowest = max(entry.row.precision for entry in curve)  # Its deepest points may take double.
+        for entry in curve:
+            entry.traits["precision"] = lowest
     _tie_follower(entries, x)
     groups = _grouped(entries, lambda entry: _identity(entry, x))
     for tell_apart in (lambda entry: entry.source), (lambda entry: entry.row.precoder):
         groups = [part for group in groups for part in _without_repeats(group, tell_apart)]
     described = [group[0].traits | {"precoder": _label(group, x)} for group in groups]
-    names, shared = distinct_names(described, are_from_files=bool(files))
+    names, shared = _distinct_names(described, are_from_files=bool(files))
     series = []
     for name, group in zip(names, groups):
         places = np.array([entry.place for entry in group], float)
         if group[0].place is None and (x in LINK_COLUMNS or names.count(name) > 1):
-            name += f", {in_words({x: None})}"
+            name += f", {_in_words({x: None})}"
         order = np.argsort(places)
         series.append(Series(name, [group[index].row for index in order], places[order]))
     return series, shared
 
 
 def _entry(row: Row, source: str, x: str) -> _Entry:
-    traits = traits_of(row)
+    traits = row.traits
     place = traits.pop(x, None)
     if isinstance(place, str):
         raise ValueError(f"{x} is {place!r}, which is no number to plot over; use another setting")
@@ -91,14 +113,10 @@ def _entry(row: Row, source: str, x: str) -> _Entry:
     for axis in AXES:
         if x in AXES or axis != swept_axis([row]):
             traits.pop(axis, None)
-    del traits["with_rate"]
-    traits["definition"] = without_options(row.definition)
-    if x in SHAPE_COLUMNS:
-        traits["channel"] = for_any_shape(row.channel)
-    if x in SHAPE_COLUMNS or _is_option(x):
-        traits["definition"] = for_any_shape(traits["definition"])
-    if x == "k_factor_db":
-        traits["channel"] = traits["channel"].replace("rayleigh", "rician")
+    traits = {name: value for name, value in traits.items() if name not in MEASURE_COLUMNS}
+    kind, digest = row.defined.kind, row.defined.digest
+    traits["definition"] = kind if _is_option(x) else apart_from([x], kind + digest)
+    traits["channel"] = apart_from([x], row.channel)
     return _Entry(row, source, place, traits)
 
 
@@ -151,4 +169,78 @@ def _label(group: list[_Entry], x: str) -> str:
         return first.row.precoder
     if x in _FOLLOWERS and first.traits.get(_FOLLOWERS[x]) == SYMBOLS[x]:
         options.append(_FOLLOWERS[x])
-    return common_label([entry.row.precoder for entry in group], options)
+    return _common_label([entry.row.precoder for entry in group], options)
+
+
+def _common_label(labels: list[str], options: list[str]) -> str:
+    """One label for those of a curve that runs over `options`.
+
+    >>> _common_label(["fse:T=3,p=1", "fse:T=5,p=1"], ["num_candidates"])
+    'fse:p=1'
+    """
+    for option in options:
+        keys = f"{re.escape(option)}|{SYMBOLS.get(option, option)}"
+        setting = re.compile(rf"(?<=[:,\s])(?:{keys})\s*=[^,]*,?", re.IGNORECASE)
+        labels = [setting.sub("", label).rstrip(":, ") for label in labels]
+    if len({label.partition(":")[0] for label in labels}) == 1:
+        return max(labels, key=len)
+    return f"{labels[0]} to {labels[-1]}"
+
+
+def _distinct_names(curves: list[Traits], are_from_files: bool) -> tuple[list[str], str]:
+    """Each curve's name, and what is left out of all the names because all share it."""
+    namesakes: dict[str, list[Traits]] = {}
+    for traits in curves:
+        namesakes.setdefault(traits["precoder"], []).append(traits)
+    has_repeats = len(namesakes) < len(curves)
+    has_one_label = has_repeats and len(namesakes) == 1
+    # Within one file, distinct labels are the user's own way to tell curves apart.
+    of_link = _differing_links(curves) if are_from_files or has_repeats else []
+    of_axes = _differing(curves, AXES)
+    names = []
+    for traits in curves:
+        own = namesakes[traits["precoder"]]
+        shown = ["precoder"] * (not has_one_label) + of_axes
+        shown += _differing(own, _OF_THE_LINK) if traits["channel"] == MODEL_CHANNEL else of_link
+        # A digest follows the link, so it is named only where nothing else tells curves apart.
+        alike = [other for other in own if all(other.get(n) == traits.get(n) for n in shown)]
+        rest = [name for name in traits if name not in _OF_THE_LINK]
+        shown += _differing(alike, rest) + [n for n in _differing(own, rest) if n != "definition"]
+        words = _in_words({name: traits[name] for name in shown if name in traits})
+        names.append(words or traits["precoder"])
+    shared = ["precoder"] * has_one_label + [axis for axis in AXES if axis not in of_axes]
+    return names, _in_words({name: curves[0][name] for name in shared if name in curves[0]})
+
+
+def _differing(curves: list[Traits], names: Iterable[str]) -> list[str]:
+    return [name for name in names if len({traits.get(name) for traits in curves}) > 1]
+
+
+def _differing_links(curves: list[Traits]) -> list[str]:
+    """Among the precoders. The K-factor already says whether the fading is Rician."""
+    precoders = [
+        traits | {"channel": apart_from(["k_factor_db"], traits["channel"])}
+        for traits in curves
+        if traits["channel"] != MODEL_CHANNEL
+    ]
+    return _differing(precoders, _OF_THE_LINK)
+
+
+def _in_words(traits: Traits) -> str:
+    """
+    >>> _in_words({"precoder": "fse", "users": 4, "antennas": 6, "zeta_db": None})
+    'fse, 4x6, perfect CSI'
+    """
+    words = {name: _words(name, value) for name, value in traits.items()}
+    if all(isinstance(traits.get(name), int) for name in ("users", "antennas")):
+        words |= {"users": "", "antennas": f"{traits['users']}x{traits['antennas']}"}
+    return ", ".join(dict.fromkeys(filter(None, words.values())))
+
+
+def _words(name: str, value: Any) -> str:
+    if name == "bits_per_symbol":
+        return "QAM per user" if value is None else constellation_name(value)
+    words, without = _WORDS.get(name, (SYMBOLS.get(name, name) + "={}",) * 2)
+    text = f"{value:g}" if isinstance(value, float) else str(value)
+    words = words.removesuffix("s") if value == 1 else words
+    return (without if value is None else words).format(text)

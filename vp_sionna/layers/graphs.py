@@ -1,0 +1,106 @@
+"""Traced functions, kept so that each is traced and compiled once."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Executor
+from typing import Any
+
+import tensorflow as tf
+
+_MAX_GRAPHS = 256
+# TensorFlow turns a large graph's sums into temporary variables, which concurrent calls share.
+graph_turn = threading.RLock()
+
+
+class GraphCache:
+    """Holds the most recently used graphs. It is safe to share between threads."""
+
+    def __init__(self) -> None:
+        self._graphs: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.RLock()
+
+    def run(
+        self,
+        key: Hashable,
+        function: Callable,
+        *arguments: Any,
+        xla: bool = False,
+        shapes: tuple | None = None,
+        compiler: Executor | None = None,
+        untraced_calls: int = 0,
+    ) -> Any:
+        """Call `function` as a graph. `key` must hold all that it depends on but its arguments.
+
+        `shapes` replace those of the arguments. With a `compiler`, a new graph makes its first call
+        there and zeros are returned at once, so that the next can be traced meanwhile. The first
+        `untraced_calls` run op by op.
+        """
+        flat = tf.nest.flatten(arguments)
+        tensors = [x for x in flat if x is not None]
+        shapes = shapes or tuple(None if x is None else tuple(x.shape) for x in flat)
+        key = key, xla, shapes, tuple(x.dtype for x in tensors)
+        with self._lock:
+            graph, num_calls = self._graphs.pop(key, (None, 0))
+            if graph is None and num_calls >= untraced_calls:
+                graph = _trace(function, xla, arguments, shapes)
+                if compiler is not None:
+                    compiler.submit(_call_on, tensors[0].device, graph, tensors)
+            self._graphs[key] = graph, num_calls + 1
+            if len(self._graphs) > _MAX_GRAPHS:
+                self._graphs.popitem(last=False)
+        if graph is None:
+            return function(*arguments)
+        if compiler is None:
+            return graph(*tensors)
+        return tf.nest.map_structure(_zeros_for, graph.structured_outputs)
+
+    def clear(self) -> None:
+        self._graphs.clear()
+
+
+shared_graphs = GraphCache()  # A script's later calls and sweeps need not compile again.
+
+
+def with_free_axes(function: Callable, *free_axes: tuple[int, ...]) -> Callable:
+    """`function` as a graph, without XLA, that serves any size on each argument's `free_axes`."""
+
+    def call(*tensors: tf.Tensor, **constants: Any) -> Any:
+        shapes = tuple(
+            tuple(None if axis in free else size for axis, size in enumerate(x.shape))
+            for x, free in zip(tensors, free_axes, strict=True)
+        )
+        key, bound = (function, *constants.items()), functools.partial(function, **constants)
+        return shared_graphs.run(key, bound, *tensors, shapes=shapes)
+
+    return call
+
+
+def is_op_by_op() -> bool:
+    """Whether ops run eagerly, and the user has not asked for that."""
+    return tf.executing_eagerly() and not tf.config.functions_run_eagerly()
+
+
+def _trace(function: Callable, xla: bool, arguments: tuple, shapes: tuple) -> Any:
+    given = zip(tf.nest.flatten(arguments), shapes, strict=True)
+    specs = [None if x is None else tf.TensorSpec(shape, x.dtype) for x, shape in given]
+    structure = tf.nest.pack_sequence_as(arguments, specs)
+
+    # TensorFlow binds flat arguments much faster than nested ones.
+    def step(*tensors: tf.Tensor) -> Any:
+        given = iter(tensors)
+        flat = [None if spec is None else next(given) for spec in specs]
+        return function(*tf.nest.pack_sequence_as(structure, flat))
+
+    traced = tf.function(step, jit_compile=xla, autograph=False)
+    return traced.get_concrete_function(*(spec for spec in specs if spec is not None))
+
+
+def _call_on(device: str, step: Any, tensors: list[tf.Tensor]) -> None:
+    with tf.device(device):
+        step(*tensors)
+
+
+def _zeros_for(output: Any) -> Any:
+    return None if output is None else tf.zeros(output.shape, output.dtype)

@@ -1,0 +1,181 @@
+"""The stages of precoding. A precoder runs them all; the OFDM layer and sweeps run some."""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import tensorflow as tf
+
+from vp_sionna.lattice.complexity import factor_values
+from vp_sionna.lattice.power import normalize, squared
+from vp_sionna.lattice.real_form import complex_vector, real_channel, real_vector
+from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.layers.batching import Batching
+from vp_sionna.layers.graphs import graph_turn, is_op_by_op, shared_graphs
+from vp_sionna.spec import checks
+from vp_sionna.spec.qam import Qam
+
+if TYPE_CHECKING:
+    from vp_sionna.layers.precoder import Precoder
+
+# Tracing costs about ten eager calls, so a few small ones are left alone.
+_CALLS_BEFORE_TRACING, _LARGE_CALL_SYMBOLS = 10, 1000
+
+
+class Precoding(NamedTuple):
+    """Everything a precoder found. Read the fields by name; more may be added."""
+
+    x: tf.Tensor
+    """The transmit vector, [..., M]."""
+    gamma: tf.Tensor
+    """A user multiplies y by its root: [...], or [..., U] for unequal users."""
+    interference: tf.Tensor
+    """`user_interference` in the shape of gamma, so for equal users their mean."""
+    perturbation: tf.Tensor
+    """t as Gaussian integers, [..., U]: the precoder sends s + tau t."""
+    leaf_metrics: tf.Tensor
+    """|L (s + tau t)|^2 of each leaf that the search kept, [..., leaves]."""
+    num_nodes: tf.Tensor
+    """The tree nodes visited, [...]."""
+    truncated: tf.Tensor
+    """Whether the search ran out of its node budget, [...]."""
+    user_interference: tf.Tensor = None
+    """The variance that regularisation and any stated CSI error add to each z, [..., U]."""
+
+
+def factor_rule(precoder: "Precoder") -> FactorRule:
+    """How to factorise a channel for `encode_factored`."""
+    is_pivoted = precoder.ordering == "sorted" and precoder.modulo
+    return FactorRule(
+        precoder.regularization,
+        precoder.csi_error_variance,
+        precoder.num_largest_pivots() if is_pivoted else None,
+        precoder.power_allocation == "equal_power",
+        precoder.user_gains and tuple(precoder.user_gains),
+        periods(precoder),
+        precoder.reduction if precoder.modulo else "none",
+    )
+
+
+def periods(precoder: "Precoder") -> tuple[float, ...] | None:
+    """Each user's tau over the search's, where they differ."""
+    if not (precoder.modulo and isinstance(precoder.num_bits_per_symbol, tuple)):
+        return None
+    return tuple(Qam(bits).tau / precoder.tau for bits in precoder.num_bits_per_symbol)
+
+
+def user_amplitudes(precoder: "Precoder", h: tf.Tensor, user_gains: Any) -> tf.Tensor | None:
+    """Each user's amplitude [..., U] on the channel h [..., U, M]; None for all ones."""
+    powers = tf.reduce_sum(squared(h), -1)
+    own = factor_rule(precoder).amplitudes(
+        per_block(precoder, powers, -2) if h.shape.rank > 2 else powers
+    )
+    if own is None or user_gains is None:
+        return user_gains if own is None else own
+    return own * user_gains
+
+
+def per_block(precoder: "Precoder", powers: tf.Tensor, axis: int) -> tf.Tensor:
+    """`powers` as the receivers know them: as they are, or their mean over a block's `axis`."""
+    if precoder.normalization == "vector":
+        return powers
+    return tf.reduce_mean(powers, axis, keepdims=True) + tf.zeros_like(powers)
+
+
+def has_user_axis(precoder: "Precoder", *per_user_inputs: Any) -> bool:
+    """Whether its options and these inputs make the users unequal, so that each has a gamma."""
+    is_given = any(value is not None for value in (precoder.user_gains, *per_user_inputs))
+    is_mixed = isinstance(precoder.num_bits_per_symbol, tuple)
+    return is_given or is_mixed or precoder.power_allocation == "equal_power"
+
+
+def working_values(
+    precoder: "Precoder", num_vectors: int, num_channels: int, num_users: int, num_antennas: int
+) -> int:
+    """About how many real values a call holds. Raises if that is beyond the limit."""
+    needed = num_vectors * precoder.values_per_vector(num_users)
+    needed += num_channels * factor_values(num_users, num_antennas)
+    if needed > checks.MAX_WORKING_VALUES:
+        raise ValueError(
+            f"{num_vectors} vectors need {needed} working values, over the limit of "
+            f"{checks.MAX_WORKING_VALUES}; use a smaller batch or a narrower search"
+        )
+    return needed
+
+
+def _traced_when_eager(stage: Callable) -> Callable:
+    """Runs repeated eager calls of a built-in precoder on (s, h, ...) as one graph.
+
+    Leading axes are traced with unknown sizes, so that it serves every batch. Those of size 1 stay
+    so, as they decide what is broadcast.
+    """
+
+    def call(precoder: "Precoder", *tensors: Any, **constants: Any) -> Any:
+        bound = functools.partial(stage, precoder, **constants)
+        if not (is_op_by_op() and (identity := precoder._identity())):
+            return bound(*tensors)
+        shapes = tuple(
+            None
+            if x is None
+            else (*(1 if n == 1 else None for n in x.shape[:-last]), *x.shape[-last:])
+            for x, last in zip(tensors, (1, 2, 1, 1))
+        )
+        is_large = tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
+        key = stage, identity, tensors[0].device, *constants.items()
+        with graph_turn:
+            untraced = 0 if is_large else _CALLS_BEFORE_TRACING
+            return shared_graphs.run(key, bound, *tensors, shapes=shapes, untraced_calls=untraced)
+
+    return call
+
+
+def _unnormalized(
+    precoder: "Precoder", s: tf.Tensor, h: tf.Tensor, noise: tf.Tensor, amplitudes: tf.Tensor | None
+) -> Precoding:
+    """v as x and |v|^2 as gamma, for checked inputs and `noise` [..., 1] or [..., U]."""
+    batching = Batching(s, h, noise, *[amplitudes] * (amplitudes is not None))
+    noise = batching.per_user(noise)
+    factors = factor_rule(precoder).factorize(
+        real_channel(batching.per_channel(h, list(h.shape[-2:]))),
+        noise[0] if noise.shape[0] == 1 else noise,
+        None if amplitudes is None else batching.per_user(amplitudes),
+    )
+    encoded = precoder.encode_factored(factors, real_vector(batching.per_vector(s)))
+    found, interference = encoded.search, batching.restore_rows(encoded.interference)
+    return Precoding(
+        batching.restore_rows(complex_vector(encoded.v)),
+        batching.restore(encoded.power),
+        interference,
+        batching.restore_rows(complex_vector(found.perturbation)),
+        batching.restore_rows(found.leaf_metrics + 0 * encoded.power),
+        batching.restore(found.num_nodes),
+        batching.restore(found.truncated),
+        interference,
+    )
+
+
+def _normalized(
+    precoder: "Precoder",
+    s: tf.Tensor,
+    h: tf.Tensor,
+    noise: tf.Tensor,
+    user_gains: Any,
+    *,
+    is_per_user: bool,
+    is_brief: bool,
+) -> Precoding:
+    """All stages. If `is_brief`, the details are None, so a graph need not compute them."""
+    amplitudes = user_amplitudes(precoder, h, user_gains)
+    raw = _unnormalized(precoder, s, h, noise, amplitudes)
+    power = per_block(precoder, raw.gamma, -1)[..., None]
+    gammas = power / (tf.ones(s.shape[-1], power.dtype) if amplitudes is None else amplitudes**2)
+    x, gamma = normalize(raw.x, power), gammas if is_per_user else power[..., 0]
+    if is_brief:
+        return Precoding(x, gamma, None, None, None, None, raw.truncated)
+    each = per_block(precoder, raw.user_interference, -2) + precoder.csi_error_variance * gammas
+    interference = each if is_per_user else tf.reduce_mean(each, -1)
+    return raw._replace(x=x, gamma=gamma, interference=interference, user_interference=each)
+
+
+precode_unnormalized = _traced_when_eager(_unnormalized)
+precode = _traced_when_eager(_normalized)

@@ -1,0 +1,110 @@
+"""What a sweep finds out about a precoder before it runs: what it is, and what it needs."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.channels import fading
+from vp_sionna.lattice.real_form import complex_channel, complex_vector
+from vp_sionna.layers.overrides import is_built_in, precode_as_written
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.sphere import SpherePrecoder
+from vp_sionna.sampling.digest import digest_of, draws_globally, is_generator
+from vp_sionna.sampling.draws import draw
+from vp_sionna.sampling.scoring import sent_symbols
+from vp_sionna.spec.link import Link
+from vp_sionna.spec.names import Definition
+
+_TRIAL_VECTORS, _LEAST_TRIAL_DRAWS = 512, 8
+_POWER_TOLERANCE = 0.01
+_LEAST_SINGLE_REGULARIZATION = 1e-3
+# Rounding acts as noise of about eps |h_u|^2. This far above it, a BER is within 1% of double's.
+_ROUNDING_MARGIN = 16
+
+
+def precoder_definition(precoder: Precoder, link: Link, tried_at: Sequence[float] = ()) -> str:
+    """Its class and options and, for a user's own, a digest of what it computes.
+
+    A user's own is also tried at these noise variances, and warned of if it breaks the rules.
+    """
+    text = Definition.write(type(precoder).__name__, precoder.get_config())
+    if is_built_in(precoder):
+        return text
+    step = _traced(precoder, link, tf.complex64)
+    if tried_at:
+        for fault in dict.fromkeys(_faults(step, link, tried_at)):
+            warnings.warn(f"{type(precoder).__name__} {fault}", stacklevel=1)
+    return f"{text} {digest_of(step, step.variables)}"
+
+
+def can_have_floor(precoder: Precoder) -> bool:
+    """Only an exact search, or one on a reduced basis, is known to serve any singular channel."""
+    if precoder.has_floor is not None:
+        return precoder.has_floor
+    is_exact = isinstance(precoder, SpherePrecoder) and precoder.num_candidates is None
+    is_reduced = precoder.modulo and precoder.reduction != "none"
+    return not (is_built_in(precoder) and (is_exact or is_reduced))
+
+
+def meets_singular_channels(precoder: Precoder) -> bool:
+    """Whether its rare failures need double precision at any SNR."""
+    return not can_have_floor(precoder) and precoder.regularization < _LEAST_SINGLE_REGULARIZATION
+
+
+def least_noise(link: Link) -> dict[str, float]:
+    """For each precision, the noise variance below which its rounding would pass for errors."""
+    power = fading.user_powers(link).max()
+    if link.draws_groups:
+        power *= link.channels.user_powers.max() / link.channels.mean_power
+    scale, hidden = _ROUNDING_MARGIN * link.num_antennas * power, fading.csi_error_variance(link)
+    return {name: scale * float(np.finfo(name).eps) - hidden for name in ("single", "double")}
+
+
+def runs_in_double(precoder: Precoder, link: Link) -> bool:
+    """A user's own may mix its float32 weights or constants with what it is given."""
+    try:
+        return is_built_in(precoder) or _traced(precoder, link, tf.complex128) is not None
+    except (TypeError, ValueError, tf.errors.OpError):
+        return False
+
+
+def _traced(precoder: Precoder, link: Link, dtype: tf.DType) -> Any:
+    def step(*inputs: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        sent = precode_as_written(precoder, *inputs)
+        return sent.x, sent.gamma, sent.perturbation
+
+    count = max(_TRIAL_VECTORS // link.block_length, _LEAST_TRIAL_DRAWS)
+    shapes = (
+        [count, link.block_length, link.num_users],
+        [count, 1, link.num_users, link.num_antennas],
+    )
+    inputs = *(tf.TensorSpec(shape, dtype) for shape in shapes), tf.TensorSpec([], dtype.real_dtype)
+    return tf.function(step, autograph=False).get_concrete_function(*inputs)
+
+
+def _faults(step: Any, link: Link, variances: Sequence[float]) -> list[str]:
+    faults = []
+    if draws_globally(step) or any(map(is_generator, step.variables)):
+        faults.append(
+            "draws random numbers, which the sweep cannot seed, so its counts are not "
+            "reproducible; use tf.random.stateless_uniform and the like"
+        )
+    draws = draw(link, step.inputs[0].shape[0], "single", *tf.zeros([2], tf.int64))
+    s = tf.transpose(complex_vector(sent_symbols(draws.cells, link.qams)))
+    for no in dict.fromkeys([min(variances), max(variances)]):
+        x, _, t = step(s, complex_channel(draws.known_channel)[:, None], tf.constant(no))
+        powers = np.ma.masked_invalid(np.sum(np.abs(x) ** 2, -1).mean(-1))
+        if abs(powers.mean() - 1) > _POWER_TOLERANCE + 5 * powers.std() / len(powers) ** 0.5:
+            faults.append(
+                f"sends a mean power of {powers.mean():.2g}, but the SNR assumes 1, so its curve "
+                "is shifted; scale x to unit power"
+            )
+        if np.any(np.abs(t - np.round(t)) > 1e-3):
+            faults.append(
+                "chooses a t that is not whole, which the receivers' modulo cannot remove, so it "
+                "is no vector perturbation; round t"
+            )
+    return faults
