@@ -1,25 +1,48 @@
 """Users' own channels as a checked set of matrices."""
 
+import contextlib
 import dataclasses
 import functools
 import hashlib
+import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from vp_sionna.channels.array_files import ChosenArray, read_array
-from vp_sionna.channels.axes import arrange, axis_names, selection
-from vp_sionna.channels.powers import check_powers, row_powers, scaled
-from vp_sionna.spec import checks
+from vp_sionna import checks
+from vp_sionna.channels.files import selection, stored_array
 
 _DRAW_GROUPS = "draw random groups with --users (in Python, groups=True)"
+_POWER_TOLERANCE_DB = 6
+_SPREAD_TOLERANCE_DB = 12  # Rayleigh fading alone puts users about 5 dB apart.
+_POWER_RANGE = 1e-25, 1e25  # Where single precision can still factorise.
+_PARALLEL_SINE = 1e-5  # Single precision has a digit or so left there.
+_VALUES_AT_ONCE = 2**22
+
+
+class _Numbering(NamedTuple):
+    """The file's own numbers of a set's channels and users. By default, the set's."""
+
+    channels: Any = range(2**62)
+    users: Any = range(2**62)
+    batch_axes: tuple[tuple[str, int], ...] = ()
+
+    def channel(self, number: Any) -> str:
+        axes = {name: size for name, size in self.batch_axes if size > 1}
+        if len(axes) < 2:
+            return f"channel {self.channels[number]}"
+        entries = np.unravel_index(self.channels[number], [size for _, size in self.batch_axes])
+        place = [f"{name} {n}" for (name, _), n in zip(self.batch_axes, entries) if name in axes]
+        return f"channel {self.channels[number]} ({', '.join(place)})"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class ChannelSet:
-    """A finite set of channels for `vp.sweep`. Make one with `load_channels`."""
+    """A finite, read-only set of channels for `vp.sweep`. Make one with `load_channels`."""
 
     h: np.ndarray
     """[channels, U, M], complex64."""
@@ -27,6 +50,17 @@ class ChannelSet:
     """The variable and the file that were read."""
     h_double: np.ndarray | None = dataclasses.field(default=None, repr=False)
     """`h` before it was rounded, for precoders in double precision."""
+    _numbering: _Numbering = dataclasses.field(default=_Numbering(), repr=False)
+
+    def __post_init__(self) -> None:
+        self.__setstate__(vars(self) | {"h": np.asarray(self.h)})
+        precise = self.h_double
+        if precise is not None and not np.array_equal(precise.astype(self.h.dtype), self.h, True):
+            raise ValueError("h_double does not round to h; pass the new array to load_channels")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            vars(self)[name] = _frozen(value) if isinstance(value, np.ndarray) else value
 
     @functools.cached_property
     def digest(self) -> str:
@@ -38,32 +72,64 @@ class ChannelSet:
     @functools.cached_property
     def is_blocked(self) -> np.ndarray:
         """Where a user has no path at all, [channels, U]."""
-        return np.asarray(~self.h.any(-1))
+        return _frozen(_blocked_rows(self.h))
+
+    @functools.cached_property
+    def open_counts(self) -> np.ndarray:
+        """How many users of each channel are not blocked, [channels]."""
+        return _frozen((~self.is_blocked).sum(1))
 
     @functools.cached_property
     def user_powers(self) -> np.ndarray:
         """Each user's mean of |h|^2 where it is not blocked, [U]."""
         if not self.is_blocked.any():
-            return np.asarray(np.mean(np.abs(self.h) ** 2, (0, 2), dtype=np.float64))
-        return row_powers(self.h).mean(0).filled(0)
+            return _frozen(np.mean(np.abs(self.h) ** 2, (0, 2), dtype=np.float64))
+        return _frozen(_row_powers(self.h, self.is_blocked).mean(0).filled(0))
 
     @functools.cached_property
     def mean_power(self) -> float:
         """That of a user who is drawn as a sweep draws it."""
-        return float(row_powers(self.h).mean(1).mean())
+        return float(_row_powers(self.h, self.is_blocked).mean(1).mean())
 
     def check_group(self, num_users: int) -> None:
         """Raise unless each channel has that many users who are not blocked."""
-        counts = (~self.is_blocked).sum(1)
-        if counts.min() < num_users:
+        if self.open_counts[fewest := self.open_counts.argmin()] < num_users:
             raise ValueError(
-                f"{num_users} users are to be served, but channel {counts.argmin()} has only "
-                f"{counts.min()} of {self.h.shape[1]} that are not blocked (all-zero); lower "
-                "--users, or leave such channels out"
+                f"{num_users} users are to be served, but {self._numbering.channel(fewest)} has "
+                f"only {self.open_counts[fewest]} of {self.h.shape[1]} that are not blocked (zero "
+                "or NaN); lower --users, or leave such channels out"
             )
 
+    def singularity(self, num_users: int) -> str | None:
+        """What keeps zero forcing from serving that many users, and the mend; None if not found."""
+        if checks.integer("num_users", num_users, 1, self.h.shape[1]) == 1:
+            return None
+        mend, step = "with --select-users, or use regularization > 0", self.h[0].size
+        for first in range(0, len(self.h), step := _VALUES_AT_ONCE // step + 1):
+            own = slice(first, first + step)
+            rows = self.h[own].astype(np.complex128)
+            rows[~np.isfinite(rows).all(-1)] = 0
+            rows /= np.linalg.norm(rows, axis=-1, keepdims=True).clip(1e-300)
+            if pair := _parallel_pair(rows, ~self.is_blocked[own]):
+                one, other = sorted(self._numbering.users[user] for user in pair[1:])
+                return (
+                    f"locations {one} and {other} have the same channel, up to a factor, in "
+                    f"{self._numbering.channel(first + pair[0])}; leave one out {mend}"
+                )
+            whole = np.flatnonzero(self.open_counts[own] == num_users)
+            ranks = np.linalg.matrix_rank(rows[whole], _PARALLEL_SINE) if len(whole) else whole
+            if (ranks < num_users).any():
+                return (
+                    f"{self._numbering.channel(first + whole[ranks.argmin()])} has rank "
+                    f"{ranks.min()}, too low for {num_users} users; serve fewer {mend}"
+                )
+        return None
+
     def __str__(self) -> str:
-        return "{} channels x {} users x {} antennas from {}".format(*self.h.shape, self.source)
+        text = "{} channels x {} users x {} antennas from {}".format(*self.h.shape, self.source)
+        blocked = self.h.shape[1] - self.open_counts
+        count = " to ".join(map(str, sorted({blocked.min(), blocked.max()})))
+        return text + f" ({count} of the locations blocked per channel)" * bool(blocked.any())
 
 
 def load_channels(
@@ -71,12 +137,12 @@ def load_channels(
     axes: str | Sequence[str],
     *,
     variable: str | None = None,
-    users: Sequence[int] | None = None,
-    antennas: Sequence[int] | None = None,
+    users: Iterable[int] | None = None,
+    antennas: Iterable[int] | None = None,
     normalize: str | None = None,
     drop_empty: bool = False,
-    subcarriers: Sequence[int] | None = None,
-    snapshots: Sequence[int] | None = None,
+    subcarriers: Iterable[int] | None = None,
+    snapshots: Iterable[int] | None = None,
     groups: bool = False,
 ) -> ChannelSet:
     """Load channels from a .npy, .npz, .mat or HDF5 file, or take them from an array.
@@ -92,72 +158,180 @@ def load_channels(
         antennas: the antennas to keep, counted from 0.
         normalize: scale to unit mean power the whole set ("mean"), each user over the set
             ("user"), or each user in each channel ("user-per-channel").
-        drop_empty: leave out channels that are zero for all users, such as null subcarriers.
+        drop_empty: leave out channels that are zero or NaN for all users, such as null subcarriers.
         subcarriers: the entries to keep of the axis named "subcarrier", counted from 0.
         snapshots: the same for the axis named "snapshot".
         groups: take the users as locations, of which a sweep serves `num_users` at random in each
-            draw. There may then be any number of them, and blocked (all-zero) ones are skipped.
+            draw. There may be any number of them, and blocked (zero or NaN) ones are skipped.
 
     >>> load_channels(np.full((3, 2, 50), 1j), "antenna,user,batch").h.shape
     (50, 2, 3)
     """
-    names = axis_names(axes)
+    names = selection.axis_names(axes)
     checks.flag("groups", groups)
+    checks.flag("drop_empty", drop_empty)
     checks.choice("normalize", normalize, (None, "mean", "user", "user-per-channel"))
-    if isinstance(source, str | os.PathLike):
-        chosen = read_array(Path(source).expanduser(), variable, "complex" in names)
-        origin = f"{chosen.variable} in {source}"
-    elif variable is not None or np.ma.is_masked(source):
-        raise ValueError(
-            "an array is taken whole, without variable or a mask; pass just the part that you want"
-        )
-    else:
-        chosen, origin = ChosenArray(np.asarray(source)), "an array"
-    h = arrange(chosen, names, {"subcarrier": subcarriers, "snapshot": snapshots})
-    user_numbers = selection("users", users, h.shape[1])
-    antenna_numbers = selection("antennas", antennas, h.shape[2])
-    try:
-        checks.link_size(1 if groups else len(user_numbers), len(antenna_numbers))
-    except ValueError as error:
-        raise ValueError(
-            f"{error}. Check the axes {axes!r} against the shape {list(chosen.values.shape)}, "
-            f"choose a subset with --select-users and --select-antennas, or {_DRAW_GROUPS}"
-        ) from None
-    is_empty = _empty_channels(h, checks.flag("drop_empty", drop_empty))
-    h = h[:, user_numbers[:, None], antenna_numbers]
-    _check_values(h, user_numbers, is_empty, groups)
-    h = scaled(h[~is_empty], normalize)
-    check_powers(h, normalize)
-    precise = None if h.dtype.itemsize <= 8 else np.ascontiguousarray(h, np.complex128)
-    return ChannelSet(np.ascontiguousarray(h, np.complex64), origin, precise)
+    with contextlib.ExitStack() as resources:
+        if isinstance(source, str | os.PathLike):
+            path = Path(source).expanduser()
+            parts, variable = selection.open_variable(path, variable, names, resources)
+            origin = f"{variable} in {source}"
+        elif np.ma.is_masked(source):
+            raise ValueError("a mask would be ignored; pass array.filled(0) to mark it as blocked")
+        else:
+            if variable is not None:
+                warnings.warn(f"variable={variable!r} has no effect on an array", stacklevel=2)
+            parts, origin, path = [stored_array.in_memory(np.asarray(source))], "an array", None
+            selection.check_shape(parts[0].shape, names)
+        stored = selection.Selection(parts, names, path)
+        users = selection.numbers("users", users, math.prod(stored.sizes("user")))
+        antennas = selection.numbers("antennas", antennas, math.prod(stored.sizes("antenna")))
+        try:
+            checks.link_size(1 if groups else len(users), len(antennas))
+        except ValueError as error:
+            raise ValueError(
+                f"{error}. Check the axes {axes!r} against the shape {list(stored.shape)}, "
+                f"choose a subset with --select-users and --select-antennas, or {_DRAW_GROUPS}"
+            ) from None
+        size = len(users) * len(antennas)
+        channels = stored.channels(size, subcarriers=subcarriers, snapshots=snapshots)
+        h = stored.read(channels, users, antennas)
+        is_blocked = _blocked_rows(h)
+        is_kept = _kept_channels(stored, channels, is_blocked.all(1), size, drop_empty)
+    h, is_blocked = h[is_kept], is_blocked[is_kept]
+    batch_axes = tuple(zip(stored.sizes("batch", names), stored.sizes("batch")))
+    numbering = _Numbering(channels[is_kept], users, batch_axes)
+    _check_values(h, is_blocked, numbering, groups)
+    h[np.isnan(h)] = 0
+    h = _scaled(h, is_blocked, normalize)
+    _check_powers(h, is_blocked, normalize)
+    precise = None if h.dtype.itemsize <= 8 else np.asarray(h, np.complex128)
+    return ChannelSet(
+        np.asarray(h if precise is None else precise, np.complex64), origin, precise, numbering
+    )
 
 
-def _empty_channels(h: np.ndarray, may_drop: bool) -> np.ndarray:
-    is_empty = np.asarray(~h.any((1, 2)))
+def _frozen(values: Any) -> np.ndarray:
+    """A copy that nobody can make writable, as it lives in bytes."""
+    return np.frombuffer(values.tobytes(), values.dtype).reshape(values.shape)
+
+
+def _blocked_rows(h: np.ndarray) -> np.ndarray:
+    """Ray tracers mark a user without any path by zeros, which normalising turns into NaNs."""
+    return np.asarray(~h.any(-1) | (np.isnan(h) & ~np.isinf(h)).all(-1))
+
+
+def _kept_channels(
+    stored: selection.Selection, channels: np.ndarray, is_empty: Any, size: int, may_drop: bool
+) -> np.ndarray:
+    """A channel that reaches a user outside the selection is an outage, which must not vanish."""
+    users, antennas = (range(math.prod(stored.sizes(role))) for role in ("user", "antenna"))
+    if size < len(users) * len(antennas):
+        is_empty = is_empty & ~is_empty.all()
+        step = _VALUES_AT_ONCE // (len(antennas) * is_empty.sum() + 1) + 1
+        for first in range(0, len(users), step):
+            if is_empty.any():
+                others = stored.read(channels[is_empty], users[first : first + step], antennas)
+                is_empty[is_empty.copy()] = _blocked_rows(others).all(1)
     if is_empty.all():
-        raise ValueError(f"all {len(h)} channels are zero; check --variable and the file")
+        raise ValueError(f"all {len(channels)} channels are zero or NaN; check --variable")
     if is_empty.any() and not may_drop:
         raise ValueError(
-            f"{is_empty.sum()} whole channels of {len(h)} are empty, the first at index "
-            f"{is_empty.argmax()}, as null subcarriers are; leave them out with "
+            f"{is_empty.sum()} whole channels of {len(channels)} are empty (zero or NaN), the "
+            f"first at index {channels[is_empty][0]}, as null subcarriers are; leave them out with "
             "--drop-empty-channels (in Python, drop_empty=True)"
         )
-    return is_empty
+    return ~is_empty
 
 
-def _check_values(
-    h: np.ndarray, user_numbers: np.ndarray, is_empty: np.ndarray, groups: bool
-) -> None:
-    is_blocked = ~h.any(-1) & ~is_empty[:, None]
-    faults = [("a NaN or an infinity", ~np.isfinite(h).all(-1), "remove them")]
+def _check_values(h: np.ndarray, is_blocked: Any, numbering: _Numbering, groups: bool) -> None:
     # Among locations, a blocked one is skipped, unless its whole channel is.
-    where = is_blocked & is_blocked.all(1, keepdims=True) if groups else is_blocked
-    fault = "an all-zero channel (a ray tracer's mark of a user without any path)"
-    faults.append((fault, where, "select others" if groups else f"remove them, {_DRAW_GROUPS}"))
-    for fault, where, mend in faults:
+    is_lost = is_blocked & is_blocked.all(1, keepdims=True) if groups else is_blocked
+    is_finite, mark = np.isfinite(h).all(-1), "(a ray tracer's mark of a user without any path)"
+    if_blocked = "select others" if groups else f"remove them, {_DRAW_GROUPS}"
+    for fault, where, mend in (
+        ("a NaN or an infinity", ~is_finite & ~is_blocked, "remove them"),
+        (f"an all-zero channel {mark}", is_lost & is_finite, if_blocked),
+        (f"a NaN on every antenna {mark}", is_lost, if_blocked),
+    ):
         if where.any():
             channel, user = np.argwhere(where)[0]
             raise ValueError(
-                f"user {user_numbers[user]} has {fault} in channel {channel}, the first of "
-                f"{where.sum()} such rows; {mend}, or leave users out with --select-users"
+                f"user {numbering.users[user]} has {fault} in {numbering.channel(channel)}, the "
+                f"first of {where.sum()} such rows; {mend}, or leave users out with --select-users"
             )
+
+
+def _parallel_pair(rows: np.ndarray, is_open: np.ndarray) -> tuple[int, ...] | None:
+    """(channel, user, user) of two parallel unit rows, found by sorting on a projection's size."""
+    probes = np.random.default_rng(0).normal(size=(rows.shape[-1], 3, 2)) @ [1, 1j]
+    channel, user = np.nonzero(is_open)
+    keys = abs(rows.reshape(-1, len(probes)) @ (probes / np.linalg.norm(probes, axis=0)))
+    keys = keys[is_open.ravel()] + 2 * channel[:, None]
+    order = keys[:, 0].argsort()
+    keys, near, lag = keys[order], np.arange(len(order)), 0
+    while len(near := near[near + (lag := lag + 1) < len(order)]):
+        is_close = abs(keys[near + lag] - keys[near]) < 2 * _PARALLEL_SINE
+        pairs, near = order[near[is_close.all(1)] + [[0], [lag]]], near[is_close[:, 0]]
+        one, other = rows[channel[pairs], user[pairs]]
+        found = pairs[:, 1 - abs((one * other.conj()).sum(-1)) ** 2 < _PARALLEL_SINE**2]
+        if found.size:
+            return channel[found[0, 0]], *user[found[:, 0]]
+    return None
+
+
+def _powers(h: np.ndarray) -> np.ndarray:
+    return np.abs(h).astype(np.float64) ** 2
+
+
+def _row_powers(h: np.ndarray, is_blocked: np.ndarray) -> np.ma.MaskedArray:
+    """The mean of |h|^2 over the antennas, [channels, users]. Blocked locations are masked."""
+    return np.ma.masked_array(_powers(h).mean(-1), is_blocked, copy=True)
+
+
+def _scaled(h: np.ndarray, is_blocked: np.ndarray, normalize: str | None) -> np.ndarray:
+    if normalize is None:
+        return h
+    if normalize == "user-per-channel":
+        power = _row_powers(h, is_blocked).filled(1)[..., None]
+    else:
+        # User by user: another order would round otherwise, and change the digests that were saved.
+        power = np.array([np.mean(_powers(h[:, user])) for user in range(h.shape[1])])
+        open_shares = (~is_blocked).mean(0)
+        if normalize == "user":
+            power = np.divide(power, open_shares, out=power + 1, where=open_shares > 0)[:, None]
+        else:
+            power = power.mean() / open_shares.mean()
+    return h * np.asarray(power**-0.5, np.promote_types(h.real.dtype, np.float32))
+
+
+def _check_powers(h: np.ndarray, is_blocked: np.ndarray, normalize: str | None) -> None:
+    powers = _row_powers(h, is_blocked)
+    mean_power = powers.mean()
+    if not _POWER_RANGE[0] < mean_power < _POWER_RANGE[1]:
+        raise ValueError(
+            f"the channels have mean power {mean_power:.3g}, too far from 1 to compute with; "
+            'pass --normalize-channels (in Python, normalize="mean")'
+        )
+    shift_db = -10 * np.log10(mean_power)
+    # Among more locations than can be served at once, the extremes rarely meet in a group.
+    shares = (0, 1) if h.shape[1] <= h.shape[2] else (0.2, 0.8)
+    ranks = np.rint(np.outer(powers.count(1) - 1, shares)).astype(int)
+    weak, strong = np.take_along_axis(np.sort(powers.filled(np.inf)), ranks, 1).T
+    spread_db = 10 * np.log10(np.median(strong / weak))
+    spread = f"within a channel the users are typically {spread_db:.0f} dB apart"
+    mend = "pass --normalize-channels mean, user or user-per-channel (in Python, normalize=)"
+    if abs(shift_db) > _POWER_TOLERANCE_DB:
+        warnings.warn(
+            f"the channels have mean power {mean_power:.3g}, not 1, as when path loss is included, "
+            f"and {spread}. SNR = 1/no, so the curves shift by {shift_db:+.0f} dB; to scale them, "
+            f"{mend}",
+            stacklevel=3,
+        )
+    elif spread_db > _SPREAD_TOLERANCE_DB and normalize != "mean":
+        warnings.warn(
+            f"{spread}, so the weakest will decide the BER. To level them, pass "
+            '--normalize-channels user-per-channel (in Python, normalize="user-per-channel"); '
+            '"mean" keeps them as they are, without this warning',
+            stacklevel=3,
+        )
