@@ -12,8 +12,9 @@ import tensorflow as tf
 def to_torch(layer: keras.layers.Layer) -> Any:
     """`layer` as a `torch.nn.Module` that takes and returns PyTorch tensors, with gradients.
 
-    Tensors cross through DLPack, without a copy if they are contiguous and aligned. The module has
-    `precode` if the layer has, and the layer's trainable weights are its parameters.
+    Inputs cross through DLPack, without a copy if they are contiguous and aligned. The module has
+    `precode` if the layer has. Both have one set of weights: the layer's trainable ones are the
+    module's parameters, and the others its buffers.
     """
     if not isinstance(layer, keras.layers.Layer):
         raise TypeError(f"to_torch takes a layer such as vp.FSEPrecoder(), got {layer!r}")
