@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vp_sionna import checks
 from vp_sionna.channels.files import selection, stored_array
+from vp_sionna.spec import checks
 
 _DRAW_GROUPS = "draw random groups with --users (in Python, groups=True)"
 _POWER_TOLERANCE_DB = 6

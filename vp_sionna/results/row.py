@@ -58,9 +58,9 @@ class Row(Settings, _Measured):
                 columns |= dict.fromkeys((measure.sum, f"{measure.sum}_sq"))
             elif not math.isnan(found["ber"].high):
                 found[name] = estimate_of(name, tally)
+        columns |= {name + end: x for name, own in found.items() for end, x in zip(ENDS, own)}
         return cls(
             **columns,
-            **{name + end: x for name, own in found.items() for end, x in zip(ENDS, own)},
             contributors=round(found["ber"].contributors, 1),
             stop=settings.stop_rule.verdict(tally),
             format_version=format_holding(used_columns(settings)),

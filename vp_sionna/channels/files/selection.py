@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from vp_sionna import checks
 from vp_sionna.channels.files.formats import list_arrays
 from vp_sionna.channels.files.stored_array import MAX_VALUES, StoredArray, UnreadableFile, stack
+from vp_sionna.spec import checks
 
 _READ_ERRORS = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, RuntimeError)
 _DAMAGE = (*_READ_ERRORS, zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError)
