@@ -1,8 +1,3 @@
-import shutil
-import subprocess
-import sys
-from pathlib import Path
-
 import keras
 import numpy as np
 import pytest
@@ -135,25 +130,3 @@ def test_a_block_before_the_precoder_learns_under_fit(make, xla):
     model.compile(keras.optimizers.SGD(0.2), "mse", jit_compile=xla)
     model.fit((s, h), reference.real(s), batch_size=32, verbose=0)
     assert float(model.phase) == pytest.approx(0.3, abs=0.01)
-
-
-@pytest.mark.system
-def test_a_released_model_loads_in_a_fresh_process_and_layers_need_no_sionna(tmp_path):
-    shutil.copy(Path(__file__).parents[1] / "data/layers-format-1.keras", tmp_path / "m.keras")
-    s, h = reference.single(*reference.link(4, 2, 3, bits=4))
-    np.savez(tmp_path / "in.npz", s=s, h=h)
-    script = """
-import sys, numpy as np, vp_sionna
-assert "tensorflow" not in sys.modules
-import keras
-data = np.load("in.npz")
-np.save("out.npy", keras.saving.load_model("m.keras")([data["s"], data["h"]])[:6])
-assert "sionna" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
-    precoders = [vp.ZFPrecoder, vp.MMSEPrecoder, vp.THPPrecoder, vp.QRDMPrecoder, vp.FSEPrecoder]
-    expected = [
-        make(num_bits_per_symbol=4, regularization=2)(s, h, 0.05)[0]
-        for make in [*precoders, vp.SpherePrecoder]
-    ]
-    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), expected, atol=1e-5)

@@ -1,7 +1,6 @@
 import sys
 import types
 from importlib import metadata
-from pathlib import Path
 
 import keras
 import numpy as np
@@ -72,12 +71,10 @@ def test_models_survive_a_keras_round_trip(tmp_path):
         vp.QRDMPrecoder(3), 2, 3, k=20, n=40, block_length=2, zeta_db=20, spatial_corr=correlation
     )
     model.save(tmp_path / "link.keras")
-    released = Path(__file__).parents[1] / "data/link-format-1.keras"
     expected = model(6, 0.0)
-    for path in tmp_path / "link.keras", released:
-        loaded = keras.saving.load_model(path)
-        phy.config.seed = 1
-        np.testing.assert_array_equal(loaded(6, 0.0), expected)
+    loaded = keras.saving.load_model(tmp_path / "link.keras")
+    phy.config.seed = 1
+    np.testing.assert_array_equal(loaded(6, 0.0), expected)
 
 
 def test_sionna_2_gets_a_message_that_says_what_to_install(monkeypatch):

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.power import normalize, scale, squared, through
@@ -65,9 +66,7 @@ class OFDMPrecoder(GridLayer):
                 "run, as it normalises data and pilots together; override search instead"
             )
         self.precoder = precoder
-        self._pilot_filter = MMSEPrecoder(
-            regularization=precoder.regularization, csi_error_variance=precoder.csi_error_variance
-        )
+        self._pilot_filter = MMSEPrecoder()
 
     @no_autograph
     def call(
@@ -118,7 +117,9 @@ class OFDMPrecoder(GridLayer):
                 tf.concat([v, pilots], 2),
                 tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2),
             )
-        power = stages.per_block(precoder, power, 2)[..., None]
+        # Regularisation would hide a stream that has no channel at all.
+        is_served = tf.reduce_all(tf.reduce_any(tf.not_equal(h, 0), [2, 4], True), 3)
+        power = tf.where(is_served, stages.per_block(precoder, power, 2)[..., None], np.nan)
         interference, truncated = (
             tf.pad(values, [[0, 0], [0, 0], [0, len(layout.pilot_elements)], [0, 0]])
             for values in (
@@ -157,6 +158,8 @@ class OFDMPrecoder(GridLayer):
         return keras.saving.serialize_keras_object(self.precoder)
 
     def _precode_pilots(self, pilots: tf.Tensor, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        self._pilot_filter.regularization = self.precoder.regularization
+        self._pilot_filter.csi_error_variance = self.precoder.csi_error_variance
         v = stages.precode_unnormalized(self._pilot_filter, pilots, h, noise, None).x
         if not self.precoder.modulo:
             return v
@@ -191,6 +194,7 @@ class OFDMPrecoder(GridLayer):
                 f"{list(h.shape)}"
             )
         layout.check_receivers(h.shape[1], h.shape[2], h.shape[4])
+        self.precoder.check_users(layout.num_streams)
         batch = broadcast_leading({"x": tuple(x.shape[:1]), "h": tuple(h.shape[:1])}, ())
         is_per_antenna = self._check_noise(no, (*batch, *h.shape[1:3]))
         if user_gains is not None:

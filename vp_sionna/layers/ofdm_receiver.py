@@ -3,16 +3,17 @@
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.power import scale, through
+from vp_sionna.lattice.power import scale
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
 from vp_sionna.layers.ofdm_base import GridLayer
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.receiving.pilots import Pilots, equalizer, error_factor, flat_gain, tracked_gain
+from vp_sionna.receiving.pilots import Pilots, equalize, error_factor
 from vp_sionna.spec.qam import user_qams
 
 _Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
@@ -31,17 +32,23 @@ class OFDMModuloReceiver(GridLayer):
     `gamma` and `interference` are as `OFDMPrecoder` returns them. Without `gamma`, the gain comes
     from the pilots, which needs normalization="block", and no_eff is measured: it is at least
     what the receiver is told. If the precoder's options give each user its own gain, that gain is
-    tracked over frequency, and a receiver's antennas are equalised together.
+    tracked over frequency. A receiver's antennas are equalised together where that is clearly
+    better than taking them apart. A batch element with anything not finite gives NaN throughout.
     """
 
     def __init__(
         self, resource_grid: Any, stream_management: Any, precoder: Precoder, **kwargs: Any
     ) -> None:
         super().__init__(resource_grid, stream_management, precoder, **kwargs)
+        # As an attribute, Keras would save and train the precoder as a part of this layer.
+        self._precoder = lambda: precoder
         self._saved_precoder = keras.saving.serialize_keras_object(precoder)
-        self._has_one_gain = precoder.normalization == "block"
-        self._tracks_gain = stages.has_user_axis(precoder)
-        self.num_bits_per_symbol, self.modulo = precoder.num_bits_per_symbol, precoder.modulo
+
+    def __getattr__(self, name: str) -> Any:
+        """These two are the precoder's, unless they are set on this layer."""
+        if name in ("num_bits_per_symbol", "modulo"):
+            return getattr(self._precoder(), name)
+        return super().__getattribute__(name)
 
     @no_autograph
     def call(
@@ -63,7 +70,7 @@ class OFDMModuloReceiver(GridLayer):
 
         told = 0.0 if interference is None else on_data("interference", interference)
         if gamma is None:
-            z, thermal, measured = self._equalize(y, no)
+            z, thermal, measured = self._equalize(y, no, spacing)
             told += thermal
             no_eff = tf.maximum(measured, told)
             no_eff = tf.maximum(no_eff * tf.stop_gradient(error_factor(z, no_eff, spacing)), told)
@@ -73,7 +80,12 @@ class OFDMModuloReceiver(GridLayer):
             no_eff = gamma * no + told
         if self.modulo:
             z = tf.complex(wrap(tf.math.real(z), tau), wrap(tf.math.imag(z), tau))
-        return constellation.mark(z, self), no_eff + tf.zeros_like(z, real_type)
+        # The choices and maxima above can hide a NaN, and one spoils the estimates of the rest.
+        heard = layout.take(y, [*layout.data_elements, *layout.pilot_elements])
+        sums = (tf.reduce_sum(x, [1, 2, 3], True) for x in (abs(heard), abs(z) + no_eff + told))
+        spoilt = tf.where(tf.math.is_finite(sum(sums)), tf.zeros([], real_type), np.nan)
+        z += tf.complex(spoilt, spoilt)
+        return constellation.mark(z, self), no_eff + spoilt + tf.zeros_like(z, real_type)
 
     def compute_output_spec(
         self, y: Any, no: Any, gamma: Any = None, interference: Any = None
@@ -84,13 +96,14 @@ class OFDMModuloReceiver(GridLayer):
         return constellation.mark(z, self), no_eff
 
     def _precoder_config(self) -> dict[str, Any]:
-        return self._saved_precoder
+        # Serialising the precoder itself again would mark it in the file as a shared object.
+        options = keras.saving.serialize_keras_object(self._precoder().get_config())
+        return {**self._saved_precoder, "config": options}
 
-    def _equalize(self, y: tf.Tensor, no: tf.Tensor) -> list[tf.Tensor]:
+    def _equalize(self, y: tf.Tensor, no: tf.Tensor, spacing: tf.Tensor) -> list[tf.Tensor]:
         """z on the data elements, the share of `no` in it, and its error power by the pilots."""
         layout = self._layout
-        num_antennas = layout.num_streams // len(layout.receivers[0]) if self._tracks_gain else 1
-        by_receiver = [-1, layout.num_tx * layout.num_streams // num_antennas, num_antennas]
+        by_receiver = [-1, layout.num_rx, layout.num_streams // len(layout.receivers[0])]
         no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
         heard, data = (
             tf.reshape(layout.take(y, elements), [*by_receiver, len(elements)])
@@ -100,13 +113,12 @@ class OFDMModuloReceiver(GridLayer):
         pilots = Pilots(
             values, layout.carriers_of(layout.pilot_elements), len(layout.used_carriers)
         )
-        fit = tracked_gain(heard, pilots) if self._tracks_gain else flat_gain(heard, pilots)
-
         carriers = layout.carriers_of(layout.data_elements)
-        filters, *variances = (tf.gather(x, carriers, axis=2) for x in equalizer(fit, no))
-        z = through(filters, tf.transpose(data, [0, 1, 3, 2]))  # [batch, receivers, data, streams]
+        spacing = tf.reshape(tf.tile(spacing, [layout.num_tx, 1]), [*by_receiver[1:], 1])
+        tracks_gain = stages.has_user_axis(self._precoder())
+        found = equalize(heard, data, no, pilots, carriers, spacing, tracks_gain)
         by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
-        return [tf.reshape(tf.transpose(x, [0, 1, 3, 2]), by_stream) for x in (z, *variances)]
+        return [tf.reshape(x, by_stream) for x in found]
 
     def _check_inputs(self, y: Any, no: Any, gamma: Any, interference: Any) -> Any:
         y, layout = complex_input("y", y, _Y_AXES), self._layout
@@ -116,6 +128,7 @@ class OFDMModuloReceiver(GridLayer):
                 f"{list(layout.grid_shape)}, got {list(y.shape)}"
             )
         layout.check_receivers(y.shape[1], y.shape[2])
+        self._precoder().check_users(layout.num_streams)
         if len(static_shape(no)) > 3:
             raise ValueError(
                 f"no must be a scalar or have the first axes of y, got shape "
@@ -131,7 +144,8 @@ class OFDMModuloReceiver(GridLayer):
                     f"{name} must be [batch, {str(shapes[0])[1:-1]}], or with the streams after "
                     f"num_tx, as OFDMPrecoder returns it, got {list(static_shape(grid))}"
                 )
-        if gamma is None and not (self._has_one_gain and layout.pilots.any(-1).all()):
+        has_one_gain = self._precoder().normalization == "block"
+        if gamma is None and not (has_one_gain and layout.pilots.any(-1).all()):
             raise ValueError(
                 "the gain can be estimated only with pilots on every stream and a precoder with "
                 'normalization="block"; use those, or pass gamma'

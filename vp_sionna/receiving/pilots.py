@@ -3,11 +3,13 @@
 There are R receivers with A antennas and as many streams each, and P pilot elements.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.lattice.kernels.forms import settle
 from vp_sionna.lattice.power import scale, squared, through
 
 # Of the Gaussian windows over frequency, in distances between a stream's pilots.
@@ -17,6 +19,8 @@ _WINDOW_FLOOR = 1e-5
 _TRACKING_MARGIN = 1.3
 # The pilots' leakage is not the data's, so their error power is trusted only to this factor.
 _PILOT_TRUST = 1.6
+# Clear evidence: a factor between two powers on the pilots, and standard errors on the data.
+_PILOT_LEAD, _DATA_LEAD = 2.0, 2.0
 _ERROR_FACTORS = 2 ** np.arange(-5, 4.01, 0.125)
 
 
@@ -35,13 +39,55 @@ class GainFit(NamedTuple):
     """What it leaves unexplained on each pilot element, [B, R, A, P]."""
 
 
-class Equalizer(NamedTuple):
-    filters: tf.Tensor
-    """[B, R, subcarriers, streams, antennas]"""
+class Equalized(NamedTuple):
+    z: tf.Tensor
+    """[B, R, A, data elements]"""
     thermal: tf.Tensor
-    """The thermal noise after them, [B, R, subcarriers, streams]."""
+    """The thermal noise in z."""
     measured: tf.Tensor
-    """The whole error power after them, going by the pilots."""
+    """The whole error power in z, going by the pilots."""
+
+
+def equalize(
+    heard: tf.Tensor,
+    data: tf.Tensor,
+    no: tf.Tensor,
+    pilots: Pilots,
+    carriers: np.ndarray,
+    spacing: tf.Tensor,
+    tracks_gain: bool,
+) -> Equalized:
+    """Equalise `data` [B, R, A, n] on `carriers` [n], by the pilots `heard` [B, R, A, P].
+
+    `no` is [B, R, A] and `spacing` [R, A, 1]. Regularisation gives pilots a crosstalk that
+    perturbed data avoid, and undoing it harms them. So a receiver takes its antennas apart, unless
+    together is clearly better.
+    """
+
+    def singly(x: tf.Tensor) -> tf.Tensor:
+        return tf.reshape(x, [-1, x.shape[1] * x.shape[2], 1, *x.shape[3:]])
+
+    alone = pilots._replace(values=pilots.values.reshape(-1, 1, heard.shape[-1]))
+    fit = (tracked_gain if tracks_gain else flat_gain)(singly(heard), alone)
+    found = _filtered(singly(data), carriers, fit, singly(no))
+    apart = Equalized(*(tf.reshape(x, [-1, *data.shape[1:]]) for x in found))
+    if data.shape[2] == 1:
+        return apart
+    joint = _filtered(data, carriers, tracked_gain(heard, pilots), no)
+
+    mean = functools.partial(tf.reduce_mean, axis=[2, 3], keepdims=True)
+    own, theirs = (_nearness(x.z, spacing) for x in (joint, apart))
+    # A nearness below 0 is no worse than 0: it comes from a z that is too small, not too noisy.
+    lead = mean(own) - tf.maximum(mean(theirs), 0)
+    variance = tf.math.reduce_variance(own - theirs, [2, 3], keepdims=True)
+    margin = _DATA_LEAD * tf.sqrt(variance / (own.shape[2] * own.shape[3]))
+    # Where the data cannot tell, the pilots do, if the channel is not the one that was precoded
+    # for. On that one, each reaches its own antenna with a real gain.
+    turned = mean(tf.square(tf.math.imag(heard * pilots.values.conj())))
+    has_moved = turned > _PILOT_LEAD * mean(no[..., None] / 2 * abs(pilots.values) ** 2)
+    leads_on_pilots = mean(tf.math.log(apart.measured / joint.measured)) > np.log(_PILOT_LEAD)
+    is_better = settle(lead > tf.where(has_moved & leads_on_pilots, -margin, margin))
+    return Equalized(*(tf.where(is_better, *pair) for pair in zip(joint, apart)))
 
 
 def flat_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
@@ -63,44 +109,24 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
 
     is_own = pilots.values.any(1, keepdims=True)
     margins = np.array([1] + [_TRACKING_MARGIN] * len(_WINDOW_WIDTHS))[:, None, None]
-    best = tf.argmin(tf.reduce_sum(squared(errors) * is_own, [3, 4]) * margins, 0)
+    best = settle(tf.argmin(tf.reduce_sum(squared(errors) * is_own, [3, 4]) * margins, 0))
     chosen = tf.cast(tf.one_hot(best, len(fits), axis=0), heard.dtype)[..., None, None]
     return GainFit(tf.reduce_sum(gains * chosen[..., None], 0), tf.reduce_sum(errors * chosen, 0))
-
-
-def equalizer(fit: GainFit, no: tf.Tensor) -> Equalizer:
-    """Unbiased LMMSE filters, for antennas with the thermal noise `no` [B, R, A]."""
-    gain, no = tf.transpose(fit.gain, [0, 1, 4, 2, 3]), no[:, :, None]
-    noise = tf.maximum(tf.reduce_mean(squared(fit.errors), -1)[:, :, None], no)
-    identity = tf.eye(gain.shape[-1], dtype=gain.dtype)
-    if gain.shape[-1] == 1:
-        filters = 1 / gain
-    else:
-        floor = 1e-6 * tf.reduce_mean(squared(gain), -1)  # Keeps a noiseless link finite.
-        weighted = tf.linalg.adjoint(scale(gain, 1 / (noise + floor)[..., None]))
-        biased = _product(tf.linalg.inv(_product(weighted, gain) + identity), weighted)
-        filters = biased / tf.linalg.diag_part(_product(biased, gain))[..., None]
-    crosstalk = tf.reduce_sum(squared(_product(filters, gain) - identity), -1)
-    return Equalizer(
-        filters, through(squared(filters), no), through(squared(filters), noise) + crosstalk
-    )
 
 
 def error_factor(z: tf.Tensor, no_eff: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
     """What to multiply `no_eff` [..., n] by to match the scatter of z [..., n], [..., 1].
 
-    Whatever data and perturbation were sent, both axes of z lie at odd multiples of half the
-    spacing, plus an error. The mean of -cos(2 pi z / spacing) is therefore
-    exp(-(pi / spacing)^2 no_eff). It tells small errors exactly, and of large ones only that they
-    are large. The result is the factor's posterior mean, with a prior centred on 1.
+    The scatter tells small errors exactly, and of large ones only that they are large. The result
+    is the factor's posterior mean, with a prior centred on 1.
     """
-    parts = tf.concat([tf.math.real(z), tf.math.imag(z)], -1)
-    seen = -tf.reduce_mean(tf.cos(2 * np.pi / spacing * parts), -1, keepdims=True)
+    nearness = _nearness(z, spacing)
+    seen = tf.reduce_mean(nearness, -1, keepdims=True)
     exponent = -tf.square(np.pi / spacing) * no_eff
     expected = tf.stack(
         [tf.reduce_mean(tf.exp(k * exponent), -1) for k in _ERROR_FACTORS.tolist()], -1
     )
-    of_the_mean = tf.square(1 - tf.square(expected)) / (2 * parts.shape[-1])
+    of_the_mean = tf.square(1 - tf.square(expected)) / (2 * nearness.shape[-1])
     of_the_steps = tf.square(0.04 * expected * (1 - expected))  # Half a step between factors.
     variance = of_the_mean + of_the_steps + 1e-12
     misfit = tf.square(seen - expected) / variance + tf.math.log(variance)
@@ -108,18 +134,62 @@ def error_factor(z: tf.Tensor, no_eff: tf.Tensor, spacing: tf.Tensor) -> tf.Tens
     return tf.reduce_sum(tf.nn.softmax(-(misfit + prior) / 2) * _ERROR_FACTORS, -1, keepdims=True)
 
 
+def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor) -> Equalized:
+    """`data` after unbiased LMMSE filters, which are [B, R, subcarriers, streams, antennas]."""
+    gain, no = tf.transpose(fit.gain, [0, 1, 4, 2, 3]), no[:, :, None]
+    noise = tf.maximum(tf.reduce_mean(squared(fit.errors), -1)[:, :, None], no)
+    identity = tf.constant(np.eye(gain.shape[-1]), gain.dtype)
+    if gain.shape[-1] == 1:
+        filters = 1 / gain
+    else:
+        floor = 1e-6 * tf.reduce_mean(squared(gain), -1)  # Keeps a noiseless link finite.
+        weighted = tf.linalg.adjoint(scale(gain, 1 / (noise + floor)[..., None]))
+        biased = _solve(_product(weighted, gain) + identity, weighted)
+        filters = biased / tf.reduce_sum(biased * tf.linalg.matrix_transpose(gain), -1, True)
+    crosstalk = tf.reduce_sum(squared(_product(filters, gain) - identity), -1)
+    powers = through(squared(filters), no), through(squared(filters), noise) + crosstalk
+    filters, thermal, measured = (tf.gather(x, carriers, axis=2) for x in (filters, *powers))
+    z = through(filters, tf.linalg.matrix_transpose(data))
+    return Equalized(*map(tf.linalg.matrix_transpose, (z, thermal, measured)))
+
+
+def _nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
+    """1 on the constellation's grid and -1 midway, for both axes of z [..., n], [..., 2n].
+
+    Whatever data and perturbation were sent, both axes lie at odd multiples of half the spacing,
+    plus an error. The mean is therefore exp(-(pi / spacing)^2 no_eff).
+    """
+    return -tf.cos(2 * np.pi / spacing * tf.concat([tf.math.real(z), tf.math.imag(z)], -1))
+
+
 def _smoothed(heard: tf.Tensor, matched: tf.Tensor, pilots: Pilots, width: float) -> GainFit:
     """Least squares in a sliding window. Each pilot's error is that of a fit without it."""
     values, carriers, num_carriers = pilots
     energy = abs(values) ** 2
     spacing = len(set(carriers)) / len(set(carriers[energy[0, 0] > 0]))
-    distances = (carriers[:, None] - np.arange(num_carriers)) / (spacing * width)
-    window = np.maximum(np.exp(-(distances**2) / 2), _WINDOW_FLOOR)
-    sums = tf.tensordot(matched, tf.constant(window, matched.dtype), 1)
-    weights = (energy @ window)[:, None]
+    size = 2 ** (2 * num_carriers - 1).bit_length()  # The window must not wrap round.
+    distances = np.fft.fftfreq(size, 1 / size) / (spacing * width)
+    spectrum = np.fft.fft(np.maximum(np.exp(-(distances**2) / 2), _WINDOW_FLOOR))
+    # By FFT, as a matrix grows with the square of the grid. Double precision resolves the floor.
+    by_carrier = tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(matched), carriers, size))
+    sums = tf.signal.ifft(tf.signal.fft(tf.cast(by_carrier, tf.complex128)) * spectrum)
+    sums = tf.cast(sums[..., :num_carriers], heard.dtype)
+    energy_by_carrier = np.apply_along_axis(lambda x: np.bincount(carriers, x, size), -1, energy)
+    weights = np.fft.ifft(np.fft.fft(energy_by_carrier) * spectrum).real[:, None, :, :num_carriers]
     other_weights = np.maximum(weights[..., carriers] - energy[:, None], _WINDOW_FLOOR)
     predicted = (tf.gather(sums, carriers, axis=-1) - matched) * (values[:, None] / other_weights)
     return GainFit(sums * (1 / weights), heard - tf.reduce_sum(predicted, 3))
+
+
+def _solve(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """a^-1 b by Gauss-Jordan, which needs no pivoting as `a` is positive definite."""
+    size, rows = a.shape[-1], tf.concat([a, b], -1)
+    for k in range(size):
+        pivot_row = scale(rows[..., k, None, :], 1 / tf.math.real(rows[..., k, None, k, None]))
+        rows = tf.where(
+            np.arange(size)[:, None] == k, pivot_row, rows - rows[..., k, None] * pivot_row
+        )
+    return rows[..., size:]
 
 
 def _product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
