@@ -1,66 +1,109 @@
 """`vp-sionna check`: does this device and compiler compute what float64 on the CPU does?"""
 
+import dataclasses
+import functools
 import platform
 import time
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 import vp_sionna as vp
 from vp_sionna.environment import computing_versions, installed_sionnas, mixed_install
+from vp_sionna.layers.graphs import shared_graphs
+from vp_sionna.layers.ofdm_grid import GridLayout
+from vp_sionna.sampling.importance.sampler import ImportanceSampler
+from vp_sionna.sampling.points import SamplePoint, Snr
+from vp_sionna.sampling.precoder_sampler import UNCOMPILED_ENTRIES, Curve, PrecoderSampler
 from vp_sionna.spec import checks
+from vp_sionna.spec.link import Link
+from vp_sionna.spec.measures import MEASURES
 from vp_sionna.spec.names import Spec
 from vp_sionna.sweeping.pools import default_device
 
 _SNR_DB = 15
 # Rounding decides near ties either way, in about one vector of 10^4.
 _LEAST_SHARE_OF_SAME_T = 0.995
-_LARGEST_ERROR = 1e-3
+_LARGEST_ERROR, _LARGEST_DEVIATION = 1e-3, 1e-2
+_LARGEST_RANDOM_DEVIATION = 0.06  # Over six standard errors, where the draws are not the same.
 _TIMED_CALLS = 5
 
 
-class _Finding(NamedTuple):
-    same_t: float
-    error: float
-    """The largest relative error in sqrt(gamma) x, among the vectors with the same t."""
-    ber_ratio: float
-    vectors_per_second: float
+@dataclasses.dataclass
+class _Side:
+    """Where and how something is computed."""
 
-    @property
-    def agrees(self) -> bool:
-        is_close = self.error < _LARGEST_ERROR and abs(self.ber_ratio - 1) < 10 * _LARGEST_ERROR
-        return is_close and self.same_t >= _LEAST_SHARE_OF_SAME_T
+    device: str
+    mode: str
+    precision: str
+
+    def compiled(self, function: Callable) -> Callable:
+        return tf.function(function, jit_compile=self.mode == "xla")
+
+    def sampler(
+        self,
+        spec: Spec,
+        link: Link,
+        draws: int,
+        kind: Any = PrecoderSampler,
+        measures: Any = ("ber",),
+    ) -> Any:
+        precoder = self.build(spec, link.num_bits_per_symbol)
+        link = dataclasses.replace(link, num_bits_per_symbol=precoder.num_bits_per_symbol)
+        on_gpu = "GPU" in self.device
+        return kind([Curve.of(precoder, "")], link, tuple(measures), 1, on_gpu, draws, self.mode)
+
+    def build(self, spec: Spec, bits: Any = 2) -> Any:
+        return Spec(spec.name, spec.options | {"precision": self.precision}).build(
+            {"num_bits_per_symbol": bits}
+        )
+
+
+_REFERENCE = _Side("CPU:0", "graph", "double")
 
 
 def check(names: list[str], users: int, vectors: int, device: str | None, mode: str) -> bool:
     """Print a report in Markdown, and return whether all is well."""
     specs = {name: Spec.parse(name) for name in names}
-    checks.link_size(users, users)
+    link = Link(users, users)
     checks.integer("--vectors", vectors, 1000, 10**6)
     for spec in specs.values():
         spec.check_link(users, 1)
-    device = _chosen(device)
-    print(*_environment(device), sep="\n")
-    print(f"- test: {vectors} vectors at {users}x{users} and {_SNR_DB} dB, {mode} mode\n")
-    print("| precoder | same t | error of x | sweep's BER ratio | vectors/s | verdict |")
-    print("| --- " * 6 + "|")
-    is_well = mixed_install() is None
-    for name, spec in specs.items():
-        try:
-            found = _compare(spec, users, vectors, device, mode)
-        except tf.errors.OpError as error:
-            cells = f"- | - | - | - | FAILS: {' '.join(error.message.split())[:300]}"
-            is_well = False
-        else:
-            cells = "{:.2%} | {:.1e} | {:.4f} | {:.3g}".format(*found)
-            cells += " | ok" if found.agrees else " | DIFFERS"
-            is_well &= found.agrees
-        print(f"| {name} | {cells} |", flush=True)
+    tested = _Side(_chosen(device), mode, "single")
+    shared_graphs.clear()
+    print(*_environment(tested.device), sep="\n")
+    print(f"- test: {vectors} vectors at {users}x{users} and {_SNR_DB} dB, {mode} mode")
+    precoders = {
+        name: functools.partial(_compare_precoder, spec, link, vectors, tested)
+        for name, spec in specs.items()
+    }
+    header = ["precoder", "same t", "error of x", "sweep's deviation", "vectors/s"]
+    is_well = _table(header, precoders) & (mixed_install() is None)
+    paths = {
+        name: functools.partial(_compare_path, *path, tested)
+        for name, path in _paths(link, vectors).items()
+    }
+    is_well &= _table(["path", "deviation"], paths)
     advice = "Do not publish from this set-up: try --mode graph or the CPU, and report the above."
     print("\nAll agree with float64 on the CPU." if is_well else f"\n{advice}")
     return is_well
+
+
+def _table(header: list[str], comparisons: Mapping[str, Callable]) -> bool:
+    """Each comparison gives its cells, and whether it agrees."""
+    print(f"\n| {' | '.join(header)} | verdict |\n" + "| --- " * (len(header) + 1) + "|")
+    verdicts = []
+    for name, compare in comparisons.items():
+        try:
+            cells, agrees = compare()
+            verdicts.append("ok" if agrees else "DIFFERS")
+        except tf.errors.OpError as error:
+            cells = " | ".join("-" * (len(header) - 1))
+            verdicts.append(f"FAILS: {' '.join(error.message.split())[:300]}")
+        print(f"| {name} | {cells} | {verdicts[-1]} |", flush=True)
+    return set(verdicts) == {"ok"}
 
 
 def _chosen(device: str | None) -> str:
@@ -83,34 +126,181 @@ def _environment(device: str) -> Iterator[str]:
         yield f"- fault: {fault}"
 
 
-def _compare(spec: Spec, users: int, vectors: int, device: str, mode: str) -> _Finding:
-    tested = spec.build({"precision": "single"})
-    exact = Spec(spec.name, {**spec.options, "precision": "double"}).build({})
-    rng, no = np.random.default_rng(0), 10 ** (-_SNR_DB / 10)
-    bits = np.broadcast_to(tested.num_bits_per_symbol, users).sum()
-    s = vp.QAMMapper(tested.num_bits_per_symbol)(rng.integers(2, size=(vectors, bits)))
-    h = tf.constant(rng.normal(size=(vectors, users, users, 2)) @ [1, 1j] / 2**0.5, tf.complex64)
-    sweep: dict[str, Any] = {"num_users": users, "rel_error": 0, "progress": False}
-    sweep |= {"max_vectors": vectors, "batch_size": vectors}
+def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tuple[str, bool]:
+    """As a layer, and in a short and a long sweep."""
+    rng, users = np.random.default_rng(0), link.num_users
+    bits = spec.values({})["num_bits_per_symbol"]
+    s = vp.QAMMapper(bits)(rng.integers(2, size=(vectors, np.broadcast_to(bits, users).sum())))
+    h = _normal(rng, vectors, users, users)
 
     def outputs(layer: Any, s: tf.Tensor, h: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        sent = layer.precode(s, h, no)
+        sent = layer.precode(s, h, 10 ** (-_SNR_DB / 10))
         return sent.perturbation, sent.x, tf.reshape(sent.gamma, [vectors, -1])[:, :1]
 
-    with tf.device("/CPU:0"):
-        true_t, true_x, true_gamma = map(np.asarray, outputs(exact, s, h))
-        true_ber = vp.sweep(exact, _SNR_DB, mode="graph", **sweep).rows[0].ber
-    with tf.device(device):
-        traced = tf.function(lambda s, h: outputs(tested, s, h), jit_compile=mode == "xla")
+    with tf.device(_REFERENCE.device):
+        true_t, true_x, true_gamma = map(np.asarray, outputs(_REFERENCE.build(spec), s, h))
+    with tf.device(tested.device):  # XLA needs a layer's variables on its own device.
+        traced = tested.compiled(functools.partial(outputs, tested.build(spec)))
         s, h = tf.identity(s), tf.identity(h)
         t, x, gamma = map(np.asarray, traced(s, h))
         started = time.perf_counter()
         for _ in range(_TIMED_CALLS):
             traced(s, h)[2].numpy()
         rate = _TIMED_CALLS * vectors / (time.perf_counter() - started)
-        ber = vp.sweep(tested, _SNR_DB, mode=mode, **sweep).rows[0].ber
     is_same = (t == true_t).all(1)
     errors = np.linalg.norm(x * np.sqrt(gamma / true_gamma) - true_x, axis=1)
     errors /= np.linalg.norm(true_x, axis=1)
     error = errors[is_same | np.isnan(errors)].max(initial=0)
-    return _Finding(is_same.mean(), error, ber / true_ber, rate)
+    sums, tolerance = functools.partial(_sums, spec, link, vectors, ("ber",)), _LARGEST_DEVIATION
+    if spec.name != "se" and spec.values({})["reduction"] != "none":
+        # Sums of symbols tie exactly in a reduced basis, and rounding picks another fair path.
+        with tf.device(_REFERENCE.device):
+            first = _REFERENCE.sampler(spec, link, vectors).sample(
+                0, vectors, [_point(_SNR_DB, _REFERENCE)]
+            )
+        tolerance += 5 * np.sqrt(first["expected_errors_sq"].sum()) / first["expected_errors"].sum()
+    deviation, agrees = _compare_path(sums, tolerance, tested)
+    agrees &= error < _LARGEST_ERROR and is_same.mean() >= _LEAST_SHARE_OF_SAME_T
+    return f"{is_same.mean():.2%} | {error:.1e} | {deviation} | {rate:.3g}", agrees
+
+
+def _compare_path(path: Callable, tolerance: float, tested: _Side) -> tuple[str, bool]:
+    """The relative deviation of its values. Of many, a hundredth may come from near ties."""
+    values = []
+    for side in _REFERENCE, tested:
+        with tf.device(side.device):
+            values.append(np.ravel(path(side)))
+    deviations = abs(values[1] - values[0]) / (abs(values[0]) + 1e-30)
+    deviation = np.quantile(deviations, 0.99, method="higher")
+    return f"{deviation:.1e}", bool(deviation < tolerance)
+
+
+def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
+    """What else a run can meet, each with its tolerance. The precoders are checked apart."""
+    thp, size = Spec.parse("thp"), link.num_users
+    unequal = Spec.parse("thp:normalization=block" + ",power_allocation=equal_power" * (size > 1))
+    fading = Link(
+        size, size, 4, 2, 20, k_factor_db=3, correlation=0.5, path_loss_db=tuple(range(size))
+    )
+    stored = vp.ChannelSet(_normal(np.random.default_rng(0), 9, size + 2, size).numpy())
+    small = Link(min(size, 4), zeta_db=40)
+    weighted = functools.partial(_weighted_sums, vectors, {})
+    paths: dict[str, Callable] = {
+        "all measures, on Rician fading with CSI error": functools.partial(
+            _sums, unequal, fading, vectors, MEASURES
+        ),
+        "stored channels": functools.partial(
+            _sums, thp, Link(size, channels=stored), vectors, ("ber",)
+        ),
+        "importance sampling": functools.partial(weighted, "thp", small, 30, None),
+        "importance sampling, reduced": functools.partial(
+            weighted, "se:reduction=lll", small, 25, None
+        ),
+        "double precision": functools.partial(weighted, "zf", Link(small.num_users), 70, "double"),
+        "mapper, receiver and demapper": functools.partial(_flat_llrs, vectors),
+        "OFDM layers": _ofdm_llrs,
+    }
+    random: dict[str, Callable] = {"FlatChannel and CSIError": _noise_powers}
+    if (
+        any(version.startswith("1.") for version in installed_sionnas().values())
+        and not mixed_install()
+    ):
+        random["DownlinkModel"] = _model_errors
+    return {name: (path, _LARGEST_DEVIATION) for name, path in paths.items()} | {
+        name: (path, _LARGEST_RANDOM_DEVIATION) for name, path in random.items()
+    }
+
+
+def _sums(spec: Spec, link: Link, draws: int, measures: Any, side: _Side) -> list[np.ndarray]:
+    sampler = side.sampler(spec, link, draws, measures=measures)
+    return _early_and_late(sampler, _point(_SNR_DB, side), measures)
+
+
+def _weighted_sums(
+    draws: int,
+    proposals: dict,
+    name: str,
+    link: Link,
+    snr_db: float,
+    precision: str | None,
+    side: _Side,
+) -> list[np.ndarray]:
+    """Both sides draw from the proposal that the first has found."""
+    side = dataclasses.replace(side, precision=precision or side.precision)
+    sampler = side.sampler(Spec.parse(name), link, draws, ImportanceSampler)
+    point = _point(snr_db, side)
+    if name not in proposals:
+        proposals[name] = sampler.adapt(point, draws)["proposal"]
+    return _early_and_late(sampler, point._replace(proposal=proposals[name]), ("ber",))
+
+
+def _point(snr_db: float, side: _Side) -> SamplePoint:
+    return SamplePoint(0, Snr(snr_db, None), side.precision)
+
+
+def _early_and_late(sampler: Any, point: SamplePoint, measures: Any) -> list[np.ndarray]:
+    """The sums of the first batch, and of one so late that its drawing is compiled."""
+    size = sampler.batch_size
+    batches = [sampler.sample(x, x + size, [point]) for x in (0, size * UNCOMPILED_ENTRIES)]
+    names = [MEASURES[name].sum for name in measures]
+    return [np.where(sums["invalid_vectors"], np.nan, sums[x]) for sums in batches for x in names]
+
+
+def _flat_llrs(count: int, side: _Side) -> np.ndarray:
+    rng = np.random.default_rng(0)
+    options: dict[str, Any] = {"num_bits_per_symbol": 6, "precision": side.precision}
+    mapper, receiver = vp.QAMMapper(**options), vp.ModuloReceiver(**options)
+    bits, noise = tf.constant(rng.integers(2, size=(count, 12))), _normal(rng, count, 2)
+
+    def llrs(bits: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+        s = mapper(bits)
+        return vp.ModuloDemapper(**options)(*receiver(s + tf.cast(noise, s.dtype), 1.0, 0.1))
+
+    return side.compiled(llrs)(bits, noise)
+
+
+def _ofdm_llrs(side: _Side) -> np.ndarray:
+    """Two terminals with two antennas each, on a channel that has changed in half the batch."""
+    rng, pilots = np.random.default_rng(0), 2 * np.tile(np.eye(4), 4)[None]
+    layout = GridLayout(
+        7,
+        16,
+        4,
+        [[0, 1]],
+        [*range(16, 112)],
+        [*range(16)],
+        [pilots.tolist(), (0 * pilots).tolist()],
+    )
+    thp = vp.THPPrecoder(
+        normalization="block", power_allocation="equal_power", precision=side.precision
+    )
+    precoder, receiver = (
+        vp.OFDMPrecoder(layout, None, thp),
+        vp.OFDMModuloReceiver(layout, None, thp),
+    )
+    data = vp.QAMMapper()(rng.integers(2, size=(20, 1, 4, 192)))
+    x = layout.place(tf.concat([data, tf.constant(pilots[None].repeat(20, 0), data.dtype)], -1))
+    known = _normal(rng, 20, 2, 2, 1, 6, 1, 1).numpy().repeat(16, -1)
+    h = np.concatenate([known[:10], known[10:] + 0.5 * known[10:, :, ::-1]])
+    sent = side.compiled(lambda *x: precoder(*x, 0.01)[0])(x, tf.constant(known))
+    y = (h * sent.numpy()[:, None, None]).sum((3, 4)) + 0.1 * _normal(rng, 20, 2, 2, 7, 16).numpy()
+    return side.compiled(lambda y: vp.ModuloDemapper()(*receiver(y, 0.01)))(y)
+
+
+def _noise_powers(side: _Side) -> list[float]:
+    """Of two calls and of their difference, which shows noise that repeats."""
+    channel = vp.FlatChannel(seed=1, precision=side.precision)
+    error = vp.CSIError(0, channel_power=1, seed=2, precision=side.precision)
+    noises = side.compiled(lambda h: tf.stack([channel(h[:, 0], h, 1.0), error(h)[:, 0]]))
+    first, second = (noises(tf.zeros([20_000, 2, 2], tf.complex64)) for _ in range(2))
+    return np.mean(np.abs([first, second, first - second]) ** 2, (2, 3))
+
+
+def _model_errors(side: _Side) -> float:
+    model = vp.DownlinkModel(vp.THPPrecoder(), 2, 2, zeta_db=10, precision=side.precision)
+    run: dict[str, Any] = {"rel_error": 0, "max_vectors": 100_000, "batch_size": 20_000}
+    return vp.sweep(model, 5, mode=side.mode, progress=False, **run).rows[0].ber
+
+
+def _normal(rng: np.random.Generator, *shape: int) -> tf.Tensor:
+    return tf.constant(rng.normal(size=(*shape, 2)) @ [1, 1j] / 2**0.5, tf.complex64)

@@ -4,6 +4,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, ClassVar
 
 import keras
@@ -100,6 +101,17 @@ def chosen_precision(precision: str | None, dtype: Any) -> str | None:
     return precision or meant
 
 
+def unmirrored(make: Callable[[], Any]) -> Any:
+    """`make()`, with one copy of its variables even within a distribution strategy's scope.
+
+    XLA cannot reach a mirrored variable. A scope holds for its own thread only.
+    """
+    if not tf.distribute.has_strategy():
+        return make()
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(make).result()
+
+
 def _is_packed(value: Any) -> bool:
     return isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value)
 
@@ -127,11 +139,13 @@ class RandomLayer(LinkLayer):
     def __init__(self, *, seed: int | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.seed = None if seed is None else checks.integer("seed", seed, 0, 2**31 - 1)
-        self.seed_generator = keras.random.SeedGenerator(self.seed)
+        self.seed_generator = unmirrored(functools.partial(keras.random.SeedGenerator, self.seed))
 
     def _unit_noise(self, like: tf.Tensor) -> tf.Tensor:
         """Fresh CN(0, 1) values of the shape and type of `like`."""
         shape = tf.concat([[2], tf.shape(like)], 0)
         seed = tf.cast(self.seed_generator.next(), tf.int64)
+        if tf.distribute.has_strategy() and (replica := tf.distribute.get_replica_context()):
+            seed += tf.cast(replica.replica_id_in_sync_group, tf.int64) * 2**32
         parts = tf.random.stateless_normal(shape, seed, dtype=like.dtype.real_dtype) * 0.5**0.5
         return tf.ensure_shape(tf.complex(parts[0], parts[1]), like.shape)

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.sphere import sphere_search
 from vp_sionna.lattice.tree import SearchResult, Tree
-from vp_sionna.layers.base import register
+from vp_sionna.layers.base import register, unmirrored
 from vp_sionna.layers.graphs import is_op_by_op, with_free_axes
 from vp_sionna.layers.precoder import Precoder
 
@@ -35,9 +35,8 @@ class SpherePrecoder(Precoder):
     ) -> None:
         super().__init__(**shared)
         self._set_own_options("se", num_candidates=num_candidates, max_nodes=max_nodes)
-        self.num_truncated = self.add_weight(
-            shape=(), initializer="zeros", dtype="int64", trainable=False, name="num_truncated"
-        )
+        counter = {"shape": (), "initializer": "zeros", "dtype": "int64", "name": "num_truncated"}
+        self.num_truncated = unmirrored(lambda: self.add_weight(**counter, trainable=False))
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         tree = self._tree(lower, symbols, self.num_candidates)

@@ -43,7 +43,7 @@ def bit_error_rate(tally: Tally, method: str, floor_weight: float = 0.0) -> Esti
     sums = tally.expected_errors, tally.expected_errors_sq
     estimate = _rate(tally, *sums, tally.bits, fourths, floor_weight)
     least = MIN_CONTRIBUTORS if fourths is None else _MIN_WEIGHTED_CONTRIBUTORS
-    if tally.bit_errors == 0 and estimate.contributors < least:
+    if tally.bit_errors == 0 and estimate.contributors < least and not math.isnan(estimate.high):
         # The channels that decide the BER have not been drawn yet, and the mean is far too low.
         return estimate._replace(value=math.nan, low=0.0)
     return estimate
