@@ -18,6 +18,11 @@ class Rounding(vp.Precoder):
         return vp.SearchResult(shifts, 0 * symbols[:1], 0)
 
 
+class Unchanged(vp.FSEPrecoder):
+    def search(self, lower, symbols):
+        return super().search(list(lower), symbols)
+
+
 def bpsk(gain=1.0):
     source = phy.mapping.BinarySource()
 

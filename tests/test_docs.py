@@ -7,6 +7,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+import vp_sionna as vp
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -52,6 +54,14 @@ def test_the_tutorial_runs_and_shows_what_it_says():
     NotebookClient(notebook, timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 2
+
+
+@pytest.mark.system
+def test_the_sweeps_page_writes_what_it_says():
+    page = run_page("docs/sweeps.md")
+    assert vp.Results.load("copy.csv") == page["results"]
+    assert 14 < page["results"].required_snr("FSE", ber=1e-3, num_users=4)[0] < 16
+    assert Path("python.pdf").read_bytes().startswith(b"%PDF")
 
 
 def test_the_new_search_of_the_extension_guide_lies_between_its_parents():

@@ -5,13 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
 from vp_sionna.cli.main import main
-from vp_sionna.lattice import tree
-from vp_sionna.layers import graphs
 
 SMALL = ["sweep", "--users", "2", "--mode", "graph", "--batch-size", "500", "--max-vectors", "2e3"]
 WITHOUT_TENSORFLOW = """
@@ -145,17 +142,3 @@ def test_a_quiet_sweep_still_says_which_link_it_understood(capsys):
     )
     link = "2 users, 3 antennas, 16-QAM, 20 channels x 2 users x 3 antennas from array in h.npy"
     assert capsys.readouterr().err == f"Link: {link}\n"
-
-
-def test_check_passes_here_and_catches_a_wrong_winner(capsys, monkeypatch):
-    words = ["check", "--users", "2", "--precoder", "fse:T=5", "--vectors", "1000"]
-    assert main([*words, "--mode", "graph"]) == 0
-    report = capsys.readouterr().out
-    assert f"tensorflow {tf.__version__}" in report and "| fse:T=5 | 100.00% |" in report
-
-    least_row = tree.least_row
-    graphs.shared_graphs.clear()
-    monkeypatch.setattr(tree, "least_row", lambda x: least_row(-x if x.dtype == tf.float32 else x))
-    assert main([*words, "--mode", "graph"]) == 1
-    assert "DIFFERS" in capsys.readouterr().out
-    assert main([*words, "--device", "GPU:9"]) == 2

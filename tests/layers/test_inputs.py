@@ -113,3 +113,23 @@ def test_a_changed_option_or_a_subclass_is_not_served_from_that_graph():
     precoder(s, h, 0.1)
     precoder.regularization = 0.0
     np.testing.assert_allclose(precoder(s, h, 0.1)[1], vp.ZFPrecoder()(s, h, 0.1)[1])
+
+
+def test_a_variable_option_and_a_patched_class_get_their_own_graph(monkeypatch):
+    s, h = reference.single(*reference.link(600, 2))
+    first, second = vp.MMSEPrecoder(), vp.MMSEPrecoder()
+    first.regularization, second.regularization = tf.Variable(1.0), tf.Variable(1.0)
+    first(s, h, 0.1)
+    first.regularization.assign(5.0)
+    with tf.GradientTape() as tape:
+        gamma = second(s, h, 0.1)[1]
+    squares = np.linalg.svd(h, compute_uv=False) ** 2
+    np.testing.assert_allclose(gamma, np.sum(squares / (squares + 0.2) ** 2, 1), rtol=1e-4)
+    own, other = tape.gradient(gamma, [second.regularization, first.regularization])
+    assert other is None and float(own) == pytest.approx(
+        np.sum(-0.4 * squares / (squares + 0.2) ** 3), rel=1e-3
+    )
+
+    assert np.any(vp.FSEPrecoder().precode(s, h, 0.1).perturbation)
+    monkeypatch.setattr(vp.FSEPrecoder, "search", lambda _, __, x: vp.SearchResult(0 * x, x[:1], 0))
+    assert not np.any(vp.FSEPrecoder().precode(s, h, 0.1).perturbation)

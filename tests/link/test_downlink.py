@@ -1,3 +1,4 @@
+import pickle
 import sys
 import types
 from importlib import metadata
@@ -9,7 +10,9 @@ import tensorflow as tf
 from sionna import phy
 
 import vp_sionna as vp
+from tests import reference
 from tests.closed_forms import mrt_ber
+from tests.helpers import agrees
 
 
 @pytest.fixture(autouse=True)
@@ -75,6 +78,38 @@ def test_models_survive_a_keras_round_trip(tmp_path):
     loaded = keras.saving.load_model(tmp_path / "link.keras")
     phy.config.seed = 1
     np.testing.assert_array_equal(loaded(6, 0.0), expected)
+
+
+def stored(**options):
+    h = reference.link(3, 5, 3)[1]
+    h[:, 1] = 0
+    return vp.load_channels(h, "batch,user,antenna", **options)
+
+
+@pytest.mark.parametrize("mode", ["graph", pytest.param("xla", marks=pytest.mark.system)])
+@pytest.mark.parametrize(
+    "link",
+    [
+        {"num_users": 2, "num_antennas": 3, "k_factor_db": 10, "correlation": 0.8},
+        {"channels": stored(users=[0, 2]), "path_loss_db": [0, 3]},
+        {"channels": stored(groups=True), "num_users": 2, "zeta_db": 10, "csi_per_user": True},
+    ],
+)
+def test_a_saved_or_pickled_model_has_the_ber_of_a_sweep_on_any_link(tmp_path, link, mode):
+    vp.DownlinkModel(vp.ZFPrecoder(), **link).save(tmp_path / "link.keras")
+    model = pickle.loads(pickle.dumps(keras.saving.load_model(tmp_path / "link.keras")))
+    options = {"snr_db": 8, "progress": False, "batch_size": 20_000}
+    (ours,) = vp.sweep(model, rel_error=0.03, mode=mode, **options).rows
+    (theirs,) = vp.sweep("zf", rel_error=0.005, mode="graph", **link, **options).rows
+    assert agrees(ours, theirs.ber) and ours.link == theirs.link
+    assert ours.defined.channel == theirs.channel
+
+
+def test_a_model_follows_a_setting_that_is_changed_later():
+    model = vp.DownlinkModel(vp.ZFPrecoder(), 2, 2)
+    assert np.array_equal(*model(500, 60.0))
+    model.zeta_db = 0
+    assert np.mean(np.not_equal(*model(500, 60.0))) > 0.1
 
 
 def test_sionna_2_gets_a_message_that_says_what_to_install(monkeypatch):

@@ -1,16 +1,18 @@
 import dataclasses
 import math
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
+from hypothesis import settings as limits
 from hypothesis import strategies as st
 from scipy import optimize
 
 import vp_sionna as vp
 from tests.closed_forms import mrt_ber
-from tests.helpers import small_sweep
+from tests.helpers import legend, small_sweep
 from vp_sionna.cli.main import main
 from vp_sionna.spec.measures import Tally
 
@@ -42,11 +44,32 @@ def test_a_straight_curve_is_read_exactly_with_the_limits_of_its_points(exponent
     assert results.required_snr("a", 10**exponent, axis="ebno_db")[0] == pytest.approx(value - 6)
 
 
-def test_the_interval_allows_for_a_coarse_grid():
-    results = vp.Results(rows({x: mrt_ber(x, 4) for x in (-4, 2, 8, 14, 20)}))
-    value, low, high = results.required_snr("a", 1e-2)
+@limits(max_examples=300)
+@given(
+    st.sampled_from([1, 2, 4, 16]),
+    st.sampled_from([0, 1e-7, 1e-4]),
+    st.sets(st.integers(-8, 40), min_size=2, max_size=6),
+    st.floats(0.05, 0.95),
+)
+@pytest.mark.filterwarnings("ignore:.*coarse a grid")
+def test_the_interval_holds_the_truth_on_any_grid(antennas, floor, grid, share):
+    def ber(x):
+        return mrt_ber(x, antennas) + floor * 10 ** (-x / 20)
+
+    truth = min(grid) + share * (max(grid) - min(grid))
+    results = vp.Results(rows({x: ber(x) for x in sorted(grid)}, contributors=1e7))
+    assume(all(row.ber > 0 for row in results.rows))
+    _, low, high = results.required_snr("a", ber(truth))
+    assert low < truth < high
+
+
+def test_a_coarse_grid_gets_a_word_and_a_fine_one_a_narrow_interval():
     truth = optimize.brentq(lambda x: mrt_ber(x, 4) - 1e-2, 0, 20)
-    assert low < truth < high and abs(value - truth) > 0.1
+    coarse, fine = (vp.Results(rows({x: mrt_ber(x, 4) for x in range(0, 21, n)})) for n in (10, 1))
+    with pytest.warns(UserWarning, match="between 0 and 10 dB, and so coarse a grid"):
+        coarse.required_snr("a", 1e-2)
+    with warnings.catch_warnings(action="error"):
+        assert fine.required_snr("a", 1e-2) == pytest.approx([truth] * 3, abs=0.1)
 
 
 def test_intervals_cover_the_snr_of_the_closed_form():
@@ -128,6 +151,31 @@ def test_a_report_gives_gaps_on_each_link_and_says_what_it_cannot_read(report):
     assert "no curve reaches BER 1e-9" in report(points, "--ber", "1e-9", status=2).err
     assert "choose from ['a', 'b'" in report(points, "--reference", "z", status=2).err
     assert report(points, "--where", "precoder=b").out.splitlines()[1].split()[:2] == ["b", "21.50"]
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(
+    "other",
+    [
+        {"users": 1},
+        {"zeta_db": 10.0},
+        {
+            "channel": "model",
+            "definition": "DownlinkModel k=1 rayleigh path_loss_db=0/3 THPPrecoder",
+        },
+    ],
+)
+def test_a_reference_with_one_link_gives_no_gap_on_another(report, other):
+    shown = report(line() + line(1, label="b") + line(2, label="c", **other), "--reference", "a")
+    assert [text.split()[-2] for text in shown.out.splitlines()[1:]] == ["-", "to", "-"]
+    assert "has no gap, as 'a' lacks its link" in shown.err
+
+
+def test_a_weighted_point_with_few_contributors_is_not_drawn_as_free_of_errors():
+    points = rows({0: 1e-3}, sampling="importance") + rows(
+        {9: 1e-7}, contributors=9, sampling="importance"
+    )
+    assert legend(vp.Results(points).plot()) == ["a", "too few draws contribute: 95% upper bound"]
 
 
 @pytest.mark.parametrize(

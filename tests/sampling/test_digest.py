@@ -9,7 +9,7 @@ from sionna import phy
 
 import vp_sionna as vp
 from tests.helpers import small_sweep, tallies
-from tests.own_curves import Rounding, bpsk
+from tests.own_curves import Rounding, Unchanged, bpsk
 
 
 @pytest.fixture
@@ -46,6 +46,19 @@ def test_own_curves_of_format_1_go_on_if_they_reproduce_their_counts(out):
             small_sweep(curves | change, None, out=out, **options)
     resumed = tallies(small_sweep(curves, None, out=out, **options))
     for key, tally in tallies(small_sweep(curves, None, **options)).items():
+        assert resumed[key] == pytest.approx(tally, rel=1e-5)
+
+
+def test_own_curves_of_format_2_go_on_too(out):
+    shutil.copy(Path(__file__).parents[1] / "data/own-curves-format-2.csv", out)
+    options = {
+        "precoders": [Rounding(), Unchanged()],
+        "rate": True,
+        "rel_error": 0,
+        "max_vectors": 1500,
+    }
+    resumed = tallies(small_sweep(out=out, **options))
+    for key, tally in tallies(small_sweep(**options)).items():
         assert resumed[key] == pytest.approx(tally, rel=1e-5)
 
 

@@ -13,7 +13,7 @@ from tests.closed_forms import mrt_ber
 from tests.helpers import small_sweep, tallies
 from vp_sionna.lattice.real_form import complex_channel, real_channel
 from vp_sionna.lattice.reduction import factorize_reduced
-from vp_sionna.sampling.importance import densities, tilting
+from vp_sionna.sampling.importance import densities, sampler, tilting
 from vp_sionna.sampling.importance.proposal import Proposal
 
 with (Path(__file__).parents[1] / "data/deep_ber.csv").open() as file:
@@ -156,3 +156,17 @@ def test_weighted_rows_resume_and_merge_exactly_and_show_no_counts(tmp_path):
 def test_what_it_cannot_serve_is_named(options, named):
     with pytest.raises(ValueError, match=f"cannot serve {named}"):
         small_sweep(**options, **IMPORTANCE)
+
+
+def test_pilots_of_a_large_link_follow_the_budget_and_show_their_progress(monkeypatch, capsys):
+    drawn, weighted = [], sampler.ImportanceSampler._weighted
+    monkeypatch.setattr(sampler, "_QUICK_PILOT_VALUES", 1000)  # So that this link is large.
+    monkeypatch.setattr(
+        sampler.ImportanceSampler,
+        "_weighted",
+        lambda self, run, piece, point: (
+            drawn.append(piece.size) or weighted(self, run, piece, point)
+        ),
+    )
+    small_sweep("thp", 10, sampling="importance", max_vectors=1000, rel_error=0, progress=True)
+    assert sum(drawn) == 3 * 1000 and "pilots of point 1/1" in capsys.readouterr().err

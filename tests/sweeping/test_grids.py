@@ -1,3 +1,4 @@
+import inspect
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,9 @@ from hypothesis import strategies as st
 import vp_sionna as vp
 from tests.helpers import small_sweep, tallies
 from tests.own_curves import Rounding
+from vp_sionna.cli.main import main
+from vp_sionna.cli.parser import make_parser
+from vp_sionna.spec.link import SETTINGS, Link
 from vp_sionna.sweeping.request import check_curves
 
 FIXED = {"rel_error": 0, "max_vectors": 1000}
@@ -139,3 +143,26 @@ def test_each_listed_value_reaches_its_layer(levels, is_last):
 def test_bad_grids_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         small_sweep(**options)
+
+
+def test_perfect_csi_and_rayleigh_fading_can_be_links_of_a_grid(out):
+    words = "sweep --users 2 --snr 6 --precoder thp --mode graph --batch-size 500 --rel-error 0"
+    words += " --max-vectors 1000 --zeta-db 15,inf --k-factor-db -inf,3 --quiet"
+    for _ in "new", "resumed":
+        assert main([*words.split(), "--out", str(out)]) == 0
+    grid = vp.Results.load(out)
+    (row,) = grid.select(zeta_db=np.inf, k_factor_db=-np.inf).rows
+    assert len(grid.rows) == 4 and row.zeta_db is row.k_factor_db is None
+    assert row.tally == small_sweep("thp", 6, **FIXED).rows[0].tally
+
+
+def test_each_setting_of_a_link_is_a_keyword_a_flag_and_part_of_its_identity():
+    flags = vars(make_parser().parse_args(["sweep"]))
+    for name, setting in SETTINGS.items():
+        assert name in inspect.signature(vp.sweep).parameters and f"{name}:" in vp.sweep.__doc__
+        assert name in flags or setting.flag is None
+        assert name in inspect.signature(vp.DownlinkModel.__init__).parameters or "bits" in name
+    links = [Link(2), Link(2, zeta_db=1), Link(2, correlation=0.1), Link(2, spatial_corr=[])]
+    assert len({*links, Link(2, 2), Link(2, zeta_db=1.0)}) == 4
+    with pytest.raises(TypeError, match="unexpected keyword argument 'zeta'"):
+        small_sweep(zeta=None)

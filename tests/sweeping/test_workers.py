@@ -194,3 +194,13 @@ def test_a_scheduler_that_goes_away_ends_in_a_message(tmp_path):
         with pytest.raises(RuntimeError, match="scheduler was lost.*counts so far"):
             small_sweep("thp", 40, client=cluster.scheduler_address, out=out)
     assert vp.Results.load(out).rows[0].stop == "unfinished"
+
+
+def test_the_directing_process_leaves_the_gpus_memory_to_its_workers(client, monkeypatch):
+    gpu, growing = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU"), {}
+    monkeypatch.delenv("TF_FORCE_GPU_ALLOW_GROWTH")
+    monkeypatch.setattr(tf.config, "list_physical_devices", lambda kind: [gpu])
+    monkeypatch.setattr(tf.config.experimental, "set_memory_growth", growing.__setitem__)
+    monkeypatch.setattr(tf.config.experimental, "get_memory_growth", growing.get)
+    small_sweep("zf", 0, client=client)
+    assert growing == {gpu: True}

@@ -100,12 +100,13 @@ def _bend(places: np.ndarray, shortfalls: np.ndarray, after: int, value: float) 
             slope = (shortfalls[far] - shortfalls[near]) / (places[far] - places[near])
             crossing = places[near] - shortfalls[near] / slope if slope < 0 else if_flat
             shifts.append(crossing - value)
+    unseen = _STEEPENING * (value - start) * (stop - value)  # Twice what a Gaussian tail bends.
     if len(shifts) < 2:  # It may also turn on the side that cannot be seen.
-        unseen = _STEEPENING * (value - start) * (stop - value) / 2
         reach = max(abs(shifts[0]), unseen) if shifts else math.inf
         shifts = [-reach, reach]
-    elif shifts[0] * shifts[1] > 0:
-        shifts = [min(shifts, key=abs)]
+    elif shifts[0] * shifts[1] > 0:  # The nearer line bounds it, unless it turns in between.
+        nearer, further = sorted(map(abs, shifts))
+        shifts = [math.copysign(np.clip(unseen, nearer, further), shifts[0])]
     return np.clip([-min(shifts), max(shifts)], 0, [value - start, stop - value]).tolist()
 
 

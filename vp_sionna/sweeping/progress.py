@@ -57,10 +57,7 @@ class Reporter:
     def note(self, text: str) -> None:
         """Say what is being done before the first batch."""
         self._reported_at = time.monotonic()
-        self._bar.set_postfix_str(
-            text, refresh=sys.stderr.isatty() or self._bar.postfix == "compiling"
-        )
-        self._bar.update(0)
+        self._bar.set_postfix_str(text)
 
     def close(self) -> None:
         try:

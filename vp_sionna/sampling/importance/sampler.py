@@ -67,8 +67,9 @@ class ImportanceSampler(PrecoderSampler):
         count = min(
             max(_PILOT_VECTORS // link.block_length, _LEAST_PILOT_DRAWS), max(quick, max_draws)
         )
-        # A tiny batch size would cut the pilots into thousands of calls.
-        size = max(self._piece_size, min(self._fitting_size, _LEAST_PILOT_DRAWS // 4))
+        # Another size compiles anew, but a tiny one would cut the pilots into thousands of calls.
+        size = min(self._fitting_size, _LEAST_PILOT_DRAWS // 4)
+        size = self._piece_size if 2 * self._piece_size > size else size
         by_class, squares = 0.0, 0.0
         for first in range(start, start + count, size):
             piece = Piece(first, size, start, start + count)
