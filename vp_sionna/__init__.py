@@ -8,8 +8,7 @@ import warnings
 
 import lazy_loader
 
-from vp_sionna.environment import mixed_install
-from vp_sionna.keras_loading import announce_to_keras
+from vp_sionna.environment import announce_to_keras, mixed_install
 
 __version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

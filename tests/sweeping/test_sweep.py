@@ -1,4 +1,5 @@
 import csv
+import functools
 import math
 from pathlib import Path
 
@@ -134,16 +135,17 @@ def test_steps_are_traced_once_however_many_points(monkeypatch):
 
 
 def test_graph_mode_steps_never_run_side_by_side(monkeypatch):
-    evaluate, running, most = precoder_sampler.PrecoderSampler._evaluate, [], []
+    trace, running, most = graphs._trace, [], []
 
-    def watched(*arguments):
+    def watched(graph, *tensors):
         running.append(1)
         most.append(len(running))
-        sums = evaluate(*arguments)
+        outputs = graph(*tensors)
         running.pop()
-        return sums
+        return outputs
 
-    monkeypatch.setattr(precoder_sampler.PrecoderSampler, "_evaluate", watched)
+    monkeypatch.setattr(precoder_sampler, "shared_graphs", graphs.GraphCache())
+    monkeypatch.setattr(graphs, "_trace", lambda *x: functools.partial(watched, trace(*x)))
     small_sweep(rel_error=0, max_vectors=20_000)
     assert max(most) == 1
 

@@ -14,7 +14,7 @@ from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.kernels.elementwise import row_numbers
 from vp_sionna.lattice.kernels.forms import materialize
-from vp_sionna.lattice.power import scale
+from vp_sionna.lattice.real_form import scale
 from vp_sionna.spec.link import Link
 
 # The streams of random numbers. Saved results depend on their order, so a new one comes last.

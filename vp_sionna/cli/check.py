@@ -14,8 +14,8 @@ import vp_sionna as vp
 from vp_sionna.environment import computing_versions, installed_sionnas, mixed_install
 from vp_sionna.layers.graphs import shared_graphs
 from vp_sionna.layers.ofdm_grid import GridLayout
+from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
-from vp_sionna.sampling.points import SamplePoint, Snr
 from vp_sionna.sampling.precoder_sampler import UNCOMPILED_ENTRIES, Curve, PrecoderSampler
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import Link

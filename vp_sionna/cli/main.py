@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import inspect
 import logging
 import os
 import sys
@@ -26,7 +27,7 @@ from vp_sionna.results.readings import Target
 from vp_sionna.results.row import Row, in_order
 from vp_sionna.results.settings import select
 from vp_sionna.results.tables import as_report
-from vp_sionna.spec.link import SETTINGS, refuse_rivals
+from vp_sionna.spec.link import refuse_rivals
 from vp_sionna.spec.measures import OPTIONAL, check_measures, how_to_ask
 from vp_sionna.sweeping.pools import MAX_THREADS, WorkersFailed, usable_cores
 
@@ -73,32 +74,21 @@ def _sweep(flags: argparse.Namespace) -> int:
     if flags.mode != "graph" and usable_cores() <= MAX_THREADS:
         # Each core has a batch of its own, so splitting ops across them only costs time.
         os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
+    keywords = inspect.signature(vp.sweep).parameters.keys() & vars(flags).keys()
+    refuse_rivals(vars(flags))  # A large file takes a while to read.
     results = vp.sweep(
         flags.precoder or DEFAULT_PRECODERS,
         flags.snr or (None if flags.ebno else number_list(DEFAULT_SNR)),
         ebno_db=flags.ebno,
-        **_link_settings(flags),
-        regularization=flags.regularization,
-        precision=flags.precision,
-        estimator=flags.estimator,
-        sampling=flags.sampling,
-        measure=_measures(flags),
-        rel_error=flags.rel_error,
-        max_vectors=flags.max_vectors,
-        seed=flags.seed,
-        out=flags.out,
-        overwrite=flags.overwrite,
-        batch_size=flags.batch_size,
-        mode=flags.mode,
-        workers=flags.workers,
         client=flags.scheduler,
         progress=not flags.quiet,
+        **{name: getattr(flags, name) for name in keywords} | {"channels": _channels(flags)},
     )
     print(results)
     if flags.channels:
         print(f"The intervals cover data, noise and {results.rows[0].interval_covers}.")
     if flags.plot:
-        metric = flags.metric or next(iter(_measures(flags)), "ber")
+        metric = flags.metric or next(iter(check_measures(flags.measure, flags.rate)), "ber")
         results.plot(flags.plot, metric=metric, bounds=not flags.no_bounds)
     if written := [path for path in (flags.out, flags.plot) if path]:
         print(f"Wrote {' and '.join(written)}", file=sys.stderr)
@@ -110,22 +100,12 @@ def _check_plot_flags(flags: argparse.Namespace) -> None:
         _check_plot(flags.plot, [flags.out] if flags.out else [])
     elif flags.metric:
         raise ValueError(f"--metric {flags.metric} chooses what is plotted; add --plot FILE")
-    if flags.metric in OPTIONAL and flags.metric not in _measures(flags):
+    if flags.metric in OPTIONAL and flags.metric not in check_measures(flags.measure, flags.rate):
         raise ValueError(
             f"--metric {flags.metric} needs it measured; add {how_to_ask(flags.metric)}"
         )
     if flags.metric not in (None, "ber") and flags.sampling == "importance":
         raise ValueError(f"importance sampling gives no {flags.metric}; plot the ber")
-
-
-def _measures(flags: argparse.Namespace) -> tuple[str, ...]:
-    return check_measures(flags.measure + ["rate"] * flags.rate)
-
-
-def _link_settings(flags: argparse.Namespace) -> dict[str, Any]:
-    settings = {name: getattr(flags, name, None) for name in SETTINGS}
-    refuse_rivals(settings)  # A large file takes a while to read.
-    return settings | {"channels": _channels(flags)}
 
 
 def _channels(flags: argparse.Namespace) -> Any:

@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from vp_sionna.lattice.power import squared
+from vp_sionna.lattice.real_form import squared
 
 
 def _squared_norm(x: tf.Tensor) -> tf.Tensor:

@@ -1,5 +1,6 @@
-"""The real form of a complex link, in block order."""
+"""Complex tensors: the real form of a link, in block order, and their powers and real scales."""
 
+import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.kernels.forms import materialize
@@ -52,3 +53,24 @@ def wrap(x: tf.Tensor, tau: float | tf.Tensor) -> tf.Tensor:
     # Rounding can leave a value a hair outside the interval.
     x = tf.where(x < -tau / 2, x + tau, x)
     return tf.where(x >= tau / 2, x - tau, x)
+
+
+def squared(x: tf.Tensor) -> tf.Tensor:
+    """|x|^2, elementwise."""
+    return tf.square(tf.math.real(x)) + tf.square(tf.math.imag(x))
+
+
+def scale(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
+    """Complex `x` times real `factor`."""
+    return tf.complex(tf.math.real(x) * factor, tf.math.imag(x) * factor)
+
+
+def normalize(v: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
+    """v / sqrt(gamma). An all-zero v stays zero."""
+    tiny = np.finfo(gamma.dtype.as_numpy_dtype).tiny
+    return scale(v, tf.math.rsqrt(tf.where(tf.equal(gamma, 0), tiny, gamma)))
+
+
+def through(h: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+    """h x for h [..., U, M] and x [..., M]. A GPU's matmul would round the products to TF32."""
+    return tf.reduce_sum(h * x[..., None, :], -1)

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from vp_sionna.lattice.power import scale, through
+from vp_sionna.lattice.real_form import scale, through
 from vp_sionna.layers.base import RandomLayer, no_autograph, register
 from vp_sionna.layers.inputs import Shape, broadcast_leading, complex_input, noise_axes, user_noise
 

@@ -1,6 +1,7 @@
 """Traced functions, kept so that each is traced and compiled once."""
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
@@ -11,7 +12,7 @@ import tensorflow as tf
 
 _MAX_GRAPHS = 256
 # TensorFlow turns a large graph's sums into temporary variables, which concurrent calls share.
-graph_turn = threading.RLock()
+_turn = threading.RLock()
 
 
 class GraphCache:
@@ -30,12 +31,13 @@ class GraphCache:
         shapes: tuple | None = None,
         compiler: Executor | None = None,
         untraced_calls: int = 0,
+        takes_turns: bool = False,
     ) -> Any:
         """Call `function` as a graph. `key` must hold all that it depends on but its arguments.
 
         `shapes` replace those of the arguments. With a `compiler`, a new graph makes its first call
         there and zeros are returned at once, so that the next can be traced meanwhile. The first
-        `untraced_calls` run op by op.
+        `untraced_calls` run op by op. A large graph without XLA `takes_turns` with all others.
         """
         flat = tf.nest.flatten(arguments)
         tensors = [x for x in flat if x is not None]
@@ -52,9 +54,10 @@ class GraphCache:
                 self._graphs.popitem(last=False)
         if graph is None:
             return function(*arguments)
-        if compiler is None:
+        if compiler is not None:
+            return tf.nest.map_structure(_zeros_for, graph.structured_outputs)
+        with _turn if takes_turns else contextlib.nullcontext():
             return graph(*tensors)
-        return tf.nest.map_structure(_zeros_for, graph.structured_outputs)
 
     def clear(self) -> None:
         self._graphs.clear()

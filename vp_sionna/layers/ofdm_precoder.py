@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.power import normalize, scale, squared, through
+from vp_sionna.lattice.real_form import normalize, scale, squared, through
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import (
@@ -16,7 +16,7 @@ from vp_sionna.layers.inputs import (
     leading_of_per_user,
 )
 from vp_sionna.layers.linear import MMSEPrecoder
-from vp_sionna.layers.ofdm_base import GridLayer
+from vp_sionna.layers.ofdm_grid import GridLayer
 from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder
 

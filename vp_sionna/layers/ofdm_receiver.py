@@ -6,12 +6,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.power import scale
-from vp_sionna.lattice.real_form import wrap
+from vp_sionna.lattice.real_form import scale, wrap
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
-from vp_sionna.layers.ofdm_base import GridLayer
+from vp_sionna.layers.ofdm_grid import GridLayer
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.receiving.pilots import Pilots, equalize, error_factor
 from vp_sionna.spec.qam import user_qams

@@ -5,8 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from vp_sionna.lattice.power import scale
-from vp_sionna.lattice.real_form import wrap
+from vp_sionna.lattice.real_form import scale, wrap
 from vp_sionna.layers import constellation
 from vp_sionna.layers.base import LinkLayer, no_autograph, register
 from vp_sionna.layers.inputs import (

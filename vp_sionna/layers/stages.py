@@ -7,11 +7,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import tensorflow as tf
 
 from vp_sionna.lattice.complexity import factor_values
-from vp_sionna.lattice.power import normalize, squared
-from vp_sionna.lattice.real_form import complex_vector, real_channel, real_vector
+from vp_sionna.lattice.real_form import (
+    complex_vector,
+    normalize,
+    real_channel,
+    real_vector,
+    squared,
+)
 from vp_sionna.lattice.rule import FactorRule
 from vp_sionna.layers.batching import Batching
-from vp_sionna.layers.graphs import graph_turn, is_op_by_op, shared_graphs
+from vp_sionna.layers.graphs import is_op_by_op, shared_graphs
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import Qam
 
@@ -122,9 +127,10 @@ def _traced_when_eager(stage: Callable) -> Callable:
         )
         is_large = tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
         key = stage, identity, tensors[0].device, *constants.items()
-        with graph_turn:
-            untraced = 0 if is_large else _CALLS_BEFORE_TRACING
-            return shared_graphs.run(key, bound, *tensors, shapes=shapes, untraced_calls=untraced)
+        untraced = 0 if is_large else _CALLS_BEFORE_TRACING
+        return shared_graphs.run(
+            key, bound, *tensors, shapes=shapes, untraced_calls=untraced, takes_turns=True
+        )
 
     return call
 

@@ -19,7 +19,7 @@ from vp_sionna.channels.correlation import (
 from vp_sionna.channels.fading import Randomness, draw_fading
 from vp_sionna.environment import import_phy
 from vp_sionna.lattice.kernels.forms import tracing_for_xla
-from vp_sionna.lattice.power import through
+from vp_sionna.lattice.real_form import through
 from vp_sionna.layers.base import chosen_precision, no_autograph, register
 from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.inputs import real_input

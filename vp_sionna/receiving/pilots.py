@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.kernels.forms import settle
-from vp_sionna.lattice.power import scale, squared, through
+from vp_sionna.lattice.real_form import scale, squared, through
 
 # Of the Gaussian windows over frequency, in distances between a stream's pilots.
 _WINDOW_WIDTHS = (np.inf, 4.0, 1.5, 0.6)

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from vp_sionna.environment import import_phy
 from vp_sionna.layers.graphs import shared_graphs
+from vp_sionna.sampling import SamplePoint
 from vp_sionna.sampling.digest import (
     digest_of,
     draws_globally,
@@ -21,7 +22,6 @@ from vp_sionna.sampling.digest import (
     is_generator,
     reachable_variables,
 )
-from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler, packed_sums
 from vp_sionna.spec.measures import Tally
 

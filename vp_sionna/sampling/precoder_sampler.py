@@ -1,6 +1,5 @@
 """Samples precoders on a shared link: draw once, factorise once per SNR, then search and score."""
 
-import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -13,12 +12,11 @@ from vp_sionna.channels.correlation import is_foreign
 from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.rule import FactorRule
 from vp_sionna.layers import stages
-from vp_sionna.layers.graphs import GraphCache, graph_turn, shared_graphs
+from vp_sionna.layers.graphs import GraphCache, shared_graphs
 from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.sampling import sending
+from vp_sionna.sampling import SamplePoint, sending
 from vp_sionna.sampling.draws import Draws, draw
-from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.sampler import Piece, Sampler
 from vp_sionna.sampling.scoring import Transmission, score
 from vp_sionna.sampling.vetting import precoder_definition
@@ -81,11 +79,7 @@ class PrecoderSampler(Sampler):
 
     def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
         self._compile(piece, points)
-        with self._turn():
-            return self._evaluate(self._runner(), piece, points)
-
-    def _turn(self) -> Any:
-        return contextlib.nullcontext() if self.mode == "xla" else graph_turn
+        return self._evaluate(self._runner(), piece, points)
 
     def _compile(self, piece: Piece, points: list[SamplePoint]) -> None:
         """Compile the steps of curves that are new, side by side."""
@@ -136,6 +130,7 @@ class PrecoderSampler(Sampler):
                 *tensors,
                 xla=xla and form is not None,
                 compiler=compiler,
+                takes_turns=form is None,
             )
 
         return run

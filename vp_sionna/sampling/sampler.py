@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.sampling.points import SamplePoint
+from vp_sionna.sampling import SamplePoint
 from vp_sionna.spec.measures import SUMS
 
 

@@ -12,6 +12,7 @@ from vp_sionna.lattice.real_form import complex_channel, complex_vector
 from vp_sionna.layers.overrides import is_built_in, precode_as_written
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.sphere import SpherePrecoder
+from vp_sionna.sampling import Snr
 from vp_sionna.sampling.digest import digest_of, draws_globally, is_generator
 from vp_sionna.sampling.draws import draw
 from vp_sionna.sampling.scoring import sent_symbols
@@ -25,17 +26,17 @@ _LEAST_SINGLE_REGULARIZATION = 1e-3
 _ROUNDING_MARGIN = 16
 
 
-def precoder_definition(precoder: Precoder, link: Link, tried_at: Sequence[float] = ()) -> str:
+def precoder_definition(precoder: Precoder, link: Link, tried_at: Sequence[Snr] = ()) -> str:
     """Its class and options and, for a user's own, a digest of what it computes.
 
-    A user's own is also tried at these noise variances, and warned of if it breaks the rules.
+    A user's own is also tried at these SNRs, and warned of if it breaks the rules.
     """
     text = Definition.write(type(precoder).__name__, precoder.get_config())
     if is_built_in(precoder):
         return text
     step = _traced(precoder, link, tf.complex64)
     if tried_at:
-        for fault in dict.fromkeys(_faults(step, link, tried_at)):
+        for fault in dict.fromkeys(_faults(step, link, [snr.no or 0.0 for snr in tried_at])):
             warnings.warn(f"{type(precoder).__name__} {fault}", stacklevel=1)
     return f"{text} {digest_of(step, step.variables)}"
 

@@ -97,10 +97,11 @@ class Tally(_Sums):
         return self._make(own + type(own)(sums.get(name, 0)) for name, own in zip(SUMS, self))
 
 
-def check_measures(names: Any) -> tuple[str, ...]:
-    """The optional measures among `names`, which is one name or several."""
-    listed = names if checks.is_list(names) or isinstance(names, set) else [names]
+def check_measures(names: Any, rate: bool) -> tuple[str, ...]:
+    """The optional measures among `names`, which are one or several, and the `rate` if asked."""
+    listed = names if checks.is_list(names) or isinstance(names, set) else [names or "ber"]
     chosen = {checks.choice("measure", name, MEASURES) for name in listed}
+    chosen |= {"rate"} if checks.flag("rate", rate) else set()
     return tuple(name for name in OPTIONAL if name in chosen)
 
 

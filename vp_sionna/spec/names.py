@@ -43,7 +43,7 @@ class Spec:
         found: dict[str, Any] = {}
         for setting in filter(str.strip, settings.split(",")):
             given, equals, value = (part.strip() for part in setting.lower().partition("="))
-            key = keys.get(given.replace("-", "_"))
+            key = keys.get(_spelling(given))
             if key is None or not equals or key in found:
                 raise ValueError(
                     f"unknown or repeated option {setting!r} in {text!r}; write KEY=VALUE once "
@@ -137,11 +137,15 @@ def has_own_regularization(text: str) -> bool:
     return text.partition(":")[0].strip().lower() == "zf" or "regularization" in text.lower()
 
 
+def _spelling(key: str) -> str:
+    return key.lower().replace("-", "_")
+
+
 def _choices(setting: str) -> list[str]:
     key, equals, values = (part.strip() for part in setting.partition("="))
     if not equals:
         return [setting]
-    if key.lower().replace("-", "_") == "user_gains" and "," in values.strip(", "):
+    if _spelling(key) == "user_gains" and "," in values.strip(", "):
         raise ValueError(f"{setting!r} needs one gain per user; write such a list as 1/1/0.5")
     listed: list[Any] = []
     for value in filter(str.strip, values.split(",")):

@@ -1,13 +1,12 @@
 """`vp.sweep`. Importing this module loads nothing heavy."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from vp_sionna.environment import configured_precision
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import SETTINGS, show_settings
-from vp_sionna.spec.measures import check_measures
 from vp_sionna.sweeping.request import Request
 
 if TYPE_CHECKING:
@@ -70,25 +69,9 @@ def sweep(
         client: run on a Dask cluster, given as a `distributed.Client` or a scheduler's address.
         progress: show the link, the device and a progress bar on standard error.
     """
-    if unknown := link.keys() - SETTINGS.keys():
-        raise TypeError(f"sweep() got an unexpected keyword argument {min(unknown)!r}")
-    measures = check_measures(() if measure is None else measure)
+    arguments = locals()
     request = Request(
-        precoders=precoders,
-        snr_db=snr_db,
-        ebno_db=ebno_db,
-        settings={name: x for name, x in link.items() if x is not None},
-        regularization=regularization,
-        precision=precision,
-        sionna_precision=configured_precision(),
-        estimator=estimator,
-        sampling=sampling,
-        measures=check_measures([*measures, *["rate"] * checks.flag("rate", rate)]),
-        rel_error=rel_error,
-        max_vectors=max_vectors,
-        seed=seed,
-        batch_size=batch_size,
-        mode=mode,
+        **{field.name: arguments[field.name] for field in dataclasses.fields(Request)}
     )
     if workers is not None:
         workers = checks.integer("workers", workers, 1, 256)

@@ -1,6 +1,5 @@
 """From a request and the saved rows to samplers and their points."""
 
-import collections
 import dataclasses
 import warnings
 from typing import Any
@@ -13,10 +12,9 @@ from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
-from vp_sionna.sampling import vetting
+from vp_sionna.sampling import SamplePoint, Snr, vetting
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.model_sampler import ModelSampler, vectors_per_draw
-from vp_sionna.sampling.points import SamplePoint, Snr
 from vp_sionna.sampling.precoder_sampler import Curve, PrecoderSampler
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.spec import checks, options
@@ -48,14 +46,12 @@ class Plan:
         self.samplers: list[Sampler] = []
         self.links: list[str] = []
         self.points: list[Point] = []
-        self._rounded: dict[tuple[str, str], set[float]] = collections.defaultdict(set)
+        self._rounded: list[Point] = []  # Those whose precision cannot serve their SNR.
 
         by_constellation = {link.num_bits_per_symbol: link for link in request.links}
         built = {bits: self._build(link) for bits, link in by_constellation.items()}
         curves = next(iter(built.values()))
-        models = {
-            label: curve for label, curve in curves.items() if not isinstance(curve, Precoder)
-        }
+        models = {label: x for label, x in curves.items() if not isinstance(x, Precoder)}
         if models and request.estimator == "analytic":
             raise ValueError('a model\'s errors can only be counted; use estimator="count"')
         unused = [name for name in request.settings if name != "num_bits_per_symbol"]
@@ -102,53 +98,33 @@ class Plan:
             raise ValueError(
                 'mode="eager" is for models that cannot be traced; use "xla" or "graph"'
             )
-        shared = link.columns | request.method_columns | {"channel": channel_name(link)}
-        shared["interval_covers"] = _what_intervals_cover(link) or "channel distribution"
-        snrs = self._snrs(link.bits_per_vector)
-        variances = [snr.no or 0.0 for snr in snrs]
+        columns = link.columns | request.method_columns | {"channel": channel_name(link)}
+        columns["interval_covers"] = _what_intervals_cover(link) or "channel distribution"
+        snrs, least_noise = self._snrs(link.bits_per_vector), vetting.least_noise(link)
         curves = [
-            Curve.of(p, vetting.precoder_definition(p, link, variances)) for p in precoders.values()
+            Curve.of(p, vetting.precoder_definition(p, link, snrs)) for p in precoders.values()
         ]
-        measures = ("ber",) * (shared["estimator"] == "analytic") + (
-            "counted_ber",
-            "bler",
-            *request.measures,
-        )
-        draws = _CPU_BATCH_VALUES // draw_values(
-            link.num_users, link.num_antennas, link.block_length
-        )
-        steps = (
-            min(max(draws, _MIN_CPU_BATCH // link.block_length), _MAX_CPU_BATCH) // _BATCH_STEP | 1
-        )
-        batching = self._batching(link_of(shared), self._for_device(steps * _BATCH_STEP), "xla")
+        measures = ("ber",) * (request.estimator != "count") + ("counted_ber", "bler")
+        batching = self._batching(link_of(columns), self._for_device(_cpu_batch(link)), "xla")
         kind = ImportanceSampler if request.sampling == "importance" else PrecoderSampler
-        self.samplers.append(kind(curves, link, measures, request.seed, self._on_gpu, **batching))
+        self.samplers.append(
+            kind(curves, link, measures + request.measures, request.seed, self._on_gpu, **batching)
+        )
         self.links.append(f"Link: {link}")
-        least_noise = vetting.least_noise(link)
         for number, (label, (precoder, definition, rule, *_)) in enumerate(zip(precoders, curves)):
-            precision = self._precision(precoder)
-            is_free = precoder.precision is None and min(variances) < least_noise[precision]
-            may_rise = is_free and vetting.runs_in_double(precoder, link)
-            own = {
-                "precoder": label,
-                "definition": definition,
-                "regularization": rule.regularization,
-            }
-            self._add_curve(
-                number,
-                snrs,
-                link.block_length,
-                least_noise,
-                may_rise,
-                **shared,
-                **own,
-                precision=precision,
-            )
+            columns |= {"precoder": label, "precision": self._precision(precoder)}
+            columns |= {"definition": definition, "regularization": rule.regularization}
+            points = self._add_curve(number, snrs, link.block_length, columns)
+            rounded = _too_coarse(points, least_noise)
+            if rounded and precoder.precision is None and vetting.runs_in_double(precoder, link):
+                for point in rounded:
+                    saved = self._saved.get(point.settings.key)
+                    if saved is None or saved.precision == "double":
+                        point.settings = dataclasses.replace(point.settings, precision="double")
+            self._rounded += _too_coarse(rounded, least_noise)
 
     def _precision(self, precoder: Precoder) -> str:
-        if not (
-            self.request.sampling == "importance" and vetting.meets_singular_channels(precoder)
-        ):
+        if self.request.sampling == "plain" or not vetting.meets_singular_channels(precoder):
             return precoder.precision or self.request.sionna_precision
         if precoder.precision == "single":
             raise ValueError(
@@ -173,67 +149,33 @@ class Plan:
             )
         columns: dict[str, Any] = {"precoder": label, "estimator": "count", "precision": ""}
         columns |= {"channel": MODEL_CHANNEL, "interval_covers": "the model's own draws"}
-        link, least_noise = model.link if isinstance(model, DownlinkModel) else None, {}
-        if link is not None:
-            precoder = vetting.precoder_definition(
-                model.precoder, link, [x.no or 0.0 for x in snrs]
-            )
-            columns |= link.columns | {"regularization": float(model.precoder.regularization)}
-            columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
-            columns["precision"], least_noise = model.precision, vetting.least_noise(link)
         # Our own models are described by their options, and any other by a digest of its graph.
-        words = [getattr(model, "__name__", type(model).__name__)]
-        if link is not None and type(model) in (DownlinkModel, CodedDownlinkModel):
+        words, link = [getattr(model, "__name__", type(model).__name__)], None
+        if isinstance(model, DownlinkModel):
+            link = model.link
+            columns |= link.columns | {"precision": model.precision}
+            columns["regularization"] = float(model.precoder.regularization)
+            columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
             words += [f"{name}={getattr(model, name)}" for name in model.option_names]
-            words += [channel_name(link), precoder]
-        else:
-            words.append(sampler.digest(SamplePoint(0, snrs[0])))
+            words += [channel_name(link), vetting.precoder_definition(model.precoder, link, snrs)]
+        if type(model) not in (DownlinkModel, CodedDownlinkModel):
+            words[1:] = [sampler.digest(SamplePoint(0, snrs[0]))]
+        columns["definition"] = " ".join(words)
         self.samplers.append(sampler)
         self.links.append(f"Link of {label!r}: " + str(link or "the model's own"))
-        self._add_curve(
-            0,
-            snrs,
-            vectors_per_draw(model),
-            least_noise,
-            False,
-            **columns,
-            definition=" ".join(words),
-        )
+        points = self._add_curve(0, snrs, vectors_per_draw(model), columns)
+        self._rounded += _too_coarse(points, vetting.least_noise(link)) if link else []
 
-    def _add_curve(
-        self,
-        curve: int,
-        snrs: list[Snr],
-        vectors_per_draw: int,
-        least_noise: dict[str, float],
-        may_rise: bool,
-        **columns: Any,
-    ) -> None:
-        """Add the points of a curve of the last sampler. If `may_rise`, in double where needed."""
-        request, sampler = self.request, self.samplers[-1]
-        columns |= {
-            "axis": request.axis,
-            "rel_error": request.rel_error,
-            "max_vectors": request.max_vectors,
-        }
-        columns |= {
-            "seed": str(request.seed),
-            "batch_size": sampler.batch_size,
-            "mode": sampler.mode,
-        }
-        for snr, decibels in zip(snrs, request.decibels):
-            settings, no = Settings(**snr._asdict(), **columns), snr.no or 0.0
-            saved = self._saved.get(settings.key)
-            if may_rise and no < least_noise["single"]:
-                settings = dataclasses.replace(
-                    settings,
-                    precision=saved.precision
-                    if saved and settings.precision == "single"
-                    else "double",
-                )
-            if no < least_noise.get(settings.precision, 0):
-                self._rounded[settings.precoder, settings.precision].add(decibels)
-            self.points.append(Point(settings, len(self.samplers) - 1, curve, vectors_per_draw))
+    def _add_curve(self, curve: int, snrs: list[Snr], vectors: int, columns: dict) -> list[Point]:
+        """Add the points of a curve of the last sampler, whose draws have that many `vectors`."""
+        request, number, sampler = self.request, len(self.samplers) - 1, self.samplers[-1]
+        run = {name: getattr(request, name) for name in ("axis", "rel_error", "max_vectors")}
+        run |= {"seed": str(request.seed), "batch_size": sampler.batch_size, "mode": sampler.mode}
+        points = [
+            Point(Settings(**x._asdict(), **run, **columns), number, curve, vectors) for x in snrs
+        ]
+        self.points += points
+        return points
 
     def _batching(self, saved_as: Any, batch_size: int, mode: str) -> dict[str, Any]:
         """The batch size and mode that were asked for, else the saved ones, else these."""
@@ -255,18 +197,26 @@ class Plan:
             if isinstance(curve, Precoder) and is_built_in(curve):
                 name, values = str(curve._short_name), curve.get_config()
                 options.warn_of_idle(name, values, options.idle_in_sweep(name, values, most_users))
-        for (label, precision), decibels in self._rounded.items():
-            mend = (
-                'sweep it afresh with precision="double"'
-                if precision == "single"
-                else "leave them out"
-            )
+        rounded = sorted((x.settings for x in self._rounded), key=lambda x: -x.key[1])
+        for (label, precision), first in {(x.precoder, x.precision): x for x in rounded}.items():
+            mend = 'sweep it afresh with precision="double"' * (precision == "single")
             warnings.warn(
-                f"from {min(decibels):g} dB on, the rounding of {precision} precision can pass for "
-                f"errors of {label!r}, so those points may lie on a false floor; {mend}",
+                f"from {getattr(first, first.axis):g} dB on, the rounding of {precision} precision "
+                f"can pass for errors of {label!r}, so those points may lie on a false floor; "
+                + (mend or "leave them out"),
                 RuntimeWarning,
                 stacklevel=5,
             )
+
+
+def _cpu_batch(link: Link) -> int:
+    draws = _CPU_BATCH_VALUES // draw_values(link.num_users, link.num_antennas, link.block_length)
+    draws = min(max(draws, _MIN_CPU_BATCH // link.block_length), _MAX_CPU_BATCH)
+    return (draws // _BATCH_STEP | 1) * _BATCH_STEP
+
+
+def _too_coarse(points: list[Point], least_noise: dict[str, float]) -> list[Point]:
+    return [x for x in points if (x.for_sampler.snr.no or 0) < least_noise[x.settings.precision]]
 
 
 def _default_label(curve: Any) -> str:

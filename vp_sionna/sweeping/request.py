@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from vp_sionna.environment import configured_precision
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.link import SETTINGS, Link
-from vp_sionna.spec.measures import OPTIONAL
+from vp_sionna.spec.measures import OPTIONAL, check_measures
 from vp_sionna.spec.names import Spec, expand, has_own_regularization
 
 MAX_POINTS = 1000
@@ -25,15 +26,13 @@ class Request:
     precoders: Any
     snr_db: Any
     ebno_db: Any
-    settings: dict[str, Any]
-    """Those of the links that were given."""
+    link: dict[str, Any]
     regularization: Any
     precision: str | None
-    sionna_precision: str
     estimator: str | None
     sampling: str
-    measures: tuple[str, ...]
-    """The optional ones."""
+    rate: bool
+    measure: Any
     rel_error: float
     max_vectors: int
     seed: int
@@ -48,9 +47,15 @@ class Request:
                 "regularization", self.regularization, options.check
             )
         self.curves = check_curves(self.precoders, self._regularizations)
+        if unknown := self.link.keys() - SETTINGS.keys():
+            raise TypeError(f"sweep() got an unexpected keyword argument {min(unknown)!r}")
         self.settings = {
-            name: x for name, x in self.settings.items() if x is not False or SETTINGS[name].flag
+            name: x
+            for name, x in self.link.items()
+            if x is not None and not (x is False is getattr(Link, name))
         }
+        self.measures = check_measures(self.measure, self.rate)
+        self.sionna_precision = configured_precision()
         self.links = Link.grid(self.settings, len(self.curves) * len(self.decibels))
         options.check("precision", self.precision)
         self.rel_error = checks.number("rel_error", self.rel_error, 0, 1)

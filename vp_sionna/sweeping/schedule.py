@@ -15,7 +15,7 @@ import numpy as np
 from vp_sionna.results.intervals import UNFINISHED
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import Settings
-from vp_sionna.sampling.points import SamplePoint, Snr
+from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.spec.measures import Tally
 from vp_sionna.sweeping.pools import Pool, Task
 

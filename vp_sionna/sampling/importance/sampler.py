@@ -12,13 +12,12 @@ import tensorflow as tf
 from vp_sionna.channels.fading import SPARE, csi_error_variance
 from vp_sionna.lattice.complexity import draw_values
 from vp_sionna.lattice.real_form import real_channel
-from vp_sionna.sampling import sending
+from vp_sionna.sampling import SamplePoint, sending
 from vp_sionna.sampling.draws import Draws, draw
 from vp_sionna.sampling.importance import tilting
 from vp_sionna.sampling.importance.densities import weigh, weighted_sums
 from vp_sionna.sampling.importance.proposal import Proposal
 from vp_sionna.sampling.philox import Streams
-from vp_sionna.sampling.points import SamplePoint
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.sampler import Piece
 from vp_sionna.sampling.scoring import Reception, draw_sizes
@@ -74,8 +73,7 @@ class ImportanceSampler(PrecoderSampler):
         for first in range(start, start + count, size):
             piece = Piece(first, size, start, start + count)
             self._compile(piece, [point])
-            with self._turn():
-                sums, attributed = self._weighted(self._runner(), piece, point)
+            sums, attributed = self._weighted(self._runner(), piece, point)
             by_class += attributed
             squares += Tally(*sums.numpy()).expected_errors_sq
         return np.asarray(by_class), squares

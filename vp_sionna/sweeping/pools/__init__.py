@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from vp_sionna.sampling.points import SamplePoint
+from vp_sionna.sampling import SamplePoint
 
 
 class Task(NamedTuple):
