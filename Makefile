@@ -4,8 +4,10 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
 SIONNA2 := .venv-sionna2
+SEED ?= 1
+SIZE ?= 1
 
-.PHONY: demo test test-system test-sionna2 lint paper studies tutorial benchmark gpu-cost
+.PHONY: demo test test-system test-sionna2 combinations lint paper studies tutorial benchmark gpu-cost
 
 demo: $(VENV)/installed
 	mkdir -p results
@@ -21,6 +23,9 @@ test-system: $(VENV)/installed-test
 
 test-sionna2: $(VENV)/installed $(SIONNA2)/installed
 	SIONNA_1_PYTHON=$(abspath $(BIN))/python $(SIONNA2)/bin/python -m pytest --quiet tests/sionna2
+
+combinations: $(VENV)/installed-test $(SIONNA2)/installed
+	$(BIN)/python -m tests.combinations.long_run $(SEED) $(SIZE) $(SIONNA2)/bin/python
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -1,3 +1,6 @@
+import os
+import sys
+
 import pytest
 from hypothesis import settings
 
@@ -25,3 +28,18 @@ def kernels(monkeypatch):
         monkeypatch.setattr("vp_sionna.lattice.kernels.forms._barrier", lambda x: x)
 
     return choose
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "combination: a law on a case of tests/combinations")
+
+
+@pytest.fixture(autouse=True)
+def _combination(request):
+    """Sets a case's form. If the case fails, the output has it and the way to run it again."""
+    if request.node.get_closest_marker("combination"):
+        case, run = request.getfixturevalue("case"), os.environ.get("COMBINATIONS_ROUND", "")
+        request.getfixturevalue("monkeypatch").setenv("VP_SIONNA_FORM", case.form)
+        print(
+            f"{case}\nCOMBINATIONS_ROUND={run} {sys.executable} -m pytest '{request.node.nodeid}'"
+        )

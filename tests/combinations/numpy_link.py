@@ -1,0 +1,320 @@
+"""The link of docs/model.md and docs/channels.md in float64 NumPy, sharing no code with it.
+
+Arrays have C draws of F vectors: s is [C, F, U], h is [C, U, M], and real forms end in K = 2U.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from tests import reference
+from tests.reference import complex_normal, real
+
+
+class Draws(NamedTuple):
+    h: np.ndarray
+    known: np.ndarray
+    error_variance: np.ndarray  # [C, U]
+    cells: np.ndarray  # the index of each amplitude, [C, F, K]
+    noise: np.ndarray  # CN(0, 1), [C, F, U]
+
+
+class Sent(NamedTuple):
+    x: np.ndarray
+    gamma: np.ndarray  # [C, F, U], as is the next
+    interference: np.ndarray
+
+
+def user_bits(case):
+    return np.broadcast_to(case.bits, case.users)
+
+
+def periods(case):
+    return np.array([reference.tau(bits) for bits in user_bits(case)])
+
+
+def has_modulo(case):
+    return case.precoder not in ("zf", "mmse")
+
+
+def as_complex(x):
+    re, im = np.split(x, 2, -1)
+    return re + 1j * im
+
+
+def symbols(case, cells):
+    sizes = np.tile(2 ** (user_bits(case) // 2), 2)
+    return as_complex((cells + 0.5) / sizes - 0.5) * periods(case)
+
+
+# Fading
+
+
+def stored_channels(case):
+    """Locations of unequal power; among those for groups, one is blocked in half the set."""
+    locations = case.users + 3 * (case.link["channels"] == "groups")
+    h = complex_normal(case.rng(), 40, locations, case.link["num_antennas"])
+    h *= np.linspace(1.4, 0.6, locations)[:, None]
+    h[::2, 1:2] *= locations == case.users
+    return h
+
+
+def correlations(case):
+    """Each user's r_tx, and r_rx."""
+
+    def exponential(rho, size):
+        lags = np.subtract.outer(range(size), range(size))
+        return abs(rho) ** abs(lags) * np.exp(1j * np.angle(rho) * lags)
+
+    users, antennas, kind = case.users, case.link["num_antennas"], case.link.get("spatial_corr")
+    if kind == "per user":
+        r_tx = [exponential(0.7 * 1j**u, antennas) * (1.5 - 0.3 * u) for u in range(users)]
+        return np.array(r_tx), np.eye(users)
+    if kind == "kronecker":
+        return 1.5 * exponential(0.5 + 0.4j, antennas)[None], exponential(0.3 - 0.4j, users)
+    return exponential(case.link.get("correlation", 0.0), antennas)[None], np.eye(users)
+
+
+def fading(case, count, rng):
+    """h, its users' mean powers [C or 1, U], and the mean power of whoever may be served."""
+    users, antennas = case.users, case.link["num_antennas"]
+    if "channels" in case.link:
+        stored = stored_channels(case)
+        powers, is_open = np.mean(abs(stored) ** 2, -1), stored.any(-1)
+        picks, served = rng.integers(len(stored), size=count), np.arange(users)[None]
+        if case.link["channels"] == "groups":
+            served = np.argsort(rng.random(is_open[picks].shape) - is_open[picks])[:, :users]
+        own = (powers.sum(0) / is_open.sum(0))[served]
+        pooled = powers[is_open].mean() if case.link["channels"] == "groups" else own
+        return stored[picks[:, None], served], own, pooled
+    r_tx, r_rx = correlations(case)
+    h = np.linalg.cholesky(r_rx) @ complex_normal(rng, count, users, antennas)
+    h = reference.received(np.linalg.cholesky(r_tx).conj(), h)
+    k = 10 ** (case.link.get("k_factor_db", -np.inf) / 10)
+    angle, phase = rng.uniform(-np.pi / 2, np.pi / 2, (2, count, users, 1))
+    direct = np.exp(1j * (np.pi * np.arange(antennas) * np.sin(angle) + 2 * phase))
+    own = (r_tx[None, :, 0, 0].real + k) / (1 + k)
+    return (h + np.sqrt(k) * direct) / np.sqrt(1 + k), own, own
+
+
+def draw(case, count, rng):
+    h, own, pooled = fading(case, count, rng)
+    gains = 10 ** (-np.broadcast_to(case.link.get("path_loss_db", 0), case.users) / 10)
+    h = h * np.sqrt(gains)[:, None]
+    power = own * gains if case.link.get("csi_per_user") else np.mean(pooled * gains)
+    variance = np.broadcast_to(power * 10 ** (-case.link.get("zeta_db", np.inf) / 10), h.shape[:2])
+    known = h + np.sqrt(variance)[..., None] * complex_normal(rng, *h.shape)
+    shape = count, case.link.get("block_length", 1)
+    cells = rng.integers(np.tile(2 ** (user_bits(case) // 2), 2), size=(*shape, 2 * case.users))
+    return Draws(h, known, variance, cells, complex_normal(rng, *shape, case.users))
+
+
+# Precoding
+
+
+def alpha(case):
+    regularization = 0 if case.precoder == "zf" else case.options.get("regularization", 1)
+    return regularization * case.users * (case.no + case.options.get("csi_error_variance", 0))
+
+
+def amplitudes(case, h):
+    powers = np.sum(abs(h) ** 2, -1)
+    if case.options.get("power_allocation") != "equal_power":
+        powers = np.ones_like(powers)
+    return np.sqrt(powers / powers.mean(-1, keepdims=True)) * case.options.get("user_gains", 1)
+
+
+def extended(case, h):
+    """[H^T; sqrt(alpha) I], in units in which every period is 1."""
+    ridge = np.tile(np.sqrt(alpha(case)) * np.eye(2 * case.users), (len(h), 1, 1))
+    matrix = np.concatenate([reference.real_matrix(h).swapaxes(1, 2), ridge], 1)
+    return matrix / np.tile(amplitudes(case, h) * periods(case), 2)[:, None]
+
+
+def sorted_order(matrix, num_largest):
+    count, _, levels = matrix.shape
+    draws, order = np.arange(count), np.zeros((count, levels), int)
+    handicap = np.tile(np.repeat([1, 1.001], levels // 2), (count, 1))
+    for level in range(levels):
+        norms = np.maximum(np.sum(matrix**2, 1), 1e-300)
+        with np.errstate(over="ignore"):
+            order[:, level] = np.argmin(norms ** (-1 if level < num_largest else 1) * handicap, 1)
+        handicap[draws, order[:, level]] = np.inf
+        unit = matrix[draws, :, order[:, level]]
+        unit = (unit / np.linalg.norm(unit, axis=1, keepdims=True))[..., None]
+        matrix = matrix - unit * np.sum(unit * matrix, 1, keepdims=True)
+    return order
+
+
+def beam(lower, s, count, full, survivors):
+    """All children on `full` levels; then the best `survivors`, or without any each path's best."""
+    u, metric = np.zeros((len(s), 1, 0)), np.zeros((len(s), 1))
+    vectors, reach = np.arange(len(s))[:, None], count // 2 if count else np.inf
+    for k in range(s.shape[1]):
+        diagonal, own = lower[:, k, k, None, None], s[:, k, None, None]
+        offset = u @ lower[:, k, :k, None]
+        if k < full or survivors:
+            t = np.arange(-reach, reach + 1) + 0 * offset
+        else:
+            t = np.clip(np.rint(-offset / diagonal - own), -reach, reach)
+        metric = (metric[..., None] + (offset + diagonal * (own + t)) ** 2).reshape(len(s), -1)
+        kept = np.argsort(metric)[:, :survivors]
+        last = (own + t).reshape(len(s), -1)[vectors, kept, None]
+        u, metric = np.dstack([u[vectors, kept // t.shape[-1]], last]), metric[vectors, kept]
+    return np.rint(u[:, 0] - s)
+
+
+def closest(lower, s, count):
+    """The optimum, from all points within a radius that grows until it holds one."""
+    best, reach = np.full(s.shape, np.nan), count // 2 if count else np.inf
+    radius = 0.2 * np.abs(np.linalg.det(lower)) ** (2 / s.shape[1])
+    while len(owner := np.flatnonzero(np.isnan(best[:, 0]))[:2000]):
+        radius[owner] *= 1.4
+        u, metric = np.zeros((len(owner), 0)), np.zeros(len(owner))
+        for k in range(s.shape[1]):
+            diagonal = abs(lower[owner, k, k])
+            ideal = -np.sum(u * lower[owner, k, :k], 1) / lower[owner, k, k] - s[owner, k]
+            room = np.sqrt(np.maximum(radius[owner] - metric, 0)) / diagonal
+            low = np.maximum(np.ceil(ideal - room), -reach)
+            sizes = np.maximum(np.minimum(np.floor(ideal + room), reach) - low + 1, 0).astype(int)
+            parent = np.repeat(np.arange(len(owner)), sizes)
+            t = low[parent] + np.arange(len(parent)) - (np.cumsum(sizes) - sizes)[parent]
+            metric = metric[parent] + (diagonal[parent] * (t - ideal[parent])) ** 2
+            owner = owner[parent]
+            u = np.column_stack([u[parent], s[owner, k] + t])
+        ranked = np.argsort(metric)
+        found, first = np.unique(owner[ranked], return_index=True)
+        best[found] = u[ranked[first]]
+    return np.rint(best - s)
+
+
+def defines_t(case):
+    """The docs leave open which reduced basis is found, and where a budget ends a search."""
+    is_exact = case.precoder == "se" and "num_candidates" not in case.options
+    is_open = "max_nodes" in case.options or ("reduction" in case.options and not is_exact)
+    return not (is_open and has_modulo(case))
+
+
+def search(case, s, h):
+    """t, as complex [C, F, U]."""
+    if not has_modulo(case):
+        return np.zeros_like(s)
+    options, matrix, levels = case.options, extended(case, h), 2 * case.users
+    count = options.get("num_candidates", {"fse": 3, "qrdm": 9}.get(case.precoder))
+    full = options.get("num_full_levels", 2) if case.precoder == "fse" else 0
+    order = np.tile(np.arange(levels), (len(h), 1))
+    if options.get("ordering") == "sorted" or case.precoder == "se":  # Any order has the optimum.
+        order = sorted_order(matrix, full)
+    r = np.linalg.qr(np.take_along_axis(matrix, order[:, None], 2), mode="r")
+    lower = np.repeat(np.linalg.inv(r).swapaxes(1, 2), s.shape[1], 0)
+    ordered = np.take_along_axis(real(s / periods(case)), order[:, None], 2).reshape(-1, levels)
+    if case.precoder == "se":
+        t = closest(lower, ordered, count)
+    else:
+        survivors = options.get("num_survivors", count) if case.precoder == "qrdm" else None
+        t = beam(lower, ordered, count, full, survivors)
+    t = t.reshape(*s.shape[:2], levels)
+    return as_complex(np.take_along_axis(t, np.argsort(order)[:, None], 2))
+
+
+def transmit(case, s, h, t):
+    """The interference is without any CSI error."""
+    left, values, right = np.linalg.svd(h, full_matrices=False)
+    values, a, back = values[:, None], amplitudes(case, h)[:, None], left.conj().swapaxes(1, 2)
+    inverse = right.conj().swapaxes(1, 2) * (values / (values**2 + alpha(case))) @ back * a
+    leak = left * (alpha(case) / (values**2 + alpha(case))) @ back * a
+    u = s + periods(case) * t
+    v, missed = (reference.received(matrix[:, None], u) for matrix in (inverse, leak))
+    gamma, interference = np.sum(abs(v) ** 2, -1, keepdims=True), abs(missed) ** 2
+    if not has_modulo(case):
+        gamma = np.sum(abs(inverse) ** 2, (1, 2))[:, None, None]
+        interference = np.sum(abs(leak) ** 2, 2)[:, None]
+    elif case.options.get("normalization") == "block":
+        gamma, interference = (x.mean(1, keepdims=True) for x in (gamma, interference))
+    by_user = (np.broadcast_to(x / a**2, s.shape) for x in (gamma, interference))
+    return Sent(v / np.sqrt(gamma), *by_user)
+
+
+# Receiving
+
+
+def axis_labels(bits):
+    """The bits of each amplitude, lowest first, by the recursion of 3GPP TS 38.211."""
+    labels = np.array(list(np.ndindex(*[2] * (bits // 2))))
+    amplitude = 0
+    for depth, column in enumerate(labels.T[::-1]):
+        amplitude = (1 - 2 * column) * (2**depth - amplitude)
+    return labels[np.argsort(amplitude)]
+
+
+def axis_llrs(z, no_eff, bits, modulo):
+    """log P(1)/P(0) of an axis's bits, [..., bits / 2]."""
+    labels, tau = axis_labels(bits), reference.tau(bits)
+    distance = z[..., None] - ((np.arange(len(labels)) + 0.5) / len(labels) - 0.5) * tau
+    copies = np.zeros(1)
+    if modulo:
+        distance, copies = distance - tau * np.rint(distance / tau), tau * np.arange(-8, 9)
+        no_eff = np.minimum(no_eff, 4 * tau**2)  # Flat to 1e-17 from here on.
+    logs = special.logsumexp(-((distance[..., None] + copies) ** 2) / no_eff[..., None, None], -1)
+    ones, zeros = ([special.logsumexp(logs[..., x == b], -1) for x in labels.T] for b in (1, 0))
+    return np.stack(ones, -1) - np.stack(zeros, -1)
+
+
+def llrs(case, z, no_eff):
+    """In Sionna's order: user by user, with the two axes taking turns."""
+    users = []
+    for user, bits in enumerate(user_bits(case)):
+        own = z[..., user]
+        axes = [
+            axis_llrs(x, no_eff[..., user], bits, has_modulo(case)) for x in (own.real, own.imag)
+        ]
+        users.append(np.stack(axes, -1).reshape(*own.shape, -1))
+    return np.concatenate(users, -1)
+
+
+def axis_errors(position, deviation, sent, bits, modulo):
+    """The mean of the wrong bits. Cell i reaches from position i to i + 1."""
+    labels = axis_labels(bits)
+    size, wrong = len(labels), np.sum(labels[:, None] != labels, -1)
+    position, deviation, sent = position[..., None], deviation[..., None], sent[..., None]
+    if modulo:
+        deviation = np.minimum(deviation, size)  # Flat to 1e-8 from here on.
+        reach = int(7 * deviation.max()) + 3
+        edges = np.floor(position) + np.arange(-reach, reach + 1)
+        cells = edges[..., :-1].astype(int) % size
+    else:
+        edges, cells = np.array([-np.inf, *range(1, size), np.inf]), np.arange(size)
+    edges = (edges - position) / deviation
+    tails = special.ndtr(-abs(edges))
+    low, high = tails[..., :-1], tails[..., 1:]
+    is_home = (edges[..., :-1] <= 0) & (edges[..., 1:] > 0)
+    return np.sum(np.where(is_home, 1 - low - high, abs(low - high)) * wrong[sent, cells], -1)
+
+
+def scores(case, draws, t):
+    """Each draw's terms, by the name of their sum in a sweep's row."""
+    sent, modulo = transmit(case, symbols(case, draws.cells), draws.known, t), has_modulo(case)
+    clean = np.sqrt(sent.gamma) * reference.received(draws.h[:, None], sent.x)
+    noisy = real(clean + np.sqrt(sent.gamma * case.no) * draws.noise)
+    no_eff = sent.gamma * (case.no + draws.error_variance[:, None]) + sent.interference
+    clean, (errors, expected, lost) = real(clean), np.zeros((3, *sent.gamma.shape))
+    for level in range(2 * case.users):
+        user, cells = level % case.users, draws.cells[..., level]
+        bits = user_bits(case)[user]
+        labels = axis_labels(bits)
+        size, spacing = len(labels), reference.tau(bits) / len(labels)
+        decided = np.floor(noisy[..., level] / spacing + size / 2).astype(int)
+        decided = decided % size if modulo else np.clip(decided, 0, size - 1)
+        errors[..., user] += np.sum(labels[decided] != labels[cells], -1)
+        position = clean[..., level] / spacing + size / 2
+        deviation = np.sqrt(sent.gamma[..., user] * case.no / 2) / spacing
+        expected[..., user] += axis_errors(position, deviation, cells, bits, modulo)
+        if "rate" in case.measures:
+            llr = axis_llrs(noisy[..., level], no_eff[..., user], bits, modulo)
+            lost[..., user] += np.logaddexp(0, (1 - 2 * labels[cells]) * llr).sum(-1) / np.log(2)
+    terms = {"bit_errors": errors, "expected_errors": expected}
+    terms["block_errors"] = errors.any(1, keepdims=True)
+    terms |= {"symbol_errors": errors > 0} if "ser" in case.measures else {}
+    terms |= {"lost_bits": lost} if "rate" in case.measures else {}
+    return {name: x.sum((1, 2)).astype(float) for name, x in terms.items()}
