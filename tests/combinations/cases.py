@@ -148,8 +148,9 @@ def draw_case(name, samplings=("plain", "plain", "plain", "importance")):
     options = some(PRECODERS[precoder][1], 0.5) | some(SHARED, 0.4)
     options |= some({"num_bits_per_symbol": qams}, 0.6)
     options |= some({"user_gains": [per_user(0.6, 1.0, 1.5)]}, 0.3)
-    if options.get("mode") == "table":
+    if options.get("mode") == "table":  # It refuses a reduced basis and a list of QAMs.
         options.pop("reduction", None)
+        options["num_bits_per_symbol"] = int(np.max(options.get("num_bits_per_symbol", 2)))
     if "num_full_levels" in options:
         options["num_full_levels"] = min(options["num_full_levels"], 2 * users)
 

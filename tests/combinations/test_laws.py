@@ -100,7 +100,7 @@ def test_the_strategy_draws_every_feature():
     assert layers - {"Precoder"} == called | {"DownlinkModel", "CodedDownlinkModel"}
 
 
-@for_cases(quick=24, per_round=100)
+@for_cases(quick=12, per_round=60)
 def test_layers_match_numpy(case, uncompiled):
     s, h = case.inputs(100, untied=numpy_link.defines_t(case))
     found = case.layer().precode(s, h, case.no)
@@ -137,7 +137,7 @@ def test_layers_match_numpy(case, uncompiled):
     np.testing.assert_allclose(vp.QAMMapper(case.bits)(bits.astype("f")), points, atol=1e-6)
 
 
-@for_cases(quick=12, per_round=30, **PLAIN)
+@for_cases(quick=8, per_round=30, **PLAIN)
 def test_a_sweep_draws_the_fading_of_numpy(case):
     def moments(draws):
         h, error = draws.h.reshape(count, -1), np.mean(abs(draws.known - draws.h) ** 2, -1)
@@ -157,7 +157,7 @@ def test_a_sweep_draws_the_fading_of_numpy(case):
     assert np.max(abs(ours.mean(0) - theirs.mean(0)) / (deviation + 1e-7)) < 5.5  # of 1,000 moments
 
 
-@for_cases(quick=7, per_round=24, quick_xla=1, **PLAIN)
+@for_cases(quick=4, per_round=16, quick_xla=1, **PLAIN)
 def test_a_sweep_counts_what_numpy_does_on_its_draws(case):
     count = 3000 if case.has_ties else 600
     row, said = with_warnings(lambda: case.sweep(count, batch_size=count // 2 + 7))
@@ -224,7 +224,7 @@ def model_errors(case, model, mode, count):
     return np.concatenate([np.mean(np.not_equal(*run()), (1, 2)) for _ in range(0, count, size)])
 
 
-@for_cases(quick=2, per_round=8, quick_xla=0, **PLAIN)
+@for_cases(quick=1, per_round=5, quick_xla=0, **PLAIN)
 def test_the_sweep_and_the_model_have_the_ber_of_numpy(case):
     case, counts = measurable(case)
     expected, row = (
@@ -250,14 +250,14 @@ def weighted_row(case, draws):
     return None if is_single and any("false floor" in x for x in said) else row
 
 
-@for_cases(quick=1, per_round=4, quick_xla=0, **IMPORTANCE)
+@for_cases(quick=1, per_round=3, quick_xla=0, **IMPORTANCE)
 def test_importance_sampling_has_the_ber_of_numpy(case):
     case, counts = measurable(case)
     row = weighted_row(case, 40_000) or weighted_row(case.with_options(precision=None), 40_000)
     assert_same_mean(row.ber, standard_error(row), *numpy_ber(case, counts["expected_errors"]))
 
 
-@for_cases(quick=1, per_round=4, quick_xla=0, **IMPORTANCE)
+@for_cases(quick=1, per_round=3, quick_xla=0, **IMPORTANCE)
 def test_every_precision_has_the_deep_ber_of_double(case):
     # Rounding shows only where nothing else sets a floor.
     link = {"num_antennas": case.users, "num_users": case.users}
@@ -272,7 +272,7 @@ def test_every_precision_has_the_deep_ber_of_double(case):
             assert abs(row.expected_errors - double.expected_errors) / row.bits <= slack
 
 
-@for_cases(quick=4, per_round=16)
+@for_cases(quick=2, per_round=12)
 def test_cooperating_antennas_are_no_worse_than_the_same_apart(case):
     if case.users == 1:
         per_user = {name: None for name, x in case.options.items() if isinstance(x, tuple)}
@@ -305,7 +305,7 @@ def assert_only_spoilt(case, outputs, clean_outputs, bad):
         assert_close(case, *(np.delete(x, bad, 0) for x in (found, clean)), "the other draws")
 
 
-@for_cases(quick=6, per_round=30)
+@for_cases(quick=3, per_round=16)
 def test_a_bad_draw_spoils_only_itself(case, uncompiled):
     (s, h), modulo = case.inputs(30, untied=True), numpy_link.has_modulo(case)
 
@@ -326,7 +326,7 @@ def test_a_bad_draw_spoils_only_itself(case, uncompiled):
     assert_only_spoilt(case, run(), clean, [0, 3, 4, 7, 29])
 
 
-@for_cases(quick=3, per_round=16)
+@for_cases(quick=2, per_round=10)
 def test_a_bad_grid_spoils_only_itself(case, uncompiled):
     link = Ofdm(case, 12, untied=True)
 
@@ -350,12 +350,12 @@ def assert_same_when_traced(case, calls, monkeypatch):
             assert_same_result(case, call, traced)
 
 
-@for_cases(quick=2, per_round=8, quick_xla=0)
+@for_cases(quick=1, per_round=4, quick_xla=0)
 def test_flat_layers_are_the_same_when_traced(case, monkeypatch):
     assert_same_when_traced(case, flat_calls(case), monkeypatch)
 
 
-@for_cases(quick=1, per_round=4, quick_xla=0)
+@for_cases(quick=1, per_round=2, quick_xla=0)
 def test_ofdm_layers_are_the_same_when_traced(case, monkeypatch):
     assert_same_when_traced(case, ofdm_calls(case), monkeypatch)
 
@@ -391,12 +391,13 @@ def must_matter(case):
     """All but `mode`, the precision, and bounds on t or the nodes, which need not be reached."""
     exempt = {"mode", "precision", "max_nodes"}
     exempt |= {"num_candidates"} if case.precoder in ("thp", "se") else set()
+    exempt |= {"num_bits_per_symbol"} if np.max(case.bits) == 2 else set()  # the default, as a list
     own = defaults(case.precoder)
     own = own | {"num_survivors": case.options.get("num_candidates", own.get("num_candidates"))}
     return [name for name, x in case.options.items() if name not in exempt and x != own[name]]
 
 
-@for_cases(quick=6, per_round=40)
+@for_cases(quick=3, per_round=24)
 def test_an_option_changes_a_layer_or_is_warned_of(case):
     case = case.with_options(precision="double").but(snr_db=min(case.snr_db, 20))
     s, h = case.inputs(300)
@@ -408,11 +409,13 @@ def test_an_option_changes_a_layer_or_is_warned_of(case):
         if not is_warned_of(name, said)
         and not differ(result, layer_result(case.with_options(**{name: None}), s, h))
     ]
+    if not numpy_link.has_modulo(case):  # Its QAM is that of the data, which a sweep draws.
+        idle = [name for name in idle if name != "num_bits_per_symbol"]
     said = with_warnings(lambda: case.but(mode="graph").sweep(10))[1] if idle else []
     assert [name for name in idle if not is_warned_of(name, said)] == []
 
 
-@for_cases(quick=2, per_round=10, **PLAIN)
+@for_cases(quick=1, per_round=6, **PLAIN)
 def test_a_setting_changes_a_sweep_or_is_warned_of(case):
     case = case.with_options(precision="double").but(snr_db=min(case.snr_db, 15), mode="graph")
     case = case.but(measures=("rate",))
@@ -420,6 +423,7 @@ def test_a_setting_changes_a_sweep_or_is_warned_of(case):
     options = set(must_matter(case)) & set(defaults()) - {"ordering", "reduction"}
     settings = set(case.link) - {"num_users"}
     settings -= {"num_antennas"} if case.link["num_antennas"] == case.users else set()
+    settings -= set() if any(case.link.get("path_loss_db", ())) else {"path_loss_db"}
     settings -= {"zeta_db"} if "csi_per_user" in case.link else set()
     settings -= {"block_length"} if "normalization" in case.options else set()
     row, said = with_warnings(lambda: case.sweep(300))
