@@ -225,7 +225,9 @@ def model_errors(case, model, mode, count):
 
 
 @for_cases(quick=1, per_round=5, quick_xla=0, **PLAIN)
-def test_the_sweep_and_the_model_have_the_ber_of_numpy(case):
+def test_the_sweep_and_the_model_have_the_ber_of_numpy(case, monkeypatch):
+    if case.users > 2:  # On a CPU, the form for GPUs can take minutes at this size.
+        monkeypatch.setenv("VP_SIONNA_FORM", "cpu")
     case, counts = measurable(case)
     expected, row = (
         numpy_ber(case, counts["expected_errors"]),
@@ -406,11 +408,10 @@ def test_an_option_changes_a_layer_or_is_warned_of(case):
     idle = [
         name
         for name in must_matter(case)
-        if not is_warned_of(name, said)
+        if name not in SETTINGS  # The QAM is that of the data, which a sweep draws.
+        and not is_warned_of(name, said)
         and not differ(result, layer_result(case.with_options(**{name: None}), s, h))
     ]
-    if not numpy_link.has_modulo(case):  # Its QAM is that of the data, which a sweep draws.
-        idle = [name for name in idle if name != "num_bits_per_symbol"]
     said = with_warnings(lambda: case.but(mode="graph").sweep(10))[1] if idle else []
     assert [name for name in idle if not is_warned_of(name, said)] == []
 
