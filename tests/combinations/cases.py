@@ -185,7 +185,8 @@ def for_cases(quick, per_round, quick_xla=None, **keywords):
         names = [f"{ROUND or 'quick'}-{i}" for i in range(per_round if ROUND else quick)]
         cases = [draw_case(f"{law.__name__} {name}", **keywords) for name in names]
         if not ROUND and quick_xla is not None:
-            cases = [x.but(mode="xla" if i < quick_xla else "graph") for i, x in enumerate(cases)]
+            modes = ["xla"] * quick_xla + ["graph"] * quick
+            cases = [x.but(mode=mode, form="cpu") for x, mode in zip(cases, modes)]
         return pytest.mark.combination(pytest.mark.parametrize("case", cases, ids=names)(law))
 
     return decorate
