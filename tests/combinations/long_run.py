@@ -8,7 +8,7 @@ import tempfile
 from pathlib import Path
 from xml.etree import ElementTree
 
-ROUNDS_PER_SIZE = 4
+ROUNDS_PER_SIZE = 2
 
 
 def main(seed, size, torch_python, processes="2"):

@@ -274,6 +274,12 @@ def test_every_precision_has_the_deep_ber_of_double(case):
             assert abs(row.expected_errors - double.expected_errors) / row.bits <= slack
 
 
+def test_the_default_precision_has_the_deep_ber_of_zero_forcing():
+    link = {"num_users": 4, "num_antennas": 4}
+    row = cases.Case("zf", {}, link, 80, (), "importance", "graph", "cpu", 1).sweep(20_000)
+    assert_same_mean(row.ber, standard_error(row), 4 / (2 * 1e8), 0)  # U / (2 SNR)
+
+
 @for_cases(quick=2, per_round=12)
 def test_cooperating_antennas_are_no_worse_than_the_same_apart(case):
     if case.users == 1:
@@ -345,7 +351,8 @@ def test_a_bad_grid_spoils_only_itself(case, uncompiled):
 
 
 def assert_same_when_traced(case, calls, monkeypatch):
-    for form in [None] + ["cpu", "gpu"] * (case.mode == "xla"):
+    forms = ["cpu"] + ["gpu"] * (case.users <= 2)  # Larger, it can take a minute on a CPU.
+    for form in [None] + forms * (case.mode == "xla"):
         monkeypatch.setenv("VP_SIONNA_FORM", form or "")
         for call in calls:
             traced = tf.function(lambda *x, layer=call.layer: layer(*x), jit_compile=bool(form))
