@@ -73,10 +73,9 @@ class LinkLayer(keras.layers.Layer):
 
     def _overridden(self) -> list[str]:
         """The members that a subclass or a patch has replaced."""
+        kind, own = type(self), vars(self)
         return [
-            name
-            for name, member in self._as_shipped.items()
-            if name in vars(self) or getattr(type(self), name) != member
+            x for x, member in self._as_shipped.items() if x in own or getattr(kind, x) != member
         ]
 
     def _dtypes(self, *inputs: Any) -> tuple[tf.DType, tf.DType]:

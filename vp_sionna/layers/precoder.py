@@ -17,6 +17,7 @@ from vp_sionna.layers.stages import Precoding
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.qam import Qam
 
+_PLAIN = int, float, str, tuple, type(None)
 # Subclasses may override a hook under its private name, and must not be ignored for it.
 _PRIVATE_HOOKS = {
     "_num_largest_pivots": "num_largest_pivots",
@@ -201,9 +202,9 @@ class Precoder(LinkLayer):
         if "_short_name" not in vars(type(self)) or self._overridden():
             return None
         values = [getattr(self, name) for name in options.defaults(self._short_name)]
-        if any(map(tf.is_tensor, values)):  # A variable, as while it is trained.
-            return None
-        return type(self), *(tuple(x) if checks.is_list(x) else x for x in values)
+        if not all(isinstance(x, _PLAIN) for x in values):
+            return None  # Such as a variable that is being trained.
+        return type(self), *(tuple(x) if isinstance(x, tuple) else x for x in values)
 
     def _precode(
         self, s: Any, h: Any, no: Any, user_no: Any, user_gains: Any, is_brief: bool
