@@ -112,6 +112,19 @@ def test_a_model_follows_a_setting_that_is_changed_later():
     assert np.mean(np.not_equal(*model(500, 60.0))) > 0.1
 
 
+def test_a_subclass_keeps_its_own_attributes_that_are_named_as_settings():
+    class Own(vp.DownlinkModel):
+        def __init__(self):
+            super().__init__(vp.ZFPrecoder(), 2, 2)
+            self.correlation, self.channels, self.link = 0.9, "mine", "downlink"
+
+    decisions = []
+    for model in Own(), vp.DownlinkModel(vp.ZFPrecoder(), 2, 2):
+        phy.config.seed = 1
+        decisions.append(model(500, 5.0)[1])
+    np.testing.assert_array_equal(*decisions)
+
+
 def test_sionna_2_gets_a_message_that_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna", types.SimpleNamespace(__version__="2.0.1"))
     with pytest.raises(

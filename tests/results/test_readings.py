@@ -189,3 +189,14 @@ def test_a_weighted_point_with_few_contributors_is_not_drawn_as_free_of_errors()
 def test_labels_stay_text(report, style, written):
     lines = report(line(label=r"[a_b|$5%&\x"), "--format", style).out.splitlines()
     assert any(text.startswith(written) for text in lines)
+
+
+def test_precision_parts_two_runs_of_a_point_but_not_the_points_of_a_curve(report):
+    low, high = line()[:4], line(precision="double", seed="2")[4:]
+    merged = vp.Results(low).merge(vp.Results(high))
+    assert merged.required_snr("a")[0] == pytest.approx(20) and legend(merged.plot()) == ["a"]
+    assert "20.00" in report(merged.rows).out
+    rivals = vp.Results(line() + line(precision="double", seed="2"))
+    assert legend(rivals.plot()) == ["single precision", "double precision"]
+    with pytest.raises(ValueError, match="precision = single, not double.*false floor"):
+        vp.Results(line()).merge(vp.Results(high))

@@ -32,6 +32,7 @@ from vp_sionna.spec import checks
 from vp_sionna.spec.link import SETTINGS, Link, check_effect, show_settings
 
 _SETTINGS = [name for name in SETTINGS if name != "num_bits_per_symbol"]
+_RESERVED = "block_length", "zeta_db", "csi_per_user", "path_loss_db", "spatial_corr"
 
 
 @dataclasses.dataclass
@@ -91,7 +92,10 @@ class DownlinkModel(keras.Model):
         check_correlation(link.spatial_corr, link.num_users, link.num_antennas)
         checks.block_length(link.block_length, precoder.normalization)
         precoder.check_users(link.num_users)
-        for name in _SETTINGS:
+        # A user's subclass may have its own use for the name of a setting that it does not pass.
+        is_ours = type(self).__module__.startswith("vp_sionna.")
+        self._settings = tuple(x for x in _SETTINGS if is_ours or x in (*given, *_RESERVED))
+        for name in self._settings:
             setattr(self, name, getattr(link, name))
 
         phy, bits = import_phy(), precoder.num_bits_per_symbol
@@ -118,15 +122,15 @@ class DownlinkModel(keras.Model):
         self.built = True
 
     @property
-    def link(self) -> Link:
+    def _link(self) -> Link:
         """As the attributes stand now."""
-        settings = {name: getattr(self, name) for name in _SETTINGS}
+        settings = {name: getattr(self, name) for name in self._settings}
         return Link(**settings, num_bits_per_symbol=self.precoder.num_bits_per_symbol)
 
     @property
     def bits_per_vector(self) -> float:
         """Information bits per channel use: the ratio of the SNR to Eb/N0."""
-        return self.link.bits_per_vector
+        return self._link.bits_per_vector
 
     @property
     def vectors_per_draw(self) -> int:
@@ -149,8 +153,8 @@ class DownlinkModel(keras.Model):
 
     def get_config(self) -> dict[str, Any]:
         config = self._arguments() | {"spatial_corr": correlation_config(self.spatial_corr)}
-        if self.channels is not None:
-            config["channels"] = _packed(self.channels)
+        if "channels" in config:
+            config["channels"] = _packed(self._link.channels)
         return config | {"precoder": keras.saving.serialize_keras_object(self.precoder)}
 
     @classmethod
@@ -170,7 +174,7 @@ class DownlinkModel(keras.Model):
         return functools.partial(type(self), **self._arguments()), (self.precoder,)
 
     def _arguments(self) -> dict[str, Any]:
-        settings = {name: x for name, x in self.link.changed().items() if name in _SETTINGS}
+        settings = {name: x for name, x in self._link.changed().items() if name in _SETTINGS}
         return settings | {x: getattr(self, x) for x in ("name", "precision", *self.option_names)}
 
     def _transmit(
@@ -191,7 +195,7 @@ class DownlinkModel(keras.Model):
         )
         dtype = tf.complex128 if self.precision == "double" else tf.complex64
         h, estimate, _ = draw_fading(
-            self.link, _SionnaRandomness(self._rayleigh, num_blocks), dtype
+            self._link, _SionnaRandomness(self._rayleigh, num_blocks), dtype
         )
         known = h if estimate is None else estimate
         sent = precode_as_written(self.precoder, s, known[:, None], no)

@@ -80,10 +80,7 @@ def split(rows: list[Row], x: str, files: Sequence[str] = ()) -> tuple[list[Seri
     """
     sources = files or [f"seed {row.seed}" for row in rows]
     entries = [_entry(row, source, x) for row, source in zip(rows, sources, strict=True)]
-    for curve in _grouped(entries, lambda entry: (entry.source, entry.row.precoder)):
-        lowest = max(entry.row.precision for entry in curve)  # Its deepest points may take double.
-        for entry in curve:
-            entry.traits["precision"] = lowest
+    _tie_precisions(entries)
     _tie_follower(entries, x)
     groups = _grouped(entries, lambda entry: _identity(entry, x))
     for tell_apart in (lambda entry: entry.source), (lambda entry: entry.row.precoder):
@@ -136,6 +133,17 @@ def _grouped(entries: Iterable[_Entry], key: Callable[[_Entry], Any]) -> list[li
     for entry in entries:
         groups.setdefault(key(entry), []).append(entry)
     return list(groups.values())
+
+
+def _tie_precisions(entries: list[_Entry]) -> None:
+    """A curve's deepest points may take double. Only rival runs of a point differ by precision."""
+    for named in _grouped(entries, lambda entry: entry.row.precoder):
+        points = {(entry.row.key, entry.row.precision) for entry in named}
+        has_rivals = len(points) > len({key for key, _ in points})
+        for run in _grouped(named, lambda entry: entry.source) if has_rivals else [named]:
+            lowest = max(entry.row.precision for entry in run)  # "single" sorts last.
+            for entry in run:
+                entry.traits["precision"] = lowest
 
 
 def _tie_follower(entries: list[_Entry], x: str) -> None:

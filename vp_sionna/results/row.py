@@ -39,7 +39,7 @@ _Measured: Any = with_columns(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Row(Settings, _Measured):
+class Row(_Measured, Settings):
     """A curve's result at one SNR. Each column is an attribute; an unknown error rate is NaN."""
 
     contributors: float

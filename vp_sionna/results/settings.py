@@ -31,6 +31,7 @@ _ALIASES = {
 _CAUSES = {
     **dict.fromkeys(LINK_COLUMNS, " (to keep both in one file, sweep a list of values)"),
     **{f"with_{x}": f"; give {how_to_ask(x)} to both runs or to neither" for x in OPTIONAL},
+    "precision": " (a high SNR takes double by itself, as rounding may make a false floor there)",
     "channel": " (the channels have changed)",
     "definition": " (its options, code or weights have changed; a model must also be built with "
     "the same random constants, so give a RandomInterleaver or Scrambler its seed)",
@@ -53,17 +54,23 @@ _Declared: Any = with_columns(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Settings(_Declared):
+class _Place:
+    """The first fields."""
+
+    precoder: str
+    snr_db: float | None
+    ebno_db: float | None
+    interval_covers: str
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings(_Declared, _Place):
     """All that a row records besides its sums; docs/results-format.md explains the columns.
 
     The link's columns come from `Link`, and an unused one is None. A column that format 1 lacks
     has a default, which that format's rows take.
     """
 
-    precoder: str
-    snr_db: float | None
-    ebno_db: float | None
-    interval_covers: str
     channel: str
     regularization: float | None = None
     precision: str

@@ -109,7 +109,7 @@ def _reference_of(curve: Series, curves: list[Series], reference: str) -> int | 
     named = [n for n, other in enumerate(curves) if other.rows[0].precoder == reference]
     if not named:
         if reference not in (names := [other.name for other in curves]):
-            labels = list(dict.fromkeys(other.rows[0].precoder for other in curves))
+            labels = list(dict.fromkeys([*(other.rows[0].precoder for other in curves), *names]))
             raise ValueError(
                 f"there is no curve {reference!r} to compare with; choose from {labels}"
             )

@@ -40,8 +40,10 @@ class Setting(NamedTuple):
     """Then importance sampling serves it."""
 
     def checked(self, name: str, value: Any) -> Any:
+        if self.absent is None:
+            return self.check(name, value)
         is_absent = isinstance(value, float) and value == self.absent
-        return None if is_absent else self.check(name, value)
+        return None if is_absent else self.check(f"{name} (unless {self.absent}, for none)", value)
 
 
 def _setting(default: Any, *arguments: Any, **keywords: Any) -> Any:

@@ -99,7 +99,9 @@ class Tally(_Sums):
 
 def check_measures(names: Any, rate: bool) -> tuple[str, ...]:
     """The optional measures among `names`, which are one or several, and the `rate` if asked."""
-    listed = names if checks.is_list(names) or isinstance(names, set) else [names or "ber"]
+    listed = (
+        names if checks.is_list(names) or isinstance(names, set) else [names] * (names is not None)
+    )
     chosen = {checks.choice("measure", name, MEASURES) for name in listed}
     chosen |= {"rate"} if checks.flag("rate", rate) else set()
     return tuple(name for name in OPTIONAL if name in chosen)

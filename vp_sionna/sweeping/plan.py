@@ -152,7 +152,7 @@ class Plan:
         # Our own models are described by their options, and any other by a digest of its graph.
         words, link = [getattr(model, "__name__", type(model).__name__)], None
         if isinstance(model, DownlinkModel):
-            link = model.link
+            link = model._link
             columns |= link.columns | {"precision": model.precision}
             columns["regularization"] = float(model.precoder.regularization)
             columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
@@ -199,7 +199,10 @@ class Plan:
                 options.warn_of_idle(name, values, options.idle_in_sweep(name, values, most_users))
         rounded = sorted((x.settings for x in self._rounded), key=lambda x: -x.key[1])
         for (label, precision), first in {(x.precoder, x.precision): x for x in rounded}.items():
-            mend = 'sweep it afresh with precision="double"' * (precision == "single")
+            mend = (precision == "single") * (
+                'sweep it afresh with precision="double" among its own options, for which code of '
+                "your own must take float64"
+            )
             warnings.warn(
                 f"from {getattr(first, first.axis):g} dB on, the rounding of {precision} precision "
                 f"can pass for errors of {label!r}, so those points may lie on a false floor; "
