@@ -1,10 +1,10 @@
 """`vp-sionna check`: does this device and compiler compute what float64 on the CPU does?"""
 
 import dataclasses
-import functools
 import platform
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ from vp_sionna.spec.measures import MEASURES
 from vp_sionna.spec.names import Spec
 from vp_sionna.sweeping.pools import default_device
 
-_SNR_DB = 15
+_SNR_DB, _BER = 15, ("ber",)
 # Rounding decides near ties either way, in about one vector of 10^4.
 _LEAST_SHARE_OF_SAME_T = 0.995
 _LARGEST_ERROR, _LARGEST_DEVIATION = 1e-3, 1e-2
@@ -42,23 +42,18 @@ class _Side:
     def compiled(self, function: Callable) -> Callable:
         return tf.function(function, jit_compile=self.mode == "xla")
 
-    def sampler(
-        self,
-        spec: Spec,
-        link: Link,
-        draws: int,
-        kind: Any = PrecoderSampler,
-        measures: Any = ("ber",),
-    ) -> Any:
+    def sampler(self, kind: Any, spec: Spec, link: Link, draws: int, measures: Any) -> Any:
         precoder = self.build(spec, link.num_bits_per_symbol)
         link = dataclasses.replace(link, num_bits_per_symbol=precoder.num_bits_per_symbol)
         on_gpu = "GPU" in self.device
         return kind([Curve.of(precoder, "")], link, tuple(measures), 1, on_gpu, draws, self.mode)
 
     def build(self, spec: Spec, bits: Any = 2) -> Any:
-        return Spec(spec.name, spec.options | {"precision": self.precision}).build(
-            {"num_bits_per_symbol": bits}
-        )
+        own = spec.options | {"precision": self.precision}
+        return Spec(spec.name, own).build({"num_bits_per_symbol": bits})
+
+    def point(self, snr_db: float = _SNR_DB) -> SamplePoint:
+        return SamplePoint(0, Snr(snr_db, None), self.precision)
 
 
 _REFERENCE = _Side("CPU:0", "graph", "double")
@@ -76,14 +71,13 @@ def check(names: list[str], users: int, vectors: int, device: str | None, mode: 
     print(*_environment(tested.device), sep="\n")
     print(f"- test: {vectors} vectors at {users}x{users} and {_SNR_DB} dB, {mode} mode")
     precoders = {
-        name: functools.partial(_compare_precoder, spec, link, vectors, tested)
+        name: partial(_compare_precoder, spec, link, vectors, tested)
         for name, spec in specs.items()
     }
     header = ["precoder", "same t", "error of x", "sweep's deviation", "vectors/s"]
     is_well = _table(header, precoders) & (mixed_install() is None)
     paths = {
-        name: functools.partial(_compare_path, *path, tested)
-        for name, path in _paths(link, vectors).items()
+        name: partial(_compare_path, *path, tested) for name, path in _paths(link, vectors).items()
     }
     is_well &= _table(["path", "deviation"], paths)
     advice = "Do not publish from this set-up: try --mode graph or the CPU, and report the above."
@@ -140,7 +134,7 @@ def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tu
     with tf.device(_REFERENCE.device):
         true_t, true_x, true_gamma = map(np.asarray, outputs(_REFERENCE.build(spec), s, h))
     with tf.device(tested.device):  # XLA needs a layer's variables on its own device.
-        traced = tested.compiled(functools.partial(outputs, tested.build(spec)))
+        traced = tested.compiled(partial(outputs, tested.build(spec)))
         s, h = tf.identity(s), tf.identity(h)
         t, x, gamma = map(np.asarray, traced(s, h))
         started = time.perf_counter()
@@ -151,13 +145,12 @@ def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tu
     errors = np.linalg.norm(x * np.sqrt(gamma / true_gamma) - true_x, axis=1)
     errors /= np.linalg.norm(true_x, axis=1)
     error = errors[is_same | np.isnan(errors)].max(initial=0)
-    sums, tolerance = functools.partial(_sums, spec, link, vectors, ("ber",)), _LARGEST_DEVIATION
+    sums, tolerance = partial(_sums, spec, link, vectors, _BER), _LARGEST_DEVIATION
     if spec.name != "se" and spec.values({})["reduction"] != "none":
         # Sums of symbols tie exactly in a reduced basis, and rounding picks another fair path.
         with tf.device(_REFERENCE.device):
-            first = _REFERENCE.sampler(spec, link, vectors).sample(
-                0, vectors, [_point(_SNR_DB, _REFERENCE)]
-            )
+            sampler = _REFERENCE.sampler(PrecoderSampler, spec, link, vectors, _BER)
+            first = sampler.sample(0, vectors, [_REFERENCE.point()])
         tolerance += 5 * np.sqrt(first["expected_errors_sq"].sum()) / first["expected_errors"].sum()
     deviation, agrees = _compare_path(sums, tolerance, tested)
     agrees &= error < _LARGEST_ERROR and is_same.mean() >= _LEAST_SHARE_OF_SAME_T
@@ -184,20 +177,16 @@ def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
     )
     stored = vp.ChannelSet(_normal(np.random.default_rng(0), 9, size + 2, size).numpy())
     small = Link(min(size, 4), zeta_db=40)
-    weighted = functools.partial(_weighted_sums, vectors, {})
+    weighted = partial(_weighted_sums, vectors, {})
     paths: dict[str, Callable] = {
-        "all measures, on Rician fading with CSI error": functools.partial(
+        "all measures, on Rician fading with CSI error": partial(
             _sums, unequal, fading, vectors, MEASURES
         ),
-        "stored channels": functools.partial(
-            _sums, thp, Link(size, channels=stored), vectors, ("ber",)
-        ),
-        "importance sampling": functools.partial(weighted, "thp", small, 30, None),
-        "importance sampling, reduced": functools.partial(
-            weighted, "se:reduction=lll", small, 25, None
-        ),
-        "double precision": functools.partial(weighted, "zf", Link(small.num_users), 70, "double"),
-        "mapper, receiver and demapper": functools.partial(_flat_llrs, vectors),
+        "stored channels": partial(_sums, thp, Link(size, channels=stored), vectors, _BER),
+        "importance sampling": partial(weighted, "thp", small, 30, None),
+        "importance sampling, reduced": partial(weighted, "se:reduction=lll", small, 25, None),
+        "double precision": partial(weighted, "zf", Link(small.num_users), 70, "double"),
+        "mapper, receiver and demapper": partial(_flat_llrs, vectors),
         "OFDM layers": _ofdm_llrs,
     }
     random: dict[str, Callable] = {"FlatChannel and CSIError": _noise_powers}
@@ -212,8 +201,8 @@ def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
 
 
 def _sums(spec: Spec, link: Link, draws: int, measures: Any, side: _Side) -> list[np.ndarray]:
-    sampler = side.sampler(spec, link, draws, measures=measures)
-    return _early_and_late(sampler, _point(_SNR_DB, side), measures)
+    sampler = side.sampler(PrecoderSampler, spec, link, draws, measures)
+    return _early_and_late(sampler, side.point(), measures)
 
 
 def _weighted_sums(
@@ -227,15 +216,11 @@ def _weighted_sums(
 ) -> list[np.ndarray]:
     """Both sides draw from the proposal that the first has found."""
     side = dataclasses.replace(side, precision=precision or side.precision)
-    sampler = side.sampler(Spec.parse(name), link, draws, ImportanceSampler)
-    point = _point(snr_db, side)
+    sampler = side.sampler(ImportanceSampler, Spec.parse(name), link, draws, _BER)
+    point = side.point(snr_db)
     if name not in proposals:
         proposals[name] = sampler.adapt(point, draws)["proposal"]
-    return _early_and_late(sampler, point._replace(proposal=proposals[name]), ("ber",))
-
-
-def _point(snr_db: float, side: _Side) -> SamplePoint:
-    return SamplePoint(0, Snr(snr_db, None), side.precision)
+    return _early_and_late(sampler, point._replace(proposal=proposals[name]), _BER)
 
 
 def _early_and_late(sampler: Any, point: SamplePoint, measures: Any) -> list[np.ndarray]:

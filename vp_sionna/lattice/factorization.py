@@ -61,9 +61,8 @@ def orthonormalize(
     num_upper, num_levels = columns.shape[:2]
 
     def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-        return dot_rows(a[:num_upper], b[:num_upper]) + alpha * dot_rows(
-            a[num_upper:], b[num_upper:]
-        )
+        upper = dot_rows(a[:num_upper], b[:num_upper])
+        return upper + alpha * dot_rows(a[num_upper:], b[num_upper:])
 
     done = []
     for k in range(num_levels):

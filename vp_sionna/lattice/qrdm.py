@@ -33,14 +33,10 @@ def best_children(level: Level, parents: Branches, count: int) -> Branches:
         middle += tree.tau * nearest(level.ideal(feedback), None)
     # Likely winners first, which spares the sort most of its work.
     shifts = column(sorted(candidates(tree.num_candidates or 1), key=abs), middle, rank=4)
-    residuals = finite(feedback + level.diagonal * middle) + shifts * finite(
-        tree.tau * level.diagonal
-    )
-    metrics, chosen = least_rows(
-        visit(parents.metrics, residuals), min(count, shifts.shape[0] * width)
-    )
+    step = finite(tree.tau * level.diagonal)
+    metrics = visit(parents.metrics, finite(feedback + level.diagonal * middle) + step * shifts)
+    metrics, chosen = least_rows(metrics, min(count, shifts.shape[0] * width))
+    parent, shift = chosen % width, tf.gather(shifts[:, 0, 0, 0], chosen // width)
     inherited = tf.stack([*parents.path, tf.broadcast_to(middle, tf.shape(parents.metrics))])
-    *path, middle = tf.unstack(gather_rows(inherited, chosen % width))
-    return Branches(
-        [*path, middle + tree.tau * tf.gather(shifts[:, 0, 0, 0], chosen // width)], metrics
-    )
+    *path, middle = tf.unstack(gather_rows(inherited, parent))
+    return Branches([*path, middle + tree.tau * shift], metrics)

@@ -3,12 +3,12 @@
 import collections
 import contextlib
 import dataclasses
+import math
+import operator
 import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
 
 from vp_sionna.environment import share_gpus
 from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
@@ -23,6 +23,7 @@ from vp_sionna.sweeping.progress import Reporter, tell
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.schedule import run_points
 
+_REPLAYED = "bit_errors", "bit_errors_sq", "expected_errors"
 _REPLAY_TOLERANCE = 1e-4  # What rounding can do to a sum.
 _MAX_LINKS_SHOWN = 8
 
@@ -54,27 +55,19 @@ def run_sweep(
 
 def _renew_digests(saved: dict[tuple, Row], plan: Plan) -> None:
     """Give today's digest to each curve with an older one that reproduces its shortest point."""
+    curve_of = operator.attrgetter("precoder", "link", "sampling", "seed")
     curves: dict[tuple, list[Row]] = collections.defaultdict(list)
     for row in saved.values():
-        curves[row.precoder, row.link, row.sampling, row.seed].append(row)
-    points = {
-        (x.precoder, x.link, x.sampling, x.seed): p for p in plan.points for x in [p.settings]
-    }
-    for curve, point in points.items():
-        definition = point.settings.definition
-        rows = [x for x in curves[curve] if x.draws and is_incomparable(x.definition, definition)]
-        if not rows:
-            continue
-        row = min(rows, key=lambda row: (not row.bit_errors, row.draws))
-        again = dataclasses.replace(point, settings=row).for_sampler
-        sums = plan.samplers[point.sampler].sample(0, row.draws, [again])
-        names = "bit_errors", "bit_errors_sq", "expected_errors"
-        if all(
-            np.isclose(sums[x].sum(), getattr(row.tally, x), _REPLAY_TOLERANCE, 0) for x in names
-        ):
-            saved.update(
-                (x.key, dataclasses.replace(x, definition=definition)) for x in curves[curve]
-            )
+        curves[curve_of(row)].append(row)
+    for curve, point in {curve_of(point.settings): point for point in plan.points}.items():
+        new = point.settings.definition
+        if rows := [x for x in curves[curve] if x.draws and is_incomparable(x.definition, new)]:
+            row = min(rows, key=lambda row: (not row.bit_errors, row.draws))
+            again = dataclasses.replace(point, settings=row).for_sampler
+            sums = plan.samplers[point.sampler].sample(0, row.draws, [again])
+            pairs = [(sums[name].sum(), getattr(row.tally, name)) for name in _REPLAYED]
+            if all(math.isclose(*pair, rel_tol=_REPLAY_TOLERANCE) for pair in pairs):
+                saved |= {x.key: dataclasses.replace(x, definition=new) for x in curves[curve]}
 
 
 def _adapt_proposals(plan: Plan, reporter: Reporter) -> None:
