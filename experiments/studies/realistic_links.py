@@ -12,7 +12,7 @@ import vp_sionna as vp
 from experiments.common import ofdm
 from experiments.common.ofdm import GRID, STREAMS
 from experiments.common.study import Study, main
-from vp_sionna.results.intervals import block_error_rate
+from vp_sionna.results.intervals import estimate_of
 from vp_sionna.spec.measures import Tally
 
 BITS, RATE, CSI_AGE_SECONDS = 4, 0.5, 4e-3
@@ -164,7 +164,7 @@ def bler(failed: np.ndarray) -> str:
         block_errors=per_drop.sum(),
         block_errors_sq=(per_drop**2).sum(),
     )
-    value, low, high, *_ = block_error_rate(tally)
+    value, low, high, *_ = estimate_of("bler", tally)
     return f"{value:.3f} ({low:.3f} to {high:.3f})" if per_drop.any() else f"0 (to {high:.3f})"
 
 

@@ -163,7 +163,7 @@ def test_other_versions_are_named_at_the_start(client, monkeypatch):
 
 def test_a_task_that_kills_its_workers_ends_in_a_message_with_the_counts_saved(tmp_path, capsys):
     def die_late(dask_worker):
-        from vp_sionna.sweeping import dask_worker as ours
+        from vp_sionna.sweeping.pools import dask_worker as ours
 
         run = ours.run_task
         ours.run_task = lambda *args: os._exit(1) if args[-1].start > 5000 else run(*args)
