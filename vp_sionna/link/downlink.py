@@ -46,7 +46,9 @@ class _SionnaRandomness(Randomness):
         return tf.reshape(self.rayleigh(self.num_draws), [self.num_draws, rows, columns])
 
     def words(self, stream: int, size: int) -> tf.Tensor:
-        words = import_phy().config.tf_rng.uniform_full_int([size, self.num_draws], tf.int32)
+        from sionna.phy import config  # The model has vetted the install; that reads files.
+
+        words = config.tf_rng.uniform_full_int([size, self.num_draws], tf.int32)
         return tf.ensure_shape(words, [size, None])
 
 
