@@ -104,8 +104,9 @@ class ChannelSet:
         """What keeps zero forcing from serving that many users, and the mend; None if not found."""
         if checks.integer("num_users", num_users, 1, self.h.shape[1]) == 1:
             return None
-        mend, step = "with --select-users, or use regularization > 0", self.h[0].size
-        for first in range(0, len(self.h), step := _VALUES_AT_ONCE // step + 1):
+        mend = "with --select-users, or use regularization > 0"
+        step = _VALUES_AT_ONCE // self.h[0].size + 1
+        for first in range(0, len(self.h), step):
             own = slice(first, first + step)
             rows = self.h[own].astype(np.complex128)
             rows[~np.isfinite(rows).all(-1)] = 0

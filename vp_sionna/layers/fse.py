@@ -41,7 +41,7 @@ class FSEPrecoder(Precoder):
     ) -> None:
         super().__init__(**shared)
         self._set_own_options(
-            "fse", num_candidates=num_candidates, num_full_levels=num_full_levels, mode=mode
+            num_candidates=num_candidates, num_full_levels=num_full_levels, mode=mode
         )
         checks.full_expansion(self.num_candidates, self.num_full_levels)
         if self.mode == "table" and self.reduction != "none":

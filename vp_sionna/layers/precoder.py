@@ -80,7 +80,7 @@ class Precoder(LinkLayer):
         for name, value in shared.items():
             setattr(self, name, options.check(name, value))
         if not self.modulo:
-            self._set_own_options(self._short_name or "mmse")
+            self._set_own_options()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
@@ -190,7 +190,8 @@ class Precoder(LinkLayer):
             )
         return Tree(lower, symbols, self.tau, num_candidates, self.reduction)
 
-    def _set_own_options(self, short_name: str, **own: Any) -> None:
+    def _set_own_options(self, **own: Any) -> None:
+        short_name = self._short_name or "mmse"  # A user's linear precoder has MMSE's options.
         for name, value in own.items():
             setattr(self, name, options.check(name, value, short_name))
         if not self._overridden():

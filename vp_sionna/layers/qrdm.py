@@ -26,7 +26,7 @@ class QRDMPrecoder(Precoder):
     ) -> None:
         super().__init__(**shared)
         beam = num_candidates if num_survivors is None else num_survivors
-        self._set_own_options("qrdm", num_candidates=num_candidates, num_survivors=beam)
+        self._set_own_options(num_candidates=num_candidates, num_survivors=beam)
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         return qrdm_search(self._tree(lower, symbols, self.num_candidates), self.num_survivors)

@@ -34,7 +34,7 @@ class SpherePrecoder(Precoder):
         self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **shared: Any
     ) -> None:
         super().__init__(**shared)
-        self._set_own_options("se", num_candidates=num_candidates, max_nodes=max_nodes)
+        self._set_own_options(num_candidates=num_candidates, max_nodes=max_nodes)
         counter = {"shape": (), "initializer": "zeros", "dtype": "int64", "name": "num_truncated"}
         self.num_truncated = unmirrored(lambda: self.add_weight(**counter, trainable=False))
 

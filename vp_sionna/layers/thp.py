@@ -22,7 +22,7 @@ class THPPrecoder(Precoder):
 
     def __init__(self, num_candidates: int | None = None, **shared: Any) -> None:
         super().__init__(**shared)
-        self._set_own_options("thp", num_candidates=num_candidates)
+        self._set_own_options(num_candidates=num_candidates)
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         return fse_search(self._tree(lower, symbols, self.num_candidates), 0)

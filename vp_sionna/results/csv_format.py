@@ -13,11 +13,10 @@ import numpy as np
 
 from vp_sionna.results import spreadsheet
 from vp_sionna.results.intervals import estimate_of
-from vp_sionna.results.row import ENDS, FORMATS, Row, format_holding, used_columns
+from vp_sionna.results.row import ENDS, FORMATS, NEWEST_FORMAT, Row, format_holding, used_columns
 from vp_sionna.results.settings import AXES, MODEL_CHANNEL, swept_columns
 
 _FIELDS = {field.name: field for field in dataclasses.fields(Row)}
-_NEWEST_FORMAT = 3
 # A spreadsheet would run these labels as formulas, or turn them into numbers or dates.
 _NEEDS_APOSTROPHE = re.compile(r"[-=+@'.\d]")
 _MISSING = ("", "nan", "na", "n/a", "#n/a")
@@ -74,10 +73,10 @@ def _parse_row(line: int, cells: dict[str, str], decimal_mark: str) -> Row:
 
     if cells.get("format_version") == "":
         raise ValueError(f"line {line} has no format_version, so it is no result; delete the line")
-    if not 1 <= (version := value("format_version")) <= _NEWEST_FORMAT:
+    if not 1 <= (version := value("format_version")) <= NEWEST_FORMAT:
         raise ValueError(
             f"line {line} is in format {cells['format_version']}, and this version reads formats 1 "
-            f"to {_NEWEST_FORMAT}; upgrade vp-sionna"
+            f"to {NEWEST_FORMAT}; upgrade vp-sionna"
         )
     added = [] if version in FORMATS else cells.get("added_columns", "").split()
     if version not in FORMATS and not added:

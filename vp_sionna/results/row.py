@@ -25,6 +25,7 @@ FORMATS = {
     1: [name for name in _RELEASED.split() if name[0] != "+"],
     2: _RELEASED.replace("+", "").split(),
 }
+NEWEST_FORMAT = 3
 
 _DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
 _COUNTS = [x.sum + end for x in MEASURES.values() if x.is_counted for end in ("", "_sq")]
@@ -89,4 +90,5 @@ def used_columns(settings: Settings) -> set[str]:
 
 def format_holding(columns: set[str]) -> int:
     """The first format that has all these `columns`."""
-    return next((version for version, own in FORMATS.items() if columns.issubset(own)), 3)
+    holding = (version for version, own in FORMATS.items() if columns.issubset(own))
+    return next(holding, NEWEST_FORMAT)

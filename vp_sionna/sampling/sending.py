@@ -22,9 +22,7 @@ def factorize(
     if amplitudes is not None:
         amplitudes = tf.transpose(tf.reshape(amplitudes, [-1, rows.shape[1]]))
     factors = rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes)
-    if (
-        factors.reduction is not None
-    ):  # Only t itself needs the transform, which XLA can now leave out.
+    if factors.reduction is not None:  # Only t needs the transform, so XLA can leave it out.
         factors = factors._replace(reduction=factors.reduction._replace(transform=None))
     return factors, amplitudes
 

@@ -84,10 +84,8 @@ class ImportanceSampler(PrecoderSampler):
     def _weighted(self, run: Callable, piece: Piece, point: SamplePoint) -> tuple[Any, Any]:
         """The `packed_sums`, and each class's part of the errors."""
         link, curve = self._link, self._curves[point.curve]
-        mixture, is_pilot = (
-            _mixture(point.proposal, link.num_users),
-            piece.first >= _FIRST_PILOT_DRAW,
-        )
+        mixture = _mixture(point.proposal, link.num_users)
+        is_pilot = piece.first >= _FIRST_PILOT_DRAW
         white, uniforms = self._draw(
             run, piece, _white_draws, self._unit_error_link, point.precision, not is_pilot
         )
