@@ -22,6 +22,7 @@ def run(capsys, monkeypatch):
         assert f"tensorflow {tf.__version__}" in lines[0]
         assert ("All agree" in lines[-1]) == (status == 0)
         monkeypatch.setattr(check, "_paths", every)
+        run.report = "\n".join(lines)
         return [line.split(" | ")[0][2:] for line in lines if line.endswith("DIFFERS |")]
 
     yield run
@@ -38,7 +39,8 @@ def in_single(monkeypatch, module, name, fault):
 
 
 def test_it_passes_here_also_at_a_ber_too_low_to_show_and_catches_a_wrong_winner(run, monkeypatch):
-    assert run("fse:T=5") == run("fse:p=1", users=1) == []
+    assert run("fse:T=5") == [] and "| fse:T=5 | 100.00% |" in run.report
+    assert run("fse:p=1", users=1) == []
     in_single(monkeypatch, tree, "least_row", tf.negative)
     assert run("fse:T=5") == ["fse:T=5"]
     assert main(["check", "--device", "GPU:9"]) == 2

@@ -71,7 +71,7 @@ def test_each_search_matches_its_reference_vector_by_vector(name, bits, regulari
 
 @pytest.mark.parametrize("form", ["cpu", "gpu"])
 @pytest.mark.parametrize(
-    ("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (5, 32), (3, 40)]
+    ("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (1, 4), (5, 32), (3, 40)]
 )
 def test_the_prunings_that_xla_runs_keep_the_reference_beam(kernels, count, survivors, form):
     kernels(form)
