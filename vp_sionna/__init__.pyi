@@ -10,10 +10,13 @@ from .lattice.csi import csi_error_bound as csi_error_bound
 from .lattice.tree import SearchResult as SearchResult
 from .layers.csi_error import CSIError as CSIError
 from .layers.demapper import ModuloDemapper as ModuloDemapper
+from .layers.demapper import ShapedDemapper as ShapedDemapper
 from .layers.flat_channel import FlatChannel as FlatChannel
 from .layers.fse import FSEPrecoder as FSEPrecoder
 from .layers.linear import MMSEPrecoder as MMSEPrecoder
 from .layers.linear import ZFPrecoder as ZFPrecoder
+from .layers.link_quality import effective_sinr as effective_sinr
+from .layers.link_quality import sum_capacity as sum_capacity
 from .layers.mapper import QAMMapper as QAMMapper
 from .layers.ofdm_precoder import OFDMPrecoder as OFDMPrecoder
 from .layers.ofdm_precoder import OFDMPrecoding as OFDMPrecoding

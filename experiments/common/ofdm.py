@@ -1,57 +1,240 @@
-"""The coded OFDM downlink of the studies: its grid, its drops and its two ends."""
+"""The OFDM downlink of the studies: its grid, its drops, and each scheme's two ends."""
+
+import functools
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from sionna import phy
 
-STREAMS, CARRIER = 4, 3.5e9
+import vp_sionna as vp
+
+USERS, CARRIER = 4, 3.5e9
 GRID = phy.ofdm.ResourceGrid(
     num_ofdm_symbols=14,
-    fft_size=32,
+    fft_size=24,
     subcarrier_spacing=30e3,
-    num_streams_per_tx=STREAMS,
-    num_guard_carriers=(4, 3),
-    dc_null=True,
+    num_streams_per_tx=USERS,
     pilot_pattern="kronecker",
     pilot_ofdm_symbol_indices=[2, 11],
 )
-FREQUENCIES = phy.channel.subcarrier_frequencies(GRID.fft_size, GRID.subcarrier_spacing)
+STREAMS = phy.mimo.StreamManagement(np.ones([USERS, 1], int), USERS)
+NUM_DATA = int(GRID.num_data_symbols)
+QAMS = 2, 4, 6, 8
+IS_DATA = np.asarray(GRID.build_type_grid())[0, 0] == 0
+PILOTS = np.asarray(GRID.pilot_pattern.pilots)[0]
 
 
-def served_by_one(num_receivers: int = STREAMS) -> phy.mimo.StreamManagement:
-    return phy.mimo.StreamManagement(np.ones([num_receivers, 1], int), STREAMS)
+def umi_drops(
+    antennas: int, count: int, normalize: bool = True, speed: float = 0, age: float = 1
+) -> np.ndarray:
+    """h at two times `age` seconds apart, [2, count, subcarriers, users, antennas]."""
+    arrays = phy.channel.tr38901.AntennaArray
+    user = arrays(1, 1, "single", "V", "omni", CARRIER)
+    station = arrays(1, antennas // 2, "dual", "cross", "38.901", CARRIER)
+    umi = phy.channel.tr38901.UMi(CARRIER, "low", user, station, "downlink")
+    speeds = {"min_ut_velocity": float(speed), "max_ut_velocity": float(speed)}
+    umi.set_topology(*phy.channel.gen_single_sector_topology(count, USERS, "umi", **speeds))
+    frequencies = phy.channel.subcarrier_frequencies(GRID.fft_size, GRID.subcarrier_spacing)
+    h = phy.channel.cir_to_ofdm_channel(frequencies, *umi(2, 1 / age), normalize=normalize)
+    return np.einsum("burtmsf->sbfum", h)
 
 
-def dual_polarised(num_antennas: int, pattern: str = "38.901") -> object:
-    return phy.channel.tr38901.AntennaArray(1, num_antennas // 2, "dual", "cross", pattern, CARRIER)
+def with_path_loss(antennas: int, count: int) -> np.ndarray:
+    """Static drops in which the median user has unit power."""
+    h = umi_drops(antennas, count, normalize=False)[0]
+    return h / np.sqrt(np.median(np.mean(abs(h) ** 2, (1, 3))))
 
 
-def umi_drops(num_antennas: int, count: int, normalize: bool = True) -> tf.Tensor:
-    """Static channels, [count, users, 1, 1, antennas, 1, fft_size], by default of unit power."""
-    user = phy.channel.tr38901.AntennaArray(1, 1, "single", "V", "omni", CARRIER)
-    umi = phy.channel.tr38901.UMi(CARRIER, "low", user, dual_polarised(num_antennas), "downlink")
-    size, drops = min(count, 200), []
-    for _ in range(count // size):
-        umi.set_topology(*phy.channel.gen_single_sector_topology(size, STREAMS, "umi"))
-        drops.append(
-            phy.channel.cir_to_ofdm_channel(FREQUENCIES, *umi(1, 1.0), normalize=normalize)
+class Cell(NamedTuple):
+    """Channels are [drops, subcarriers, users, antennas]."""
+
+    h: np.ndarray
+    known: np.ndarray
+    no: float
+    disturbance: float = 0.0
+    """The mean power, known to the transmitter, that ageing or another cell adds to `no`."""
+    neighbour: tuple[np.ndarray, np.ndarray] | None = None
+    """Another base station's channels to its own users and to ours."""
+
+    @property
+    def as_known(self) -> "Cell":
+        """What the transmitter can simulate for itself."""
+        return Cell(self.known, self.known, self.no + self.disturbance)
+
+
+class Slot(NamedTuple):
+    """What each user sent and demapped, for those with one QAM: [drops, users, bits]."""
+
+    bits: np.ndarray
+    llr: np.ndarray
+
+    @property
+    def rate(self) -> np.ndarray:
+        lost = np.logaddexp(0, (1 - 2 * self.bits) * self.llr).sum(-1) / np.log(2)
+        return (self.bits.shape[-1] - lost) / NUM_DATA
+
+
+class Scheme:
+    """A transmitter with its receivers. `qam` [drops, users] is 0 for the unscheduled."""
+
+    def __init__(self, rng: np.random.Generator, xla: bool) -> None:
+        self.rng, self._compiled = rng, functools.partial(tf.function, jit_compile=xla)
+        self._by_pilots = {bits: self._compiled(self.pilot_receiver(bits)) for bits in QAMS}
+
+    def slot(self, cell: Cell, qam: np.ndarray, ideal: bool) -> dict[int, Slot]:
+        """One grid of random bits. An ideal receiver is told its gain and its error power."""
+        bits, x = self._draw(qam)
+        sent, told = self.send(x, qam, cell.as_known)
+        y = heard(cell.h, sent)
+        y += (cell.no / 2) ** 0.5 * (self.rng.normal(size=(*y.shape, 2)) @ [1, 1j])
+        if cell.neighbour is not None:
+            theirs, crossing = cell.neighbour
+            x = self._draw(np.full_like(qam, 4))[1]
+            x *= 1j ** self.rng.integers(4, size=x.shape)  # Its pilots are not ours.
+            other = cell.as_known._replace(h=theirs, known=theirs)
+            y += heard(crossing, self.send(x, np.full_like(qam, 4), other)[0])
+        y, no = y[:, :, None], np.float32(cell.no)
+        return {
+            m: Slot(
+                own,
+                np.asarray(
+                    self.ideal(m, y, cell, told) if ideal else self._by_pilots[m](y, no)[:, 0]
+                ),
+            )
+            for m, own in bits.items()
+        }
+
+    def _draw(self, qam: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
+        """Bits for each QAM in use, and the grid [drops, users, symbols, subcarriers]."""
+        bits, x = {}, np.zeros((*qam.shape, *IS_DATA.shape), np.complex64)
+        x[:, :, ~IS_DATA] = PILOTS
+        for m in (m for m in QAMS if m in qam):
+            bits[m] = self.rng.integers(2, size=(*qam.shape, NUM_DATA * m)).astype(np.float32)
+            symbols = vp.QAMMapper(m)(bits[m]).numpy()
+            x[:, :, IS_DATA] = np.where(qam[..., None] == m, symbols, x[:, :, IS_DATA])
+        return bits, x
+
+
+def heard(h: np.ndarray, sent: np.ndarray) -> np.ndarray:
+    return np.einsum("bfum,bmsf->busf", h, sent, optimize=True)
+
+
+class RZF(Scheme):
+    """Sionna's: each scheduled user has an equal share of the power on every subcarrier."""
+
+    def beams(self, qam: np.ndarray, cell: Cell) -> np.ndarray:
+        """[drops, subcarriers, antennas, users]"""
+        served = (qam > 0)[:, None, :, None]
+        count = served.sum(2, keepdims=True)
+        h = (cell.known * served / cell.no**0.5).astype(complex)
+        alpha = count[..., 0, 0] * np.ones(h.shape[:2])
+        beams = phy.mimo.rzf_precoding_matrix(tf.constant(h), alpha, precision="double")
+        return (beams.numpy() / count**0.5).astype(np.complex64)
+
+    def send(self, x: np.ndarray, qam: np.ndarray, cell: Cell) -> tuple[np.ndarray, np.ndarray]:
+        beams = self.beams(qam, cell)
+        return heard(beams, x), beams
+
+    def pilot_receiver(self, bits: int) -> object:
+        """Ours, which suits RZF better than Sionna's least-squares estimator does."""
+        linear = vp.MMSEPrecoder(num_bits_per_symbol=bits, normalization="block", receiver="shaped")
+        receiver, demapper = (
+            vp.OFDMModuloReceiver(GRID, STREAMS, linear),
+            vp.ModuloDemapper(bits, modulo=False),
         )
-    return tf.concat(drops, 0)
+        return lambda y, no: demapper(*receiver(y, no))
+
+    def gain_and_error(self, cell: Cell, beams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each user's, [drops, users, subcarriers]."""
+        effective = cell.h @ beams
+        error = cell.no + np.sum(abs(effective) ** 2 * (1 - np.eye(USERS)), -1)
+        if cell.neighbour is not None:
+            theirs, crossing = cell.neighbour
+            others = self.beams(np.ones((len(theirs), USERS)), cell.as_known._replace(known=theirs))
+            error += np.sum(abs(crossing @ others) ** 2, -1)
+        return np.einsum("bfuu->buf", effective), error.swapaxes(1, 2)
+
+    def ideal(self, bits: int, y: np.ndarray, cell: Cell, beams: np.ndarray) -> tf.Tensor:
+        gain, error = (x[:, :, None] for x in self.gain_and_error(cell, beams))
+        gain = np.where(gain == 0, 1, gain)
+        z, no_eff = (
+            np.broadcast_to(x, y[:, :, 0].shape)[:, :, IS_DATA]
+            for x in (y[:, :, 0] / gain, error / abs(gain) ** 2)
+        )
+        return vp.ModuloDemapper(bits, modulo=False)(z.astype(np.complex64), no_eff)
+
+    def rough_sinr(self, cell: Cell, qam: np.ndarray) -> np.ndarray:
+        gain, error = self.gain_and_error(cell, self.beams(qam, cell))
+        return np.expm1(np.log1p(abs(gain) ** 2 / error).mean(-1))
 
 
-class Coding:
-    """One 5G LDPC codeword per stream and grid."""
+class Shaped(Scheme):
+    """A sorted search with the shaped receiver."""
 
-    def __init__(self, bits_per_symbol: int, rate: float) -> None:
-        n = int(GRID.num_data_symbols) * bits_per_symbol
-        self.source = phy.mapping.BinarySource()
-        self.encoder = phy.fec.ldpc.LDPC5GEncoder(int(n * rate), n, bits_per_symbol)
-        self.decoder = phy.fec.ldpc.LDPC5GDecoder(self.encoder)
-        self.mapper = phy.mapping.Mapper("qam", bits_per_symbol)
-        self.grid_mapper = phy.ofdm.ResourceGridMapper(GRID)
+    def __init__(self, kind: type, allocation: str, rng: np.random.Generator, xla: bool) -> None:
+        options = {"ordering": "sorted", "normalization": "block", "receiver": "shaped"}
+        self._precoder = functools.partial(kind, power_allocation=allocation, **options)
+        super().__init__(rng, xla)
+        self._precode = self._compiled(vp.OFDMPrecoder(GRID, STREAMS, self._precoder()).precode)
 
-    def draw(self, batch_size: int) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Bits, their symbols, and those on the grid."""
-        bits = self.source([batch_size, 1, STREAMS, self.encoder.k])
-        symbols = self.mapper(self.encoder(bits))
-        return bits, symbols, self.grid_mapper(symbols)
+    def send(self, x: np.ndarray, qam: np.ndarray, cell: Cell) -> tuple[np.ndarray, tuple]:
+        # A layer has one QAM per user, not per drop. But a user's symbols over r, sent with the
+        # gain r, are its symbols with a period r times as long.
+        taus = np.array([0, *(self._tau(m) for m in QAMS)], np.float32)
+        ratio = (taus[qam // 2] / self._tau(2)).astype(np.float32)[:, None]
+        divisor = np.where(ratio > 0, ratio, 1)[..., None, None]
+        h = np.einsum("bfum->bumf", cell.known)[:, :, None, None, :, None]
+        sent = self._precode(x[:, None] / divisor, h, np.float32(cell.no), user_gains=ratio)
+        gamma, interference = (x.numpy() * divisor**2 for x in (sent.gamma, sent.user_interference))
+        power = 1 + (sent.power.numpy() - 1) * divisor[..., 0] ** 2
+        return sent.x.numpy()[:, 0], (
+            gamma[:, 0, :, 0, :1],
+            interference[:, 0, :, 0, :1],
+            power[:, 0],
+        )
+
+    def pilot_receiver(self, bits: int) -> object:
+        receiver = vp.OFDMModuloReceiver(GRID, STREAMS, self._precoder(num_bits_per_symbol=bits))
+        demapper = vp.ShapedDemapper(bits)
+        return lambda y, no: demapper(*receiver(y, no))
+
+    def ideal(self, bits: int, y: np.ndarray, cell: Cell, told: tuple) -> tf.Tensor:
+        gamma, interference, power = told
+        z = y[:, :, 0][:, :, IS_DATA] * gamma**0.5
+        return _shaped_demapper(bits)(z, gamma * np.float32(cell.no) + interference, power)
+
+    def rough_sinr(self, cell: Cell, qam: np.ndarray) -> np.ndarray:
+        gamma, interference, _ = self.send(self._draw(qam)[1], qam, cell)[1]
+        return (qam > 0) / np.maximum(gamma * cell.no + interference, 1e-9)[..., 0]
+
+    @staticmethod
+    @functools.cache
+    def _tau(bits: int) -> float:
+        return vp.THPPrecoder(num_bits_per_symbol=bits).tau
+
+
+@functools.cache
+def _shaped_demapper(bits: int) -> object:
+    return tf.function(vp.ShapedDemapper(bits).call, jit_compile=True)
+
+
+def capacity(cell: Cell) -> np.ndarray:
+    """Of each drop, without any other cell."""
+    return vp.sum_capacity(cell.h, cell.no).numpy().mean(-1)
+
+
+def mean_with_margin(values: np.ndarray, digits: int = 1) -> str:
+    """Over the drops, with half the 95% interval."""
+    return f"{values.mean():.{digits}f} ± {margin(values):.{digits}f}"
+
+
+def margin(values: np.ndarray) -> np.ndarray:
+    return 1.96 * values.std(-1, ddof=1) / values.shape[-1] ** 0.5
+
+
+def gain_over(own: np.ndarray, rival: np.ndarray) -> str:
+    """In percent, on the same drops."""
+    ratio = own.mean() / max(rival.mean(), 1e-9)
+    spread = margin(own - ratio * rival) / max(rival.mean(), 1e-9)
+    return f"{100 * (ratio - 1):+z.0f} ± {100 * spread:.0f}%"

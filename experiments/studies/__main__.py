@@ -2,12 +2,13 @@
 
 from experiments.common.study import main
 from experiments.studies import (
+    abstraction,
     block_normalization,
     coded_link,
     csi_regularization,
-    ofdm_umi,
+    link_throughput,
+    ofdm_rates,
     rate,
-    realistic_links,
     sorted_order,
     training,
 )
@@ -19,7 +20,8 @@ if __name__ == "__main__":
         block_normalization.run,
         coded_link.run,
         rate.run,
-        ofdm_umi.run,
-        realistic_links.run,
+        ofdm_rates.run,
+        link_throughput.run,
+        abstraction.run,
         training.run,
     )

@@ -31,7 +31,7 @@ SHARED = {
     "csi_error_variance": [0.003, 0.05],
     "ordering": ["sorted"],
     "normalization": ["block"],
-    "power_allocation": ["equal_power"],
+    "power_allocation": ["equal_power", "balanced"],
     "reduction": ["lll"],
     "precision": ["single", "double", "double"],
 }
@@ -148,6 +148,7 @@ def draw_case(name, samplings=("plain", "plain", "plain", "importance")):
     options = some(PRECODERS[precoder][1], 0.5) | some(SHARED, 0.4)
     options |= some({"num_bits_per_symbol": qams}, 0.6)
     options |= some({"user_gains": [per_user(0.6, 1.0, 1.5)]}, 0.3)
+    options |= {"receiver": "shaped", "normalization": "block"} if rng.random() < 0.25 else {}
     if options.get("mode") == "table":  # It refuses a reduced basis and a list of QAMs.
         options.pop("reduction", None)
         options["num_bits_per_symbol"] = int(np.max(options.get("num_bits_per_symbol", 2)))
@@ -156,11 +157,13 @@ def draw_case(name, samplings=("plain", "plain", "plain", "importance")):
 
     link = {"num_users": users, "num_antennas": users + pick([0, 0, 0, 1, 2])}
     link |= some({"block_length": [2, 3]}, 1 if "normalization" in options else 0.3)
+    link |= {"block_length": 8} if "receiver" in options else {}
     link |= some({"zeta_db": [8.0, 15.0, 30.0]}, 0.45)
     link |= some({"csi_per_user": [True]}, 0.5 * ("zeta_db" in link))
     measures = ()
     if sampling == "plain":
         measures = tuple(x for x in ("rate", "ser") if rng.random() < 0.6)
+        measures += ("capacity",) * (rng.random() < 0.25)
         link |= some({"path_loss_db": [per_user(0.0, 3.0, 8.0)]}, 0.4)
         link |= pick(
             [

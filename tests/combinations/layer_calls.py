@@ -39,6 +39,7 @@ def flat_calls(case):
         Call(vp.QAMMapper(case.bits, precision=case.options.get("precision")), (bits,)),
         Call(vp.ModuloReceiver(case.bits, modulo=modulo), (y, gamma, case.no)),
         Call(vp.ModuloDemapper(case.bits, modulo=modulo), (y, gamma / 10)),
+        Call(vp.ShapedDemapper(case.bits), (y, gamma / 10, gamma)),
         Call(
             vp.FlatChannel(seed=case.seed),
             (x, many, case.no),

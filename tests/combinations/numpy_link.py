@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from tests import reference
+from tests import reference, shaped_reference
 from tests.reference import complex_normal, real
 
 
@@ -22,8 +22,9 @@ class Draws(NamedTuple):
 
 class Sent(NamedTuple):
     x: np.ndarray
-    gamma: np.ndarray  # [C, F, U], as is the next
+    gamma: np.ndarray  # [C, F, U], as are the next
     interference: np.ndarray
+    power: np.ndarray
 
 
 def user_bits(case):
@@ -36,6 +37,10 @@ def periods(case):
 
 def has_modulo(case):
     return case.precoder not in ("zf", "mmse")
+
+
+def has_prior(case):
+    return has_modulo(case) and "receiver" in case.options
 
 
 def as_complex(x):
@@ -120,8 +125,12 @@ def alpha(case):
 
 def amplitudes(case, h):
     powers = np.sum(abs(h) ** 2, -1)
-    if case.options.get("power_allocation") != "equal_power":
+    if "power_allocation" not in case.options:
         powers = np.ones_like(powers)
+    elif case.options["power_allocation"] == "balanced":
+        left, values, _ = np.linalg.svd(h, full_matrices=False)
+        beams = np.sum(abs(left * (values / (values**2 + alpha(case)))[:, None]) ** 2, -1)
+        powers = powers**0.15 / beams**0.85
     return np.sqrt(powers / powers.mean(-1, keepdims=True)) * case.options.get("user_gains", 1)
 
 
@@ -232,7 +241,17 @@ def transmit(case, s, h, t):
         interference = np.sum(abs(leak) ** 2, 2)[:, None]
     elif case.options.get("normalization") == "block":
         gamma, interference = (x.mean(1, keepdims=True) for x in (gamma, interference))
-    by_user = (np.broadcast_to(x / a**2, s.shape) for x in (gamma, interference))
+    if "receiver" in case.options:
+        if not has_modulo(case):  # The mean over the data is that over these vectors.
+            u = np.sqrt(case.users) * np.eye(case.users)[None]
+            missed = reference.received(leak[:, None], u)
+        loss = np.sum(missed * u.conj(), 1, keepdims=True).real / np.sum(
+            abs(u) ** 2, 1, keepdims=True
+        )
+        loss = np.minimum(loss, (1 - 1e-6) * a)
+        interference, a = np.mean(abs(missed - loss * u) ** 2, 1, keepdims=True), a - loss
+    power = 1 + np.mean(abs(s + periods(case) * t) ** 2 - abs(s) ** 2, 1, keepdims=True)
+    by_user = (np.broadcast_to(x, s.shape) for x in (gamma / a**2, interference / a**2, power))
     return Sent(v / np.sqrt(gamma), *by_user)
 
 
@@ -261,13 +280,18 @@ def axis_llrs(z, no_eff, bits, modulo):
     return np.stack(ones, -1) - np.stack(zeros, -1)
 
 
-def llrs(case, z, no_eff):
+def llrs(case, z, no_eff, power=None):
     """In Sionna's order: user by user, with the two axes taking turns."""
     users = []
     for user, bits in enumerate(user_bits(case)):
         own = z[..., user]
         axes = [
-            axis_llrs(x, no_eff[..., user], bits, has_modulo(case)) for x in (own.real, own.imag)
+            axis_llrs(x, no_eff[..., user], bits, has_modulo(case))
+            if power is None
+            else shaped_reference.llrs(
+                x, no_eff[..., user], power[..., user], bits, axis_labels(bits)
+            )
+            for x in (own.real, own.imag)
         ]
         users.append(np.stack(axes, -1).reshape(*own.shape, -1))
     return np.concatenate(users, -1)
@@ -304,17 +328,31 @@ def scores(case, draws, t):
         bits = user_bits(case)[user]
         labels = axis_labels(bits)
         size, spacing = len(labels), reference.tau(bits) / len(labels)
-        decided = np.floor(noisy[..., level] / spacing + size / 2).astype(int)
-        decided = decided % size if modulo else np.clip(decided, 0, size - 1)
+        z, error = noisy[..., level], no_eff[..., user]
+        deviation = np.sqrt(sent.gamma[..., user] * case.no / 2)
+        if has_prior(case):
+            known = error, sent.power[..., user]
+            decided = shaped_reference.likeliest(z, *known, bits)
+            expected[..., user] += shaped_reference.expected_errors(
+                clean[..., level], deviation, *known, cells, bits, labels
+            )
+        else:
+            decided = np.floor(z / spacing + size / 2).astype(int)
+            decided = decided % size if modulo else np.clip(decided, 0, size - 1)
+            position = clean[..., level] / spacing + size / 2
+            expected[..., user] += axis_errors(position, deviation / spacing, cells, bits, modulo)
         errors[..., user] += np.sum(labels[decided] != labels[cells], -1)
-        position = clean[..., level] / spacing + size / 2
-        deviation = np.sqrt(sent.gamma[..., user] * case.no / 2) / spacing
-        expected[..., user] += axis_errors(position, deviation, cells, bits, modulo)
         if "rate" in case.measures:
-            llr = axis_llrs(noisy[..., level], no_eff[..., user], bits, modulo)
+            llr = (
+                shaped_reference.llrs(z, *known, bits, labels)
+                if has_prior(case)
+                else axis_llrs(z, error, bits, modulo)
+            )
             lost[..., user] += np.logaddexp(0, (1 - 2 * labels[cells]) * llr).sum(-1) / np.log(2)
     terms = {"bit_errors": errors, "expected_errors": expected}
     terms["block_errors"] = errors.any(1, keepdims=True)
     terms |= {"symbol_errors": errors > 0} if "ser" in case.measures else {}
     terms |= {"lost_bits": lost} if "rate" in case.measures else {}
+    if "capacity" in case.measures:
+        terms["capacity_bits"] = shaped_reference.sum_capacity(draws.h, case.no)[:, None, None]
     return {name: x.sum((1, 2)).astype(float) for name, x in terms.items()}

@@ -132,6 +132,13 @@ def test_layers_match_numpy(case, uncompiled):
     tolerance = 1e-5 if case.is_double else 1e-3
     assert np.max(abs(demapped - llrs) / (1 + abs(llrs).max(-1, keepdims=True))) < tolerance
 
+    if numpy_link.has_prior(case):
+        assert_close(case, found.power, sent.power, "power")
+        inputs = [typed(case, x) for x in (scaled, no_eff, sent.power)]
+        llrs = numpy_link.llrs(case, *(x.astype(np.result_type(x, float)) for x in inputs))
+        missed = abs(vp.ShapedDemapper(case.bits)(*inputs) - llrs)
+        assert np.max(missed / (1 + abs(llrs).max(-1, keepdims=True))) < 10 * tolerance
+
     points = numpy_link.symbols(case, numpy_link.draw(case, 100, case.rng()).cells)
     bits = numpy_link.llrs(case, points, np.full(points.shape, 1e-4)) > 0
     np.testing.assert_allclose(vp.QAMMapper(case.bits)(bits.astype("f")), points, atol=1e-6)
@@ -174,6 +181,7 @@ def test_a_sweep_counts_what_numpy_does_on_its_draws(case):
             assert getattr(row, column) == pytest.approx(values.sum(), abs=slack), column
 
     trials = {"counted_ber": row.bits, "bler": count * case.users, "ser": row.vectors * case.users}
+    trials["capacity"] = trials["bler"]
     for name in {"counted_ber", "bler", *case.measures} - {"rate"}:
         if errors := getattr(row, MEASURES[name].sum):
             assert getattr(row, name) == pytest.approx(errors / trials[name]), name
@@ -289,7 +297,7 @@ def test_cooperating_antennas_are_no_worse_than_the_same_apart(case):
     snrs_db = 3 * np.max(case.bits) + np.array([2, 10, 18])
     link, no = Ofdm(case, 3 * grids, steps=8), typed(case, np.repeat(10 ** (-snrs_db / 10), grids))
     sent, _ = link.transmitter(link.x, link.h, no)
-    demapper = vp.ModuloDemapper(case.bits, hard_out=True, modulo=link.precoder.modulo)
+    demapper = vp.ModuloDemapper(case.bits, hard_out=True, modulo=numpy_link.has_modulo(case))
 
     def decided(z):
         return demapper(np.swapaxes(z[:, 0], 1, 2), 1.0).numpy()
@@ -381,12 +389,12 @@ def test_the_coded_model_is_the_same_when_traced(case):
 
 def layer_result(case, s, h):
     sent = case.layer().precode(s, h, case.no)
-    return {name: np.asarray(x) for name, x in sent._asdict().items()}
+    return {name: np.asarray(x) for name, x in sent._asdict().items() if x is not None}
 
 
 def differ(first, second):
-    pairs = [(np.atleast_1d(first[name]), np.atleast_1d(second[name])) for name in first]
-    return any(
+    pairs = [(np.atleast_1d(first[name]), np.atleast_1d(second[name])) for name in second]
+    return first.keys() != second.keys() or any(
         a.shape != b.shape or (a.size and distances(1.0 * a, 1.0 * b).max() > 1e-8)
         for a, b in pairs
     )
@@ -401,6 +409,7 @@ def must_matter(case):
     exempt = {"mode", "precision", "max_nodes"}
     exempt |= {"num_candidates"} if case.precoder in ("thp", "se") else set()
     exempt |= {"num_bits_per_symbol"} if np.max(case.bits) == 2 else set()  # the default, as a list
+    exempt |= {"normalization"} if "receiver" in case.options else set()  # It is required.
     own = defaults(case.precoder)
     own = own | {"num_survivors": case.options.get("num_candidates", own.get("num_candidates"))}
     return [name for name, x in case.options.items() if name not in exempt and x != own[name]]

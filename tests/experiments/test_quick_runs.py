@@ -8,7 +8,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SCRIPTS = {
     "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper error_floors",
-    "studies": "sorted_order coded_link rate ofdm_umi realistic_links",
+    "studies": "sorted_order coded_link rate ofdm_rates link_throughput",
     "benchmarks": "hardware throughput table_mode time_to_precision first_runs",
     "benchmarks.gpu_cost": "gpu_cost",
     "studies.importance_checks": "importance_checks importance_speed",

@@ -86,18 +86,21 @@ def factorize(
     alpha: tf.Tensor,
     num_largest: int | None = None,
     scales: tf.Tensor | None = None,
+    idle: tf.Tensor | None = None,
 ) -> Factors:
     """Factorise `channel` = H^T [2M, K, C] with the loading `alpha` (a scalar or [C]).
 
     With `num_largest`, the columns are pivoted: that many first levels take the largest remaining
-    r_kk over its stream's scale, all others the smallest.
+    r_kk over its stream's scale, all others the smallest. Streams with a 1 in `idle` [K, C] come
+    last, so that the search spends nothing on them.
 
     A channel that is not finite, all zero, or singular at this precision gets a NaN in the first
     row of L, which reaches every metric and output of that channel alone.
     """
     num_levels = channel.shape[1]
-    labels, pivot_cost = {} if scales is None else {"scales": scales}, None
-    if num_largest is not None:
+    labels = {name: x for name, x in {"scales": scales, "idle": idle}.items() if x is not None}
+    pivot_cost = None
+    if num_largest is not None or idle is not None:
         labels["order"] = column(range(num_levels), channel, rank=2)  # The stream of each column.
         pivot_cost = functools.partial(_pivot_cost, num_levels, num_largest)
     labels = {name: spread(x, channel[0]) for name, x in labels.items()}
@@ -111,12 +114,15 @@ def factorize(
 
 
 def _pivot_cost(
-    num_levels: int, num_largest: int, level: int, r_kk_squared: tf.Tensor, labels: qr.Labels
+    num_levels: int, num_largest: int | None, level: int, r_kk_squared: tf.Tensor, labels: qr.Labels
 ) -> tf.Tensor:
     """The column with the least cost comes next."""
-    size = r_kk_squared / labels.get("scales", 1) ** 2
-    cost = tf.where(level < num_largest, 1 / size, size)
-    return tf.where(labels["order"] < num_levels // 2, cost, cost * _IMAGINARY_HANDICAP)
+    cost = labels["order"]
+    if num_largest is not None:
+        size = r_kk_squared / labels.get("scales", 1) ** 2
+        cost = tf.where(level < num_largest, 1 / size, size)
+        cost = tf.where(labels["order"] < num_levels // 2, cost, cost * _IMAGINARY_HANDICAP)
+    return tf.where(labels["idle"] > 0, cost.dtype.max, cost) if "idle" in labels else cost
 
 
 def _is_usable(channel: tf.Tensor, lower: tf.Tensor) -> tf.Tensor:

@@ -16,7 +16,11 @@ from vp_sionna.lattice.real_form import real_matrix
 
 
 def factorize_reduced(
-    channel: tf.Tensor, alpha: tf.Tensor, num_largest: int | None, scales: tf.Tensor | None
+    channel: tf.Tensor,
+    alpha: tf.Tensor,
+    num_largest: int | None,
+    scales: tf.Tensor | None,
+    idle: tf.Tensor | None = None,
 ) -> Factors:
     """As `factorize`. Pivoting orders the reduced basis, and no gradient passes T."""
     num_upper = channel.shape[0]
@@ -29,7 +33,9 @@ def factorize_reduced(
     )
     upper = dot_rows(tf.transpose(channel, [1, 0, 2])[:, :, None], mix[:, None])
     extended = materialize(tf.concat([materialize(upper), loading * mix], 0))
-    reduced = factorize(extended, tf.zeros([], channel.dtype), num_largest)
+    if idle is not None:  # Reduction moves those streams, but mixes them with no other.
+        idle = tf.reduce_sum(tf.abs(reduction.inverse) * idle, 1)
+    reduced = factorize(extended, tf.zeros([], channel.dtype), num_largest, None, idle)
     return Factors(
         reduced.q1[:, :num_upper], reduced.lower, alpha, reduced.order, scales, reduction
     )

@@ -1,4 +1,4 @@
-"""Warnings for layers that are set for another constellation than the signal's."""
+"""Warnings for layers that are set for another constellation or receiver than the signal's."""
 
 import contextlib
 import warnings
@@ -11,11 +11,26 @@ from vp_sionna.spec.qam import constellation_name, user_qams
 
 _TOLERANCE = 0.05  # of the spacing
 _MAX_CHECKED_VECTORS = 256
+_LINEAR_NEEDS = (
+    "the precoder is linear, so the modulo only adds errors; build the receiver and the demapper "
+    "with modulo=False"
+)
+_SHAPED_NEEDS = (
+    'the precoder has receiver="shaped", which takes no modulo but sums over t; build the '
+    "receiver with modulo=False, and demap with ShapedDemapper"
+)
 
 
 class _Mark(NamedTuple):
     num_bits_per_symbol: Any
     modulo: bool
+    perturbs: bool | None = None
+    receiver: str | None = None
+    """This and `perturbs` are the precoder's, where that is known."""
+    ends_in_users: bool = False
+
+
+_UNKNOWN = _Mark(None, False)
 
 
 def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:
@@ -40,11 +55,24 @@ def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:
         )
 
 
-def mark(tensor: Any, layer: Any) -> Any:
-    """Note on `tensor` what `layer` is set for. Noisy values alone would not tell the next one."""
+def mark(tensor: Any, layer: Any, source: Any = None, ends_in_users: bool = False) -> Any:
+    """Note on `tensor` what `layer` is set for. Noisy values alone would not tell the next one.
+
+    `source` is the precoder, or a tensor that it has marked.
+    """
+    origin = getattr(source, "_vp_mark", _UNKNOWN)
+    if hasattr(source, "_perturbs"):
+        origin = origin._replace(perturbs=source._perturbs, receiver=source.receiver)
     with contextlib.suppress(AttributeError):
-        tensor._vp_mark = _Mark(layer.num_bits_per_symbol, layer.modulo)
+        tensor._vp_mark = _Mark(
+            layer.num_bits_per_symbol, layer.modulo, origin.perturbs, origin.receiver, ends_in_users
+        )
     return tensor
+
+
+def ends_in_users(z: Any) -> bool:
+    """Whether z comes straight from a receiver whose last axis is the users."""
+    return getattr(z, "_vp_mark", _UNKNOWN).ends_in_users
 
 
 def warn_of_mismatch(tensor: Any, layer: Any) -> None:
@@ -63,10 +91,23 @@ def warn_of_mismatch(tensor: Any, layer: Any) -> None:
 
 
 def warn_of_needless_modulo(gamma: Any, layer: Any) -> None:
-    """Warn if `layer` takes the modulo although `gamma` comes from a linear precoder."""
-    if layer.modulo and not getattr(gamma, "_vp_mark", layer).modulo:
-        warnings.warn(
-            "the precoder is linear, so the modulo only adds errors; build the receiver and the "
-            "demapper with modulo=False",
-            stacklevel=2,
+    """Warn if the receiver `layer` takes the modulo although the precoder of `gamma` needs none."""
+    source = getattr(gamma, "_vp_mark", None)
+    if layer.modulo and source and not source.modulo:
+        warnings.warn(_SHAPED_NEEDS if source.perturbs else _LINEAR_NEEDS, stacklevel=2)
+
+
+def warn_of_wrong_demapper(z: Any, is_shaped: bool, modulo: bool) -> None:
+    """Warn if z comes straight from a receiver, and a demapper of this kind does not suit it."""
+    source, fault = getattr(z, "_vp_mark", _UNKNOWN), None
+    if is_shaped and source.receiver == "classic":
+        fault = (
+            "ShapedDemapper needs an unbiased z, but the precoder has the classic receiver; give "
+            'it receiver="shaped", or use ModuloDemapper'
         )
+    elif is_shaped and source.modulo:
+        fault = "ShapedDemapper needs z before the modulo; build the receiver with modulo=False"
+    elif not is_shaped and source.receiver == "shaped" and (source.perturbs or modulo):
+        fault = _SHAPED_NEEDS if source.perturbs else _LINEAR_NEEDS
+    if fault:
+        warnings.warn(fault, stacklevel=2)

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.spec import checks
+from vp_sionna.spec import checks, options
 
 Shape = tuple[int | None, ...]
 
@@ -54,14 +54,20 @@ def variance_input(name: str, value: Any, dtype: tf.DType, *, allow_nan: bool = 
 
 
 def gain_input(name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
-    """The same for amplitudes, which must be above zero."""
+    """The same for amplitudes."""
     value, known = real_input(name, value, "gain")
-    if known is not None and (bad := ~(np.isfinite(known) & (known > 0))).any():
+    if known is not None and (bad := ~(np.isfinite(known) & (known >= 0))).any():
         raise ValueError(
-            f"{name} must be finite amplitudes above 0, got {known[bad].flat[0]:g}; for a gain in "
-            "dB pass 10 ** (gain_db / 20), and leave out a user who gets nothing"
+            f"{name} must be finite amplitudes, got {known[bad].flat[0]:g}; for a gain in dB pass "
+            "10 ** (gain_db / 20), and 0 for a user who is not scheduled"
         )
-    return _nan_unless(tf.cast(value, dtype), value > 0)
+    return _nan_unless(tf.cast(value, dtype), value >= 0)
+
+
+def may_leave_out(precoder: Any, user_gains: Any) -> bool:
+    """Whether its own gains or a call's can have a zero, which takes a costlier factorisation."""
+    known = 1 if user_gains is None else real_input("user_gains", user_gains, "gain")[1]
+    return known is None or not np.all(known) or checks.has_zero(precoder.user_gains)
 
 
 def real_input(name: str, value: Any, meaning: str) -> tuple[tf.Tensor, np.ndarray | None]:
@@ -134,6 +140,9 @@ def precoder_inputs(
             'normalization="block" averages over the last leading axis, and there is '
             "none; pass s as [..., F, U]"
         )
+    options.check_receiver(precoder.receiver, precoder.normalization)
+    if precoder.receiver == "shaped":
+        checks.shaped_block("the last leading axis", leading[-1])
     return s, h, leading
 
 

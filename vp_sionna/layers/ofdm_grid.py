@@ -11,6 +11,7 @@ from vp_sionna.layers.base import LinkLayer
 from vp_sionna.layers.inputs import static_shape, variance_input
 from vp_sionna.layers.overrides import check_precoder
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.spec import checks, options
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,6 +65,10 @@ class GridLayout:
         return self.num_tx * len(self.receivers[0])
 
     @property
+    def antennas_per_receiver(self) -> int:
+        return self.num_streams // len(self.receivers[0])
+
+    @property
     def grid_shape(self) -> tuple[int, int]:
         return self.num_ofdm_symbols, self.fft_size
 
@@ -72,6 +77,12 @@ class GridLayout:
         """[num_tx, num_streams, pilot elements]"""
         real, imaginary = np.array(self.pilot_parts)
         return real + 1j * imaginary
+
+    @property
+    def plain_elements(self) -> np.ndarray:
+        """Ones for the data, and then the pilots."""
+        ones = np.ones([self.num_tx, self.num_streams, len(self.data_elements)])
+        return np.concatenate([ones, self.pilots], -1)
 
     @property
     def used_carriers(self) -> np.ndarray:
@@ -94,6 +105,13 @@ class GridLayout:
                 "per transmitter); each receive antenna is one stream, so set num_streams_per_tx "
                 "to users * antennas per user, and have at least that many transmit antennas"
             )
+
+    def check_precoder(self, precoder: Precoder) -> None:
+        """Raise if `precoder`, with the options that it has now, cannot serve the grid."""
+        precoder.check_users(self.num_streams)
+        options.check_receiver(precoder.receiver, precoder.normalization)
+        if precoder.receiver == "shaped":
+            checks.shaped_block("the number of data elements", len(self.data_elements))
 
     def by_stream(self, x: tf.Tensor) -> tf.Tensor:
         """[batch, num_rx, num_rx_ant, ...] to [batch, num_tx, num_streams, ...]."""
@@ -152,7 +170,7 @@ class GridLayer(LinkLayer):
     ) -> None:
         super().__init__(**{"precision": check_precoder(precoder).precision, **kwargs})
         self._layout = GridLayout.of(resource_grid, stream_management)
-        precoder.check_users(self._layout.num_streams)
+        self._layout.check_precoder(precoder)
 
     def get_config(self) -> dict[str, Any]:
         return {

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.real_form import normalize, scale, squared, through
+from vp_sionna.lattice.real_form import normalize, squared
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import (
@@ -14,16 +14,15 @@ from vp_sionna.layers.inputs import (
     complex_input,
     gain_input,
     leading_of_per_user,
+    may_leave_out,
 )
-from vp_sionna.layers.linear import MMSEPrecoder
 from vp_sionna.layers.ofdm_grid import GridLayer
+from vp_sionna.layers.ofdm_pilots import PilotLink, PilotPrecoder
 from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder
 
 _X_AXES = ("num_tx", "num_streams_per_tx", "num_ofdm_symbols", "fft_size")
 _H_AXES = ("num_rx", "num_rx_ant", "num_tx", "num_tx_ant", "num_ofdm_symbols", "fft_size")
-# A pilot that regularisation weakens by more than this is not raised further.
-_MAX_PILOT_BOOST = 10.0
 
 
 class OFDMPrecoding(NamedTuple):
@@ -34,6 +33,8 @@ class OFDMPrecoding(NamedTuple):
     interference: tf.Tensor
     truncated: tf.Tensor
     user_interference: tf.Tensor = None
+    power: tf.Tensor = None
+    """[batch, num_tx, num_streams_per_tx, 1]"""
 
 
 @register
@@ -51,9 +52,9 @@ class OFDMPrecoder(GridLayer):
     h may have a single time step, and may lack the guard and DC carriers. A call also takes
     `user_gains` [..., num_streams_per_tx] and `return_interference`, as `Precoder` does.
 
-    Each receive antenna is a stream. Pilots are never perturbed, and guard and DC carriers stay
-    empty. A transmitter sends power 1 per used element: on each one, or on average over the grid
-    if the precoder has normalization="block".
+    Each receive antenna is a stream. A stream's own pilots are never perturbed, and guard and DC
+    carriers stay empty. A transmitter sends power 1 per used element: on each one, or on average
+    over the grid if the precoder has normalization="block".
     """
 
     def __init__(
@@ -66,7 +67,7 @@ class OFDMPrecoder(GridLayer):
                 "run, as it normalises data and pilots together; override search instead"
             )
         self.precoder = precoder
-        self._pilot_filter = MMSEPrecoder()
+        self._precode_pilots = PilotPrecoder(self._layout.antennas_per_receiver == 1)
 
     @no_autograph
     def call(
@@ -95,9 +96,10 @@ class OFDMPrecoder(GridLayer):
             layout.take(layout.served(tf.cast(h, complex_type)), elements), [0, 1, 4, 2, 3]
         )
         constellation.warn_of_foreign_symbols(s[:, :, :num_data], precoder.num_bits_per_symbol)
+        leaves_out = may_leave_out(precoder, user_gains)
         if user_gains is not None:
             user_gains = gain_input("user_gains", user_gains, real_type)[..., None, :]
-        amplitudes = stages.user_amplitudes(precoder, h, user_gains)
+        amplitudes = stages.user_amplitudes(precoder, h, noise, user_gains, leaves_out)
         each = tf.ones_like(s, real_type) * (1.0 if amplitudes is None else amplitudes)
 
         data = stages.precode_unnormalized(
@@ -106,28 +108,25 @@ class OFDMPrecoder(GridLayer):
             h[:, :, :num_data],
             noise,
             None if amplitudes is None else each[:, :, :num_data],
+            may_leave_out=leaves_out,
         )
-        precoder.note_truncated(data.truncated)
-        v, power = data.x, data.gamma
+        precoder.note_truncated(data.sent.truncated)
+        v, power, got = data.sent.x, data.sent.gamma, stages.delivered(precoder, data)
+        beta = None if got.gain is None else got.gain[:, :, :1]
         if layout.pilot_elements:
-            pilots = self._precode_pilots(
-                scale(s, each)[:, :, num_data:], h[:, :, num_data:], noise
-            )
-            v, power = (
-                tf.concat([v, pilots], 2),
-                tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2),
-            )
+            link = PilotLink(h[:, :, num_data:], noise, each[:, :, num_data:], beta, leaves_out)
+            pilots = self._precode_pilots(precoder, s[:, :, num_data:], link)
+            v = tf.concat([v, pilots], 2)
+            power = tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2)
         # Regularisation would hide a stream that has no channel at all.
-        is_served = tf.reduce_all(tf.reduce_any(tf.not_equal(h, 0), [2, 4], True), 3)
-        power = tf.where(is_served, stages.per_block(precoder, power, 2)[..., None], np.nan)
+        has_channel = tf.reduce_any(tf.not_equal(h, 0), [2, 4])[:, :, None] | (each[:, :, :1] == 0)
+        power = stages.per_block(precoder, power, 2)[..., None]
+        power = tf.where(tf.reduce_all(has_channel, 3, True), power, np.nan)
         interference, truncated = (
             tf.pad(values, [[0, 0], [0, 0], [0, len(layout.pilot_elements)], [0, 0]])
-            for values in (
-                stages.per_block(precoder, data.user_interference, 2),
-                tf.cast(data.truncated, real_type)[..., None],
-            )
+            for values in (got.interference, tf.cast(data.sent.truncated, real_type)[..., None])
         )
-        gamma = power / tf.square(each)
+        gamma = stages.user_gammas(power, each if beta is None else each * beta)
         v, gamma, interference, truncated = (
             layout.place(tf.transpose(values, [0, 1, 3, 2]))
             for values in (
@@ -137,10 +136,12 @@ class OFDMPrecoder(GridLayer):
                 truncated,
             )
         )
+        sent = OFDMPrecoding(v, gamma, interference, truncated[:, :, 0] > 0, interference)
+        if got.power is not None:
+            return sent._replace(power=got.power[:, :, 0, :, None])
         if has_user_axis:
-            return OFDMPrecoding(v, gamma, interference, truncated[:, :, 0] > 0, interference)
-        mean = tf.reduce_mean(interference, 2)
-        return OFDMPrecoding(v, gamma[:, :, 0], mean, truncated[:, :, 0] > 0, interference)
+            return sent
+        return sent._replace(gamma=gamma[:, :, 0], interference=tf.reduce_mean(interference, 2))
 
     def compute_output_spec(
         self, x: Any, h: Any, no: Any, *, user_gains: Any = None, return_interference: bool = False
@@ -156,25 +157,6 @@ class OFDMPrecoder(GridLayer):
 
     def _precoder_config(self) -> dict[str, Any]:
         return keras.saving.serialize_keras_object(self.precoder)
-
-    def _precode_pilots(self, pilots: tf.Tensor, h: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
-        self._pilot_filter.regularization = self.precoder.regularization
-        self._pilot_filter.csi_error_variance = self.precoder.csi_error_variance
-        v = stages.precode_unnormalized(self._pilot_filter, pilots, h, noise, None).x
-        if not self.precoder.modulo:
-            return v
-        # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
-        # directions of h. Undo that, or the receivers would misjudge tau: on each element for
-        # receivers that track their gain, and else on average.
-        sent, heard = squared(pilots), tf.math.real(tf.math.conj(pilots) * through(h, v))
-        boost = tf.math.divide_no_nan(*(tf.reduce_sum(x, 2, keepdims=True) for x in (sent, heard)))
-        if stages.has_user_axis(self.precoder):
-            boost = tf.minimum(
-                tf.abs(tf.math.divide_no_nan(sent, heard)), tf.maximum(boost, _MAX_PILOT_BOOST)
-            )
-        return stages.precode_unnormalized(
-            self._pilot_filter, scale(pilots, boost), h, noise, None
-        ).x
 
     def _check_inputs(self, x: Any, h: Any, no: Any, user_gains: Any) -> tuple[Any, Any, bool]:
         x, h = complex_input("x", x, _X_AXES), complex_input("h", h, _H_AXES)
@@ -194,7 +176,7 @@ class OFDMPrecoder(GridLayer):
                 f"{list(h.shape)}"
             )
         layout.check_receivers(h.shape[1], h.shape[2], h.shape[4])
-        self.precoder.check_users(layout.num_streams)
+        layout.check_precoder(self.precoder)
         batch = broadcast_leading({"x": tuple(x.shape[:1]), "h": tuple(h.shape[:1])}, ())
         is_per_antenna = self._check_noise(no, (*batch, *h.shape[1:3]))
         if user_gains is not None:

@@ -12,7 +12,9 @@ from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
 from vp_sionna.layers.ofdm_grid import GridLayer
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.receiving.pilots import Pilots, equalize, error_factor
+from vp_sionna.receiving.demapping import unscheduled
+from vp_sionna.receiving.error_power import classic_error_power, shaped_estimates
+from vp_sionna.receiving.pilots import Equalized, Pilots, Search, equalize
 from vp_sionna.spec.qam import user_qams
 
 _Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
@@ -68,23 +70,26 @@ class OFDMModuloReceiver(GridLayer):
             )
 
         told = 0.0 if interference is None else on_data("interference", interference)
+        heard = layout.take(y, [*layout.data_elements, *layout.pilot_elements])
         if gamma is None:
-            z, thermal, measured = self._equalize(y, no, spacing)
-            told += thermal
-            no_eff = tf.maximum(measured, told)
-            no_eff = tf.maximum(no_eff * tf.stop_gradient(error_factor(z, no_eff, spacing)), told)
+            is_left_out = self._hears_no_pilots(y)
+            # Plain pilots stand in, as no estimate could be made from zeros.
+            stand_in = layout.place(tf.constant(layout.plain_elements, complex_type))
+            y = tf.where(is_left_out[..., None], stand_in, y)
+            z, no_eff = self._by_pilots(y, no, told, spacing, tau)
         else:
-            gamma = on_data("gamma", gamma)
+            has_own, gamma = len(static_shape(gamma)) == 5, on_data("gamma", gamma)
+            is_left_out = tf.equal(gamma, 0) & has_own
             z = scale(layout.take(y, layout.data_elements), tf.sqrt(gamma))
             no_eff = gamma * no + told
         if self.modulo:
             z = tf.complex(wrap(tf.math.real(z), tau), wrap(tf.math.imag(z), tau))
         # The choices and maxima above can hide a NaN, and one spoils the estimates of the rest.
-        heard = layout.take(y, [*layout.data_elements, *layout.pilot_elements])
         sums = (tf.reduce_sum(x, [1, 2, 3], True) for x in (abs(heard), abs(z) + no_eff + told))
         spoilt = tf.where(tf.math.is_finite(sum(sums)), tf.zeros([], real_type), np.nan)
-        z += tf.complex(spoilt, spoilt)
-        return constellation.mark(z, self), no_eff + spoilt + tf.zeros_like(z, real_type)
+        z = tf.where(is_left_out, tf.zeros_like(z), z) + tf.complex(spoilt, spoilt)
+        no_eff = unscheduled(no_eff + spoilt + tf.zeros_like(z, real_type), is_left_out)
+        return constellation.mark(z, self, self._precoder()), no_eff
 
     def compute_output_spec(
         self, y: Any, no: Any, gamma: Any = None, interference: Any = None
@@ -92,17 +97,25 @@ class OFDMModuloReceiver(GridLayer):
         y, layout = self._check_inputs(y, no, gamma, interference), self._layout
         shape = (y.shape[0], layout.num_tx, layout.num_streams, len(layout.data_elements))
         z, no_eff = (keras.KerasTensor(shape, dtype.name) for dtype in self._dtypes(y))
-        return constellation.mark(z, self), no_eff
+        return constellation.mark(z, self, self._precoder()), no_eff
 
     def _precoder_config(self) -> dict[str, Any]:
         # Serialising the precoder itself again would mark it in the file as a shared object.
         options = keras.saving.serialize_keras_object(self._precoder().get_config())
         return {**self._saved_precoder, "config": options}
 
-    def _equalize(self, y: tf.Tensor, no: tf.Tensor, spacing: tf.Tensor) -> list[tf.Tensor]:
-        """z on the data elements, the share of `no` in it, and its error power by the pilots."""
-        layout = self._layout
-        by_receiver = [-1, layout.num_rx, layout.num_streams // len(layout.receivers[0])]
+    def _hears_no_pilots(self, y: tf.Tensor) -> tf.Tensor:
+        """The streams that the precoder's options leave out, or whose pilots are exact zeros."""
+        layout, gains = self._layout, self._precoder().user_gains or [1]
+        is_zero = tf.equal(layout.take(y, layout.pilot_elements), 0) | (layout.pilots == 0)
+        return tf.reduce_all(is_zero, -1, keepdims=True) | np.equal(gains, 0)[:, None]
+
+    def _by_pilots(
+        self, y: tf.Tensor, no: tf.Tensor, told: Any, spacing: tf.Tensor, tau: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """z on the data elements, and its measured error power."""
+        layout, precoder, search = self._layout, self._precoder(), None
+        by_receiver = [-1, layout.num_rx, layout.antennas_per_receiver]
         no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
         heard, data = (
             tf.reshape(layout.take(y, elements), [*by_receiver, len(elements)])
@@ -113,11 +126,19 @@ class OFDMModuloReceiver(GridLayer):
             values, layout.carriers_of(layout.pilot_elements), len(layout.used_carriers)
         )
         carriers = layout.carriers_of(layout.data_elements)
-        spacing = tf.reshape(tf.tile(spacing, [layout.num_tx, 1]), [*by_receiver[1:], 1])
-        tracks_gain = stages.has_user_axis(self._precoder())
-        found = equalize(heard, data, no, pilots, carriers, spacing, tracks_gain)
+        spacings, taus = (
+            tf.reshape(tf.tile(x, [layout.num_tx, 1]), [*by_receiver[1:], 1])
+            for x in (spacing, tau)
+        )
+        if stages.has_prior(precoder):
+            search = Search(taus, tf.cast(precoder.regularization, no.dtype))
+        tracks_gain = stages.has_user_axis(precoder)
+        found = equalize(heard, data, no, pilots, carriers, spacings, tracks_gain, search)
         by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
-        return [tf.reshape(x, by_stream) for x in found]
+        found = Equalized(*(tf.reshape(x, by_stream) for x in found))
+        if precoder.receiver == "shaped":
+            return shaped_estimates(found, told, spacing, pilots, search)
+        return found.z, classic_error_power(found, told, spacing)
 
     def _check_inputs(self, y: Any, no: Any, gamma: Any, interference: Any) -> Any:
         y, layout = complex_input("y", y, _Y_AXES), self._layout
@@ -127,7 +148,7 @@ class OFDMModuloReceiver(GridLayer):
                 f"{list(layout.grid_shape)}, got {list(y.shape)}"
             )
         layout.check_receivers(y.shape[1], y.shape[2])
-        self._precoder().check_users(layout.num_streams)
+        layout.check_precoder(self._precoder())
         if len(static_shape(no)) > 3:
             raise ValueError(
                 f"no must be a scalar or have the first axes of y, got shape "

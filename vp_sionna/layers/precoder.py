@@ -12,7 +12,7 @@ from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.tree import SearchResult, Tree
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import LinkLayer, no_autograph
-from vp_sionna.layers.inputs import Shape, gain_input, precoder_inputs, user_noise
+from vp_sionna.layers.inputs import Shape, gain_input, may_leave_out, precoder_inputs, user_noise
 from vp_sionna.layers.stages import Precoding
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.qam import Qam
@@ -24,6 +24,13 @@ _PRIVATE_HOOKS = {
     "_values_per_vector": "values_per_vector",
     "_check_users": "check_users",
 }
+
+
+class _UnlessShaped:
+    """True but for a shaped link. Unlike a property, it lets a subclass assign its own value."""
+
+    def __get__(self, precoder: Any, kind: type) -> bool:
+        return precoder is None or precoder.receiver != "shaped"
 
 
 class Precoder(LinkLayer):
@@ -45,15 +52,19 @@ class Precoder(LinkLayer):
         ordering: "natural", or "sorted" to choose the order of the levels per channel.
         normalization: "vector" for one gamma per vector, or "block" for one gamma over the
             last leading axis.
-        power_allocation: "equal_snr" for one amplitude at all users, or "equal_power" for
-            amplitudes that follow each user's channel gain.
-        user_gains: a further factor on each user's amplitude.
+        power_allocation: "equal_snr" for one amplitude at all users, "equal_power" for
+            amplitudes that follow each user's channel gain, or "balanced" to give weak users about
+            the power that RZF gives them.
+        user_gains: a further factor on each user's amplitude. A user with 0 is not scheduled:
+            it is neither served nor protected, and its gamma is 0.
         reduction: "none", or "lll" to search a reduced basis. t is then unbounded, and T counts
             the children nearest to the ideal one.
+        receiver: "classic", or "shaped" for a gamma [..., U] that makes z unbiased over the block.
+            It needs normalization="block". Take no modulo then, and use `ShapedDemapper`.
         precision: "single" or "double"; by default that of s and h.
     """
 
-    modulo = True
+    modulo: Any = _UnlessShaped()
     """Whether the receivers must take the modulo."""
     has_floor: bool | None = None
     """False promises importance sampling that the search serves any nearly singular channel."""
@@ -71,6 +82,7 @@ class Precoder(LinkLayer):
         power_allocation: str = "equal_snr",
         user_gains: Any = None,
         reduction: str = "none",
+        receiver: str = "classic",
         precision: str | None = None,
         **kwargs: Any,
     ) -> None:
@@ -79,7 +91,8 @@ class Precoder(LinkLayer):
         shared = {name: arguments[name] for name in options.defaults() if name != "precision"}
         for name, value in shared.items():
             setattr(self, name, options.check(name, value))
-        if not self.modulo:
+        options.check_receiver(self.receiver, self.normalization)
+        if not self._perturbs:
             self._set_own_options()
 
     def __init_subclass__(cls, **kwargs: Any) -> None:
@@ -140,7 +153,7 @@ class Precoder(LinkLayer):
         gamma_shape = per_user if stages.has_user_axis(self, user_no, user_gains) else leading
         return (
             keras.KerasTensor((*leading, h.shape[-1]), complex_type.name),
-            constellation.mark(keras.KerasTensor(gamma_shape, real_type.name), self),
+            constellation.mark(keras.KerasTensor(gamma_shape, real_type.name), self, self),
             keras.KerasTensor(per_user, real_type.name),
         )[: 2 + return_interference]
 
@@ -171,6 +184,13 @@ class Precoder(LinkLayer):
         """Told after each call which searches were cut short."""
 
     # What follows is internal.
+
+    @property
+    def _perturbs(self) -> bool:
+        """False for a linear precoder."""
+        if self.receiver != "shaped":
+            return self.modulo
+        return bool(vars(self).get("modulo", type(self).modulo))
 
     def encode_factored(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
         """Search and filter the real `symbols` [K, F, C]."""
@@ -221,9 +241,10 @@ class Precoder(LinkLayer):
             None if user_gains is None else gain_input("user_gains", user_gains, real_type),
             is_per_user=stages.has_user_axis(self, user_no, user_gains),
             is_brief=is_brief,
+            may_leave_out=may_leave_out(self, user_gains),
         )
         self.note_truncated(sent.truncated)
-        constellation.mark(sent.gamma, self)
+        constellation.mark(sent.gamma, self, self)
         return sent
 
     def _check_inputs(self, *inputs: Any) -> tuple[Any, Any, Shape]:

@@ -18,6 +18,7 @@ from vp_sionna.layers.inputs import (
     user_noise,
     variance_input,
 )
+from vp_sionna.receiving.demapping import unscheduled
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import user_qams
 
@@ -29,11 +30,12 @@ class ModuloReceiver(LinkLayer):
     `z, no_eff = receiver(y, gamma, no, interference=0)` takes y [..., U]; the other inputs are
     scalars or [...]. gamma and interference may also be [..., U], and `user_no` [..., U] may stand
     in for no. Both outputs are [..., U], as a Sionna equaliser returns them. The precoder supplies
-    the interference, which soft decisions should allow for.
+    the interference, which soft decisions should allow for. A user whose own gamma is 0 is not
+    scheduled, and gets z = 0 and no_eff = inf.
 
     Args:
         num_bits_per_symbol: that of the precoder.
-        modulo: False after a linear precoder; `precoder.modulo` gives the right value.
+        modulo: False after a linear or shaped precoder; `precoder.modulo` gives the right value.
         precision: "single" or "double"; by default that of y.
 
     >>> z, no_eff = ModuloReceiver()([1.75 + 0j], 4.0, 0.25)
@@ -63,21 +65,25 @@ class ModuloReceiver(LinkLayer):
             value = variance_input(name, value, real_type, allow_nan=True)
             return value if value.shape.rank == y.shape.rank else value[..., None]
 
-        gamma = per_user("gamma", gamma)
+        source, gamma = gamma, per_user("gamma", gamma)
         no_eff = gamma * user_noise(no, user_no, real_type) + per_user("interference", interference)
         z = scale(tf.cast(y, complex_type), tf.sqrt(gamma) + tf.zeros_like(no_eff))
         if self.modulo:
             qams = user_qams(self.num_bits_per_symbol, 1)
             tau = tf.constant([qam.tau for qam in qams], real_type)
             z = tf.complex(wrap(tf.math.real(z), tau), wrap(tf.math.imag(z), tau))
-        return constellation.mark(z, self), no_eff + tf.zeros_like(tf.math.real(z))
+        if len(static_shape(source)) == y.shape.rank:
+            no_eff = unscheduled(no_eff, tf.equal(gamma, 0))
+        return constellation.mark(z, self, source, ends_in_users=True), no_eff + tf.zeros_like(
+            tf.math.real(z)
+        )
 
     def compute_output_spec(
         self, y: Any, gamma: Any, no: Any = None, interference: Any = 0.0, *, user_no: Any = None
     ) -> tuple[Any, ...]:
         y, leading = self._check_inputs(y, gamma, no, interference, user_no)
         z, no_eff = (keras.KerasTensor((*leading, y.shape[-1]), t.name) for t in self._dtypes(y))
-        return constellation.mark(z, self), no_eff
+        return constellation.mark(z, self, gamma, ends_in_users=True), no_eff
 
     def _check_inputs(
         self, y: Any, gamma: Any, no: Any, interference: Any, user_no: Any

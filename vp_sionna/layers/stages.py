@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.complexity import factor_values
@@ -15,6 +16,7 @@ from vp_sionna.lattice.real_form import (
     squared,
 )
 from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.lattice.unbiasing import Arrival, Delivery, unbiased
 from vp_sionna.layers.batching import Batching
 from vp_sionna.layers.graphs import is_op_by_op, shared_graphs
 from vp_sionna.spec import checks
@@ -46,38 +48,65 @@ class Precoding(NamedTuple):
     """Whether the search ran out of its node budget, [...]."""
     user_interference: tf.Tensor = None
     """The variance that regularisation and any stated CSI error add to each z, [..., U]."""
+    power: tf.Tensor = None
+    """For `ShapedDemapper`, the block's mean of |s + tau t|^2, [..., U]. None if not shaped."""
+
+
+class Raw(NamedTuple):
+    """Precoding before the power is normalised: v as x, and |v|^2 as gamma."""
+
+    sent: Precoding
+    arrival: Arrival | None
+    """For a shaped link, each [..., U]."""
+    served: tf.Tensor | None
+    """1 or 0 for each user, [..., U], if some may be left out."""
 
 
 def factor_rule(precoder: "Precoder") -> FactorRule:
     """How to factorise a channel for `encode_factored`."""
-    is_pivoted = precoder.ordering == "sorted" and precoder.modulo
+    is_pivoted = precoder.ordering == "sorted" and precoder._perturbs
+    reduction = precoder.reduction if precoder._perturbs else "none"
     return FactorRule(
         precoder.regularization,
         precoder.csi_error_variance,
         precoder.num_largest_pivots() if is_pivoted else None,
-        precoder.power_allocation == "equal_power",
+        precoder.power_allocation,
         precoder.user_gains and tuple(precoder.user_gains),
         periods(precoder),
-        precoder.reduction if precoder.modulo else "none",
+        reduction,
+        reduction != "none" and precoder.receiver == "shaped",
     )
 
 
 def periods(precoder: "Precoder") -> tuple[float, ...] | None:
     """Each user's tau over the search's, where they differ."""
-    if not (precoder.modulo and isinstance(precoder.num_bits_per_symbol, tuple)):
+    if not (precoder._perturbs and isinstance(precoder.num_bits_per_symbol, tuple)):
         return None
     return tuple(Qam(bits).tau / precoder.tau for bits in precoder.num_bits_per_symbol)
 
 
-def user_amplitudes(precoder: "Precoder", h: tf.Tensor, user_gains: Any) -> tf.Tensor | None:
+def user_amplitudes(
+    precoder: "Precoder", h: tf.Tensor, noise: tf.Tensor, user_gains: Any, may_leave_out: bool
+) -> tf.Tensor | None:
     """Each user's amplitude [..., U] on the channel h [..., U, M]; None for all ones."""
-    powers = tf.reduce_sum(squared(h), -1)
-    own = factor_rule(precoder).amplitudes(
-        per_block(precoder, powers, -2) if h.shape.rank > 2 else powers
+    rule, powers, beams = factor_rule(precoder), tf.reduce_sum(squared(h), -1), None
+    if rule.power_allocation == "balanced":
+        gains = rule._replace(power_allocation="equal_snr").amplitudes(powers, None, user_gains)
+        batching = Batching(h[..., 0], h, noise, *[gains] * may_leave_out)
+        served = tf.not_equal(batching.per_user(gains), 0) if may_leave_out else None
+        costs = rule.beam_powers(*_per_channel(batching, h, noise), served)
+        beams = batching.restore_rows(tf.expand_dims(costs, 1))
+    powers, beams = (
+        x if x is None or x.shape.rank < 2 else per_block(precoder, x, -2) for x in (powers, beams)
     )
-    if own is None or user_gains is None:
-        return user_gains if own is None else own
-    return own * user_gains
+    return rule.amplitudes(powers, beams, user_gains)
+
+
+def _per_channel(batching: Batching, h: tf.Tensor, noise: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """H^T, and the noise as [C] or [U, C]."""
+    noise = batching.per_user(noise)
+    channel = real_channel(batching.per_channel(h, list(h.shape[-2:])))
+    return channel, noise[0] if noise.shape[0] == 1 else noise
 
 
 def per_block(precoder: "Precoder", powers: tf.Tensor, axis: int) -> tf.Tensor:
@@ -91,7 +120,37 @@ def has_user_axis(precoder: "Precoder", *per_user_inputs: Any) -> bool:
     """Whether its options and these inputs make the users unequal, so that each has a gamma."""
     is_given = any(value is not None for value in (precoder.user_gains, *per_user_inputs))
     is_mixed = isinstance(precoder.num_bits_per_symbol, tuple)
-    return is_given or is_mixed or precoder.power_allocation == "equal_power"
+    has_own_gains = precoder.power_allocation != "equal_snr" or precoder.receiver == "shaped"
+    return is_given or is_mixed or has_own_gains
+
+
+def has_prior(precoder: "Precoder") -> bool:
+    """Whether its receivers weigh t, as `ShapedDemapper` does."""
+    return precoder.receiver == "shaped" and precoder._perturbs
+
+
+def delivered(precoder: "Precoder", raw: Raw) -> Delivery:
+    """What the users [..., U] get, as their receivers take it. A classic one has a gain of 1."""
+
+    def block_mean(x: tf.Tensor) -> tf.Tensor:
+        if raw.served is None:
+            return per_block(precoder, x, -2)
+        shares = tf.math.divide_no_nan(raw.served, per_block(precoder, raw.served, -2))
+        return per_block(precoder, x * raw.served, -2) * shares
+
+    if raw.arrival is None:
+        return Delivery(None, block_mean(raw.sent.user_interference), None)
+    got = unbiased(raw.arrival, block_mean)
+    if got.gain.shape[-2] is not None:
+        return got
+    is_long = tf.shape(got.gain)[-2] >= checks.MIN_SHAPED_BLOCK  # The layer could not check it.
+    return got._replace(gain=tf.where(is_long, got.gain, np.nan))
+
+
+def user_gammas(power: tf.Tensor, amplitudes: tf.Tensor) -> tf.Tensor:
+    """`power` over each squared amplitude, and 0 for a user who is not scheduled."""
+    is_left_out = tf.equal(amplitudes, 0)
+    return power / tf.square(tf.where(is_left_out, tf.constant(np.inf, power.dtype), amplitudes))
 
 
 def working_values(
@@ -136,19 +195,28 @@ def _traced_when_eager(stage: Callable) -> Callable:
 
 
 def _unnormalized(
-    precoder: "Precoder", s: tf.Tensor, h: tf.Tensor, noise: tf.Tensor, amplitudes: tf.Tensor | None
-) -> Precoding:
-    """v as x and |v|^2 as gamma, for checked inputs and `noise` [..., 1] or [..., U]."""
+    precoder: "Precoder",
+    s: tf.Tensor,
+    h: tf.Tensor,
+    noise: tf.Tensor,
+    amplitudes: tf.Tensor | None,
+    *,
+    may_leave_out: bool = False,
+) -> Raw:
+    """For checked inputs and `noise` [..., 1] or [..., U]."""
     batching = Batching(s, h, noise, *[amplitudes] * (amplitudes is not None))
-    noise = batching.per_user(noise)
+    served = None
+    if may_leave_out:
+        s = tf.where(tf.equal(amplitudes, 0), tf.zeros([], s.dtype), s)
+        served = tf.not_equal(batching.per_user(amplitudes), 0)
     factors = factor_rule(precoder).factorize(
-        real_channel(batching.per_channel(h, list(h.shape[-2:]))),
-        noise[0] if noise.shape[0] == 1 else noise,
+        *_per_channel(batching, h, noise),
         None if amplitudes is None else batching.per_user(amplitudes),
+        served,
     )
     encoded = precoder.encode_factored(factors, real_vector(batching.per_vector(s)))
     found, interference = encoded.search, batching.restore_rows(encoded.interference)
-    return Precoding(
+    sent = Precoding(
         batching.restore_rows(complex_vector(encoded.v)),
         batching.restore(encoded.power),
         interference,
@@ -158,6 +226,10 @@ def _unnormalized(
         batching.restore(found.truncated),
         interference,
     )
+    arrival = None
+    if precoder.receiver == "shaped":
+        arrival = Arrival(*map(batching.restore_rows, encoded.arrival()))
+    return Raw(sent, arrival, tf.sign(amplitudes) + 0 * interference if may_leave_out else None)
 
 
 def _normalized(
@@ -169,18 +241,22 @@ def _normalized(
     *,
     is_per_user: bool,
     is_brief: bool,
+    may_leave_out: bool,
 ) -> Precoding:
     """All stages. If `is_brief`, the details are None, so a graph need not compute them."""
-    amplitudes = user_amplitudes(precoder, h, user_gains)
-    raw = _unnormalized(precoder, s, h, noise, amplitudes)
-    power = per_block(precoder, raw.gamma, -1)[..., None]
-    gammas = power / (tf.ones(s.shape[-1], power.dtype) if amplitudes is None else amplitudes**2)
-    x, gamma = normalize(raw.x, power), gammas if is_per_user else power[..., 0]
+    amplitudes = user_amplitudes(precoder, h, noise, user_gains, may_leave_out)
+    raw = _unnormalized(precoder, s, h, noise, amplitudes, may_leave_out=may_leave_out)
+    power, got = per_block(precoder, raw.sent.gamma, -1)[..., None], delivered(precoder, raw)
+    amplitudes = tf.ones(s.shape[-1], power.dtype) if amplitudes is None else amplitudes
+    gammas = user_gammas(power, amplitudes if got.gain is None else amplitudes * got.gain)
+    x, gamma = normalize(raw.sent.x, power), gammas if is_per_user else power[..., 0]
     if is_brief:
-        return Precoding(x, gamma, None, None, None, None, raw.truncated)
-    each = per_block(precoder, raw.user_interference, -2) + precoder.csi_error_variance * gammas
+        return Precoding(x, gamma, None, None, None, None, raw.sent.truncated)
+    each = got.interference + precoder.csi_error_variance * gammas
     interference = each if is_per_user else tf.reduce_mean(each, -1)
-    return raw._replace(x=x, gamma=gamma, interference=interference, user_interference=each)
+    return raw.sent._replace(
+        x=x, gamma=gamma, interference=interference, user_interference=each, power=got.power
+    )
 
 
 precode_unnormalized = _traced_when_eager(_unnormalized)

@@ -6,9 +6,8 @@ import tensorflow as tf
 
 from vp_sionna.environment import import_phy
 from vp_sionna.layers.base import no_autograph, register
-from vp_sionna.layers.demapper import ModuloDemapper
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.layers.stages import Precoding
+from vp_sionna.layers.stages import Precoding, has_prior
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.spec import checks
 
@@ -21,8 +20,8 @@ class CodedDownlinkModel(DownlinkModel):
         k: information bits per codeword.
         n: coded bits per codeword. It must fill whole blocks of `block_length` vectors, and
             each block has its own channel.
-        demapper: "modulo" for `ModuloDemapper`, or "plain" for Sionna's `Demapper`, which
-            ignores the wrap-around.
+        demapper: "modulo" for the one that suits the precoder's receiver, or "plain" for Sionna's
+            `Demapper`, which ignores the wrap-around of a classic one.
         residual_interference: whether the receivers add the residual interference to no_eff.
         **link: the other arguments of `DownlinkModel`.
     """
@@ -46,6 +45,11 @@ class CodedDownlinkModel(DownlinkModel):
         self.n = checks.integer("n", n, self.k + 1)
         self.demapper = checks.choice("demapper", demapper, ("modulo", "plain"))
         self.residual_interference = checks.flag("residual_interference", residual_interference)
+        if demapper == "plain" and has_prior(precoder):
+            raise ValueError(
+                'demapper="plain" knows nothing of t, and receiver="shaped" leaves t in z; leave '
+                "one of them out"
+            )
         bits = precoder.num_bits_per_symbol
         if not self._has_one_qam:
             raise ValueError(
@@ -61,7 +65,7 @@ class CodedDownlinkModel(DownlinkModel):
         self._encoder = phy.fec.ldpc.LDPC5GEncoder(self.k, self.n, bits, precision=precision)
         self._decoder = phy.fec.ldpc.LDPC5GDecoder(self._encoder, precision=precision)
         self._soft_demapper = (
-            ModuloDemapper(bits, modulo=precoder.modulo)
+            self._matching_demapper(hard_out=False)
             if demapper == "modulo"
             else phy.mapping.Demapper("app", "qam", bits, precision=precision)
         )
@@ -77,8 +81,8 @@ class CodedDownlinkModel(DownlinkModel):
     @no_autograph
     def call(self, batch_size: tf.Tensor, ebno_db: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         bits = self._source([batch_size, self.num_users, self.k])
-        z, no_eff = self._transmit(self._encoder(bits), batch_size, ebno_db)
-        return bits, self._guard(self._decoder(self._soft_demapper(z, no_eff)), z)
+        z, *others = self._transmit(self._encoder(bits), batch_size, ebno_db)
+        return bits, self._guard(self._decoder(self._soft_demapper(z, *others)), z)
 
     def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
         return sent.interference if self.residual_interference else 0.0

@@ -21,14 +21,13 @@ from vp_sionna.environment import import_phy
 from vp_sionna.lattice.kernels.forms import tracing_for_xla
 from vp_sionna.lattice.real_form import through
 from vp_sionna.layers.base import chosen_precision, no_autograph, register
-from vp_sionna.layers.demapper import ModuloDemapper
+from vp_sionna.layers.demapper import Demapper, ModuloDemapper, ShapedDemapper
 from vp_sionna.layers.inputs import real_input
 from vp_sionna.layers.mapper import QAMMapper
-from vp_sionna.layers.overrides import check_precoder, precode_as_written
+from vp_sionna.layers.overrides import check_on_link, check_precoder, precode_as_written
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.receiver import ModuloReceiver
-from vp_sionna.layers.stages import Precoding
-from vp_sionna.spec import checks
+from vp_sionna.layers.stages import Precoding, has_prior
 from vp_sionna.spec.link import SETTINGS, Link, check_effect, show_settings
 
 _SETTINGS = [name for name in SETTINGS if name != "num_bits_per_symbol"]
@@ -92,8 +91,7 @@ class DownlinkModel(keras.Model):
         link = Link(**given)
         check_effect([link])
         check_correlation(link.spatial_corr, link.num_users, link.num_antennas)
-        checks.block_length(link.block_length, precoder.normalization)
-        precoder.check_users(link.num_users)
+        check_on_link(precoder, link)
         # A user's subclass may have its own use for the name of a setting that it does not pass.
         is_ours = type(self).__module__.startswith("vp_sionna.")
         self._settings = tuple(x for x in _SETTINGS if is_ours or x in (*given, *_RESERVED))
@@ -120,7 +118,7 @@ class DownlinkModel(keras.Model):
         )
         self._noise = phy.channel.AWGN(precision=self.precision)
         self._receiver = ModuloReceiver(bits, modulo=precoder.modulo)
-        self._slicer = ModuloDemapper(bits, hard_out=True, modulo=precoder.modulo)
+        self._slicer = self._matching_demapper(hard_out=True)
         self.built = True
 
     @property
@@ -150,8 +148,8 @@ class DownlinkModel(keras.Model):
         if self._has_one_qam:
             shape = [self.num_users, self.block_length * bits_per_symbol]
         bits = self._source([batch_size, *shape])
-        z, no_eff = self._transmit(bits, batch_size, ebno_db)
-        return bits, self._guard(self._slicer(z, no_eff), z)
+        z, *others = self._transmit(bits, batch_size, ebno_db)
+        return bits, self._guard(self._slicer(z, *others), z)
 
     def get_config(self) -> dict[str, Any]:
         config = self._arguments() | {"spatial_corr": correlation_config(self.spatial_corr)}
@@ -181,8 +179,8 @@ class DownlinkModel(keras.Model):
 
     def _transmit(
         self, bits: tf.Tensor, batch_size: tf.Tensor, ebno_db: tf.Tensor
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """From the bits to z and no_eff, with users and vectors in the order of the bits."""
+    ) -> tuple[tf.Tensor, ...]:
+        """From the bits to the demapper's inputs, with users and vectors in the bits' order."""
         users = self.num_users
         ebno_db, _ = real_input("ebno_db", ebno_db, "number")
         if ebno_db.shape.num_elements() not in (1, None):
@@ -196,20 +194,32 @@ class DownlinkModel(keras.Model):
             tf.transpose(self._mapper(bits), order), [num_blocks, self.block_length, users]
         )
         dtype = tf.complex128 if self.precision == "double" else tf.complex64
-        h, estimate, _ = draw_fading(
+        h, estimate, error_variance = draw_fading(
             self._link, _SionnaRandomness(self._rayleigh, num_blocks), dtype
         )
         known = h if estimate is None else estimate
         sent = precode_as_written(self.precoder, s, known[:, None], no)
         y = tf.ensure_shape(self._noise(through(h[:, None], sent.x), no), s.shape)
-        received = self._receiver(y, sent.gamma, no, self._known_interference(sent))
+        interference = self._known_interference(sent)
+        if self.precoder.receiver == "shaped" and interference is sent.interference:
+            # As in a sweep, the receivers know the true variance of the CSI error.
+            true = 0.0 if error_variance is None else tf.transpose(error_variance)[:, None]
+            unstated = (true - self.precoder.csi_error_variance) * sent.gamma
+            interference = tf.maximum(interference + unstated, 0)
+        received = self._receiver(y, sent.gamma, no, interference)
+        received += (sent.power,) * has_prior(self.precoder)
         shape = [batch_size, self.vectors_per_draw, users]
-        z, no_eff = (tf.transpose(tf.reshape(x, shape), order) for x in received)
-        return z, no_eff
+        return tuple(tf.transpose(tf.reshape(x, shape), order) for x in received)
+
+    def _matching_demapper(self, hard_out: bool) -> Demapper:
+        bits = self.precoder.num_bits_per_symbol
+        if has_prior(self.precoder):
+            return ShapedDemapper(bits, hard_out=hard_out)
+        return ModuloDemapper(bits, hard_out=hard_out, modulo=self.precoder.modulo)
 
     def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
-        """What the receivers add to their noise variance. Hard decisions need nothing."""
-        return 0.0
+        """What the receivers add to their noise variance. A modulo's decisions need nothing."""
+        return sent.interference if self.precoder.receiver == "shaped" else 0.0
 
     @staticmethod
     def _guard(decided: tf.Tensor, z: tf.Tensor) -> tf.Tensor:

@@ -36,12 +36,24 @@ def hard_bits(z: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
 def bit_llrs(z: tf.Tensor, no: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
     """log P(1) / P(0) for Gaussian noise of variance no / 2, wrapped at tau if `modulo`."""
     distances = z[..., None] - tf.constant(qam.amplitudes, z.dtype)
-    # The floor keeps the LLRs of a noiseless link finite.
-    no = tf.where(tf.equal(no, 0), tf.constant(1e-30, no.dtype), no)[..., None]
-    if modulo:
-        likelihoods = _log_wrapped_gaussian(wrap(distances, qam.tau) / qam.tau, no / qam.tau**2)
-    else:
-        likelihoods = -tf.square(distances) / no
+    no = nonzero(no)[..., None]
+    if not modulo:
+        return llrs_of(-tf.square(distances) / no, qam)
+    return llrs_of(log_wrapped_gaussian(wrap(distances, qam.tau) / qam.tau, no / qam.tau**2), qam)
+
+
+def unscheduled(no_eff: tf.Tensor, is_left_out: tf.Tensor) -> tf.Tensor:
+    """`no_eff`, infinite for those who are sent nothing. A NaN stays a NaN."""
+    return no_eff + tf.where(is_left_out, tf.constant(np.inf, no_eff.dtype), 0)
+
+
+def nonzero(no: tf.Tensor) -> tf.Tensor:
+    """`no` with a floor in place of 0, which keeps the LLRs of a noiseless link finite."""
+    return tf.where(tf.equal(no, 0), tf.constant(1e-30, no.dtype), no)
+
+
+def llrs_of(likelihoods: tf.Tensor, qam: Qam) -> tf.Tensor:
+    """From the log-likelihood of each amplitude to the LLR of each bit, on the last axis."""
     labels = np.array(qam.labels).T
     ones, zeros = (np.nonzero(labels == bit)[1].reshape(len(labels), -1) for bit in (1, 0))
     return tf.reduce_logsumexp(tf.gather(likelihoods, ones, axis=-1), -1) - tf.reduce_logsumexp(
@@ -49,7 +61,7 @@ def bit_llrs(z: tf.Tensor, no: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
     )
 
 
-def _log_wrapped_gaussian(distance: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+def log_wrapped_gaussian(distance: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
     """log sum_k exp(-(distance + k)^2 / no), up to a term that depends on `no` alone."""
     others = tf.add_n([tf.exp(-tf.abs(k * (k + 2 * distance)) / no) for k in (-2, -1, 1, 2)])
     images = tf.math.log1p(others) - tf.square(distance) / no

@@ -10,18 +10,17 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.kernels.forms import settle
-from vp_sionna.lattice.real_form import scale, squared, through
+from vp_sionna.lattice.real_form import scale, squared, through, wrap
 
 # Of the Gaussian windows over frequency, in distances between a stream's pilots.
 _WINDOW_WIDTHS = (np.inf, 4.0, 1.5, 0.6)
 _WINDOW_FLOOR = 1e-5
 # With a few dozen pilots, a more flexible gain often predicts a little better by chance.
 _TRACKING_MARGIN = 1.3
-# The pilots' leakage is not the data's, so their error power is trusted only to this factor.
-_PILOT_TRUST = 1.6
 # Clear evidence: a factor between two powers on the pilots, and standard errors on the data.
 _PILOT_LEAD, _DATA_LEAD = 2.0, 2.0
-_ERROR_FACTORS = 2 ** np.arange(-5, 4.01, 0.125)
+STILL_NOISE = 0.75
+"""A search that assumes this much noise in z hardly perturbs."""
 
 
 class Pilots(NamedTuple):
@@ -30,6 +29,18 @@ class Pilots(NamedTuple):
     carriers: np.ndarray
     """The subcarrier of each, [P]."""
     num_carriers: int
+
+
+class Search(NamedTuple):
+    """What a receiver knows of the transmitter's."""
+
+    periods: tf.Tensor
+    """[R, A, 1]"""
+    regularization: tf.Tensor
+
+    def assumed_noise(self, thermal: tf.Tensor) -> tf.Tensor:
+        """What it took a block's noise for, from the `thermal` noise in z [..., n]."""
+        return tf.stop_gradient(self.regularization * tf.reduce_mean(thermal, -1, keepdims=True))
 
 
 class GainFit(NamedTuple):
@@ -56,12 +67,13 @@ def equalize(
     carriers: np.ndarray,
     spacing: tf.Tensor,
     tracks_gain: bool,
+    search: Search | None = None,
 ) -> Equalized:
     """Equalise `data` [B, R, A, n] on `carriers` [n], by the pilots `heard` [B, R, A, P].
 
     `no` is [B, R, A] and `spacing` [R, A, 1]. Regularisation gives pilots a crosstalk that
     perturbed data avoid, and undoing it harms them. So a receiver takes its antennas apart, unless
-    together is clearly better.
+    together is clearly better. A `search` may have perturbed the pilots' silent elements.
     """
 
     def singly(x: tf.Tensor) -> tf.Tensor:
@@ -69,6 +81,8 @@ def equalize(
 
     alone = pilots._replace(values=pilots.values.reshape(-1, 1, heard.shape[-1]))
     fit = (tracked_gain if tracks_gain else flat_gain)(singly(heard), alone)
+    if search is not None:
+        fit = _less_perturbation(fit, alone, singly(no), search)
     found = _filtered(singly(data), carriers, fit, singly(no))
     apart = Equalized(*(tf.reshape(x, [-1, *data.shape[1:]]) for x in found))
     if data.shape[2] == 1:
@@ -76,7 +90,7 @@ def equalize(
     joint = _filtered(data, carriers, tracked_gain(heard, pilots), no)
 
     mean = functools.partial(tf.reduce_mean, axis=[2, 3], keepdims=True)
-    own, theirs = (_nearness(x.z, spacing) for x in (joint, apart))
+    own, theirs = (nearness(x.z, spacing) for x in (joint, apart))
     # A nearness below 0 is no worse than 0: it comes from a z that is too small, not too noisy.
     lead = mean(own) - tf.maximum(mean(theirs), 0)
     variance = tf.math.reduce_variance(own - theirs, [2, 3], keepdims=True)
@@ -114,24 +128,14 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
     return GainFit(tf.reduce_sum(gains * chosen[..., None], 0), tf.reduce_sum(errors * chosen, 0))
 
 
-def error_factor(z: tf.Tensor, no_eff: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
-    """What to multiply `no_eff` [..., n] by to match the scatter of z [..., n], [..., 1].
-
-    The scatter tells small errors exactly, and of large ones only that they are large. The result
-    is the factor's posterior mean, with a prior centred on 1.
-    """
-    nearness = _nearness(z, spacing)
-    seen = tf.reduce_mean(nearness, -1, keepdims=True)
-    exponent = -tf.square(np.pi / spacing) * no_eff
-    expected = tf.stack(
-        [tf.reduce_mean(tf.exp(k * exponent), -1) for k in _ERROR_FACTORS.tolist()], -1
-    )
-    of_the_mean = tf.square(1 - tf.square(expected)) / (2 * nearness.shape[-1])
-    of_the_steps = tf.square(0.04 * expected * (1 - expected))  # Half a step between factors.
-    variance = of_the_mean + of_the_steps + 1e-12
-    misfit = tf.square(seen - expected) / variance + tf.math.log(variance)
-    prior = (np.log(_ERROR_FACTORS) / np.log(_PILOT_TRUST)) ** 2
-    return tf.reduce_sum(tf.nn.softmax(-(misfit + prior) / 2) * _ERROR_FACTORS, -1, keepdims=True)
+def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: Search) -> GainFit:
+    """The errors on each single antenna's silent elements, modulo its period."""
+    gain = tf.gather(fit.gain[:, :, :, 0], pilots.carriers, axis=-1)
+    z, periods = fit.errors / gain, tf.reshape(search.periods, [-1, 1, 1])
+    wrapped = gain * tf.complex(wrap(tf.math.real(z), periods), wrap(tf.math.imag(z), periods))
+    # The modulo also hides a part of strong noise, so it is taken only where it is needed.
+    is_needed = search.assumed_noise(no[..., None] / squared(gain)) < STILL_NOISE
+    return fit._replace(errors=tf.where(is_needed & (pilots.values == 0), wrapped, fit.errors))
 
 
 def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor) -> Equalized:
@@ -153,7 +157,7 @@ def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor
     return Equalized(*map(tf.linalg.matrix_transpose, (z, thermal, measured)))
 
 
-def _nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
+def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
     """1 on the constellation's grid and -1 midway, for both axes of z [..., n], [..., 2n].
 
     Whatever data and perturbation were sent, both axes lie at odd multiples of half the spacing,

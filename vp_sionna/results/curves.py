@@ -97,6 +97,27 @@ def split(rows: list[Row], x: str, files: Sequence[str] = ()) -> tuple[list[Seri
     return series, shared
 
 
+def capacity_bounds(curves: list[Series], x: str) -> list[Series]:
+    """The rows with a capacity, as one series per link. At each place, that with most draws."""
+    unrelated = {x, "block_length", "zeta_db", *["bits_per_symbol"] * (x != "ebno_db")}
+    names = [name for name in [*_OF_THE_LINK, *AXES] if name not in unrelated]
+    links: dict[tuple, dict[float, Row]] = {}
+    for curve in curves:
+        entries = [_entry(row, "", x) for row in curve.rows if row.capacity is not None]
+        _tie_follower(entries, x)
+        for row, _, place, traits in (entry for entry in entries if entry.place is not None):
+            best = links.setdefault(tuple(map(traits.get, names)), {})
+            best[place] = max(best.get(place, row), row, key=lambda row: row.draws)
+    described = [dict(zip(names, link)) for link in links]
+    shown = _differing(described, names)
+    return [
+        Series(
+            _in_words({n: own[n] for n in shown}), [rows[p] for p in sorted(rows)], np.sort([*rows])
+        )
+        for own, rows in zip(described, links.values())
+    ]
+
+
 def _entry(row: Row, source: str, x: str) -> _Entry:
     traits = row.traits
     place = traits.pop(x, None)

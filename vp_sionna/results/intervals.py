@@ -54,7 +54,7 @@ def estimate_of(name: str, tally: Tally) -> Estimate:
     measure = MEASURES[name]
     total, squares = getattr(tally, measure.sum), getattr(tally, f"{measure.sum}_sq")
     trials = measure.trials(tally) if tally.draws else 0
-    share = _rate(tally, total, squares, trials)
+    share = _rate(tally, total, squares, trials, most=measure.most)
     if measure.value is None or math.isnan(share.high):
         return share
     values = [measure.value(x, tally) for x in (total / trials, share.low, share.high)]
@@ -68,6 +68,7 @@ def _rate(
     trials: float,
     fourths: float | None = None,
     floor_weight: float = 0.0,
+    most: float = 1.0,
 ) -> Estimate:
     """A gamma interval for a sum of rare, unequal terms, one term per draw.
 
@@ -91,7 +92,7 @@ def _rate(
         unseen = max(squares / errors, _BAD_DRAW_ERRORS)
     else:
         unseen = max(math.sqrt(fourths / squares), floor_weight * _BAD_DRAW_ERRORS)
-    high = min(_gamma_quantile(errors + unseen, variance + unseen**2, 0.975) / trials, 1.0)
+    high = min(_gamma_quantile(errors + unseen, variance + unseen**2, 0.975) / trials, most)
     if not errors:
         return Estimate(math.nan, 0.0, high)
     low = _gamma_quantile(errors, variance, 0.025) / trials

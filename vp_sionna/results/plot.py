@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from vp_sionna.results.curves import Series, axis_to_plot, split
+from vp_sionna.results.curves import Series, axis_to_plot, capacity_bounds, split
 from vp_sionna.results.files import plot_path
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import AXES, trait_name
@@ -37,7 +37,7 @@ _ARROW: dict[str, Any] = {
     "markersize": 7,
     "markeredgewidth": 0.3,
 }
-_CURVE, _BOUND, _UNRESOLVED = "vp-curve", "vp-bound", "vp-unresolved"
+_CURVE, _BOUND, _UNRESOLVED, _CAPACITY = "vp-curve", "vp-bound", "vp-unresolved", "vp-capacity"
 _BOUNDS = {
     _BOUND: ("no errors", _ARROW),
     _UNRESOLVED: ("too few draws contribute", _ARROW | {"marker": r"$\Downarrow$"}),
@@ -64,6 +64,8 @@ def plot_rows(
         ax = Figure(figsize=(5.6, 4.4), layout="constrained").subplots()
     for curve in curves:
         _draw(ax, curve, metric, bounds)
+    if metric == "rate":
+        _draw_capacities(ax, curves, axis)
     ax.set_yscale("linear" if MEASURES[metric].value else "log")
     ax.set_xlabel(_AXIS_TITLES.get(axis, axis))
     ax._vp_axis = axis  # The title may be changed before more curves are added.
@@ -143,6 +145,16 @@ def _draw(ax: Any, curve: Series, metric: str, bounds: bool) -> None:
     if bounds and is_bound.any():
         kind = _UNRESOLVED if curve.rows[0].sampling == "importance" else _BOUND
         ax.plot(x[is_bound], high[is_bound], color=colour, alpha=0.7, gid=kind, **_BOUNDS[kind][1])
+
+
+def _draw_capacities(ax: Any, curves: list[Series], axis: str) -> None:
+    for bound in capacity_bounds(curves, axis):
+        label = _literal(", ".join(filter(None, ["sum capacity per user", bound.name])))
+        style = {"color": "0.55", "linewidth": 2.2, "zorder": 1.5, "gid": _CAPACITY}
+        index = sum(line.get_gid() == _CAPACITY for line in ax.lines)
+        style |= {"linestyle": _DASHES[index % len(_DASHES)], "label": label}
+        style |= {"marker": "_" if len(bound.rows) == 1 else None, "markersize": 14}
+        ax.plot(bound.places, bound.column("capacity"), **style)
 
 
 def _add_legend(ax: Any, may_widen: bool) -> None:

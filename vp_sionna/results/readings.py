@@ -41,9 +41,8 @@ class Target(NamedTuple):
         if len(targets) > 1:
             raise ValueError(f"give one target, not {' and '.join(t.metric for t in targets)}")
         metric, value = targets[0] if targets else cls("ber", 1e-4)
-        return cls(
-            metric, checks.number(metric, value, 1e-300, 10 if MEASURES[metric].value else 1)
-        )
+        most = MEASURES[metric].most * (10 if MEASURES[metric].value else 1)
+        return cls(metric, checks.number(metric, value, 1e-300, most))
 
     def __str__(self) -> str:
         name = MEASURES[self.metric].heading

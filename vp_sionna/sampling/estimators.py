@@ -9,11 +9,15 @@ import tensorflow as tf
 
 from vp_sionna.lattice.kernels.elementwise import sin_of_turns
 from vp_sionna.receiving.demapping import bit_llrs, parity
+from vp_sionna.receiving.shaping import Prior
 from vp_sionna.spec.qam import Qam
 
 # Where deviation / width passes this, two harmonics take over from four Gaussian tails. Each
 # form is good to 4e-8 there, at a probability above 0.15, and better on its own side.
 _SERIES_SWITCH = 0.35
+# From this spread / tau^2 on, the shaped receiver's boundaries are evenly spaced to 1e-6. Below it,
+# the noise crosses those beyond so many periods about as rarely.
+_WIDE_SPREAD, _SHAPED_REACH = 1.5, 2
 
 
 def counted_errors(position: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
@@ -42,7 +46,43 @@ def lost_bits(
     z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool
 ) -> tf.Tensor:
     """-log2 of the probability that the demapper's LLRs give to the bits of cell `sent`."""
-    llrs = tf.unstack(bit_llrs(z, no_eff, qam, modulo), axis=-1)
+    return _lost(bit_llrs(z, no_eff, qam, modulo), sent, qam)
+
+
+def shaped_lost_bits(z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, prior: Prior) -> tf.Tensor:
+    """`lost_bits` of the shaped receiver."""
+    return _lost(prior.llrs(z, no_eff), sent, prior.qam)
+
+
+def shaped_counted_errors(
+    z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, prior: Prior
+) -> tf.Tensor:
+    """The wrong bits of the likeliest s + tau t."""
+    return counted_errors(prior.likeliest(z, no_eff) + 0.5, sent, prior.qam, modulo=True)
+
+
+def shaped_expected_errors(
+    z: tf.Tensor, deviation: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, prior: Prior
+) -> tf.Tensor:
+    """Their mean when noise of that `deviation` joins z. Each boundary adds or takes one tail."""
+    qam, shrinkage = prior.qam, prior.shrinkage(no_eff)
+    cells = tf.constant([cell + 0.5 for cell in range(qam.size)], z.dtype)
+    above, below = (counted_errors(x, sent[..., None], qam, True) for x in (cells, cells - 1))
+    turns, crossed, tails = tf.math.rint(shrinkage * z / qam.tau), 0.0, 0.0
+    for turn in range(-_SHAPED_REACH, _SHAPED_REACH + 1):
+        distances = z[..., None] - prior.boundaries(no_eff, turns + turn)
+        is_crossed = tf.cast(distances > 0, z.dtype)
+        crossed += is_crossed
+        tails += (1 - 2 * is_crossed) * _tail(tf.abs(distances), deviation[..., None])
+    # Summed apart, as whole numbers would swallow the tails.
+    whole, rest = (tf.reduce_sum((above - below) * x, -1) for x in (crossed, tails))
+    scale = shrinkage / qam.spacing
+    if_wide = expected_errors(scale * z + qam.size / 2, scale * deviation, sent, qam, modulo=True)
+    return tf.where(prior.spread > _WIDE_SPREAD * qam.tau**2, if_wide, below[..., 0] + whole + rest)
+
+
+def _lost(llr: tf.Tensor, sent: tf.Tensor, qam: Qam) -> tf.Tensor:
+    llrs = tf.unstack(llr, axis=-1)
     against = [2 * parity(tf.floor((sent + shift) / width)) - 1 for width, shift in qam.bit_waves]
     return tf.add_n([tf.nn.softplus(x * llr) for x, llr in zip(against, llrs)]) / math.log(2)
 

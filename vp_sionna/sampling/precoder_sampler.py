@@ -63,12 +63,15 @@ class PrecoderSampler(Sampler):
     ) -> None:
         self._arguments = link, measures, seed, on_gpu, batch_size, mode
         self._curves, self._link, self._measures, self._seed = curves, link, measures, seed
-        self._with_llrs = any(MEASURES[name].needs_llrs for name in measures)
+        with_prior = any(stages.has_prior(curve.precoder) for curve in curves)
+        self._with_llrs = with_prior or any(MEASURES[name].needs_llrs for name in measures)
         size = link.block_length, 1, link.num_users, link.num_antennas
         per_draw = max(stages.working_values(curve.precoder, *size) for curve in curves)
         per_draw += 4 * link.num_antennas * link.block_length
         if self._with_llrs:  # The demapper weighs each amplitude.
-            per_draw += 8 * sum(qam.size for qam in link.qams) * link.block_length
+            per_draw += (
+                (24 if with_prior else 8) * sum(x.size for x in link.qams) * link.block_length
+            )
         budget = _GPU_PIECE_VALUES if on_gpu else _CPU_PIECE_VALUES
         super().__init__(batch_size, max(1, budget // per_draw), mode)
         self._own_graphs, self._compiling = GraphCache(), threading.Lock()

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from vp_sionna.lattice.capacity import dirty_paper_capacity
 from vp_sionna.lattice.kernels.elementwise import column, matvec, sum_rows
 from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.real_form import per_stream, per_user
+from vp_sionna.receiving.shaping import Prior
 from vp_sionna.sampling import estimators
 from vp_sionna.sampling.draws import Draws
 from vp_sionna.sampling.sampler import packed_sums
@@ -29,6 +31,8 @@ class Transmission(NamedTuple):
     """[F, C]"""
     interference: tf.Tensor | None = None
     """The residual interference, [U, F, C], for measures that need LLRs."""
+    power: tf.Tensor | None = None
+    """For shaped receivers, the mean of |s + tau t|^2, [U, 1 or F, C]."""
 
 
 class Reception:
@@ -38,6 +42,7 @@ class Reception:
         self, qams: Qams, modulo: bool, draws: Draws, sent: Transmission, no: tf.Tensor
     ) -> None:
         self._qams, self._modulo, self._draws, self._sent = qams, modulo, draws, sent
+        self._no = no
         z = matvec(draws.channel, sent.v, transposed=True)
         self._z = z = z if sent.gain is None else z * sent.gain
         self._root_noise = root_noise = tf.sqrt(sent.gamma * tf.cast(no / 2, z.dtype))
@@ -47,6 +52,8 @@ class Reception:
     @functools.cached_property
     def errors_by_symbol(self) -> tf.Tensor:
         """The wrong bits, [U, F, C]."""
+        if self._sent.power is not None:
+            return per_user(self._with_prior(estimators.shaped_counted_errors, self._received))
         noisy = self._position + self._deviation * self._draws.noise
         return per_user(self._estimate(estimators.counted_errors, noisy))
 
@@ -58,17 +65,21 @@ class Reception:
     @property
     def expected_errors(self) -> tf.Tensor:
         """The mean of the wrong bits over the noise, [K, F, C]."""
+        if self._sent.power is not None:
+            return self._with_prior(estimators.shaped_expected_errors, self._z, self._root_noise)
         return self._estimate(estimators.expected_errors, self._position, self._deviation)
 
     @property
     def lost_bits(self) -> tf.Tensor:
-        """What the LLRs leave open, [K, F, C]. The receivers know the CSI error's variance."""
-        interference, variance = self._sent.interference, self._draws.error_variance
-        if variance is not None:
-            interference += self._sent.gamma[: len(self._qams)] * variance[:, None]
-        received = materialize(self._z + self._root_noise * self._draws.noise)
-        no_eff = materialize(2 * tf.square(self._root_noise) + per_stream(interference))
-        return self._estimate(estimators.lost_bits, received, no_eff)
+        """What the LLRs leave open, [K, F, C]."""
+        if self._sent.power is not None:
+            return self._with_prior(estimators.shaped_lost_bits, self._received)
+        return self._estimate(estimators.lost_bits, self._received, self._no_eff)
+
+    @property
+    def capacity(self) -> tf.Tensor:
+        """The sum capacity of each draw's true channel, [C]."""
+        return tf.cast(dirty_paper_capacity(self._draws.channel, self._no), self._z.dtype)
 
     def total(self, values: tf.Tensor) -> tf.Tensor:
         """Each draw's sum, [C]."""
@@ -84,6 +95,23 @@ class Reception:
         terms = {MEASURES[name].sum: MEASURES[name].per_draw(self) for name in measures}
         probe = sum(terms.values(), sum_rows(sum_rows(self._position + self._deviation)))
         return terms, materialize(tf.math.is_finite(probe)), sum_rows(self._sent.truncated)
+
+    @functools.cached_property
+    def _received(self) -> tf.Tensor:
+        return materialize(self._z + self._root_noise * self._draws.noise)
+
+    @functools.cached_property
+    def _no_eff(self) -> tf.Tensor:
+        """The receivers know the CSI error's variance."""
+        interference, variance = self._sent.interference, self._draws.error_variance
+        if variance is not None:
+            interference += self._sent.gamma[: len(self._qams)] * variance[:, None]
+        return materialize(2 * tf.square(self._root_noise) + per_stream(interference))
+
+    def _with_prior(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
+        power = per_stream(self._sent.power)
+        bound = functools.partial(estimator, *inputs, self._no_eff, self._draws.cells)
+        return materialize(_by_stream(self._qams, lambda qam: bound(Prior.of(power, qam))))
 
     def _estimate(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
         bound = functools.partial(estimator, *inputs, self._draws.cells, modulo=self._modulo)

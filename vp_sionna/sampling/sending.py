@@ -1,5 +1,7 @@
 """The steps from a drawn channel and data to what a precoder sends."""
 
+import functools
+
 import tensorflow as tf
 
 from vp_sionna.lattice.factorization import Factors
@@ -7,6 +9,7 @@ from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.kernels.elementwise import dot_rows
 from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
 from vp_sionna.lattice.rule import FactorRule
+from vp_sionna.lattice.unbiasing import unbiased
 from vp_sionna.layers import stages
 from vp_sionna.layers.overrides import precode_as_written
 from vp_sionna.layers.precoder import Precoder
@@ -18,11 +21,13 @@ def factorize(
 ) -> tuple[Factors, tf.Tensor | None]:
     """The factors, and the users' amplitudes [U, 1 or C] if they differ."""
     rows = channel[:, : channel.shape[1] // 2]
-    amplitudes = rule.amplitudes(tf.transpose(dot_rows(rows, rows)))
+    no = tf.cast(no, channel.dtype)
+    powers = dot_rows(rows, rows), rule.beam_powers(channel, no)
+    amplitudes = rule.amplitudes(*(x if x is None else tf.transpose(x) for x in powers))
     if amplitudes is not None:
         amplitudes = tf.transpose(tf.reshape(amplitudes, [-1, rows.shape[1]]))
-    factors = rule.factorize(channel, tf.cast(no, channel.dtype), amplitudes)
-    if factors.reduction is not None:  # Only t needs the transform, so XLA can leave it out.
+    factors = rule.factorize(channel, no, amplitudes)
+    if factors.reduction is not None and not rule.needs_t:  # XLA then leaves the transform out.
         factors = factors._replace(reduction=factors.reduction._replace(transform=None))
     return factors, amplitudes
 
@@ -40,10 +45,16 @@ def send_factored(
     gamma = stages.per_block(precoder, encoded.power, 0)[None]
     truncated = forms.spread(tf.cast(encoded.search.truncated, cells.dtype), encoded.power)
     interference = stages.per_block(precoder, encoded.interference, 1) if with_llrs else None
+    amplitudes, power = None if amplitudes is None else amplitudes[:, None], None
+    if precoder.receiver == "shaped":
+        block_mean = functools.partial(stages.per_block, precoder, axis=1)
+        beta, interference, power = map(forms.materialize, unbiased(encoded.arrival(), block_mean))
+        amplitudes = beta if amplitudes is None else amplitudes * beta
+        power = power[:, :1] if stages.has_prior(precoder) else None
     if amplitudes is None:
         return Transmission(encoded.v, None, gamma, truncated, interference)
-    gain = per_stream(1 / amplitudes)[:, None]
-    return Transmission(encoded.v, gain, gamma * tf.square(gain), truncated, interference)
+    gain = per_stream(1 / amplitudes)
+    return Transmission(encoded.v, gain, gamma * tf.square(gain), truncated, interference, power)
 
 
 def send_as_written(
@@ -68,6 +79,7 @@ def send_as_written(
         interference = tf.maximum(by_user(stated) - precoder.csi_error_variance * gamma, 0)
     gamma = per_stream(gamma)
     truncated = tf.cast(tf.transpose(sent.truncated), cells.dtype)
+    power = by_user(sent.power) if stages.has_prior(precoder) else None
     return Transmission(
-        real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated, interference
+        real_vector(tf.transpose(sent.x)), tf.sqrt(gamma), gamma, truncated, interference, power
     )

@@ -46,7 +46,7 @@ def can_have_floor(precoder: Precoder) -> bool:
     if precoder.has_floor is not None:
         return precoder.has_floor
     is_exact = isinstance(precoder, SpherePrecoder) and precoder.num_candidates is None
-    is_reduced = precoder.modulo and precoder.reduction != "none"
+    is_reduced = precoder._perturbs and precoder.reduction != "none"
     return not (is_built_in(precoder) and (is_exact or is_reduced))
 
 

@@ -12,6 +12,7 @@ MAX_ANTENNAS = 256
 MAX_CANDIDATES = 255
 MAX_BRANCHES = 2**16
 MAX_BLOCK_LENGTH = 2**14
+MIN_SHAPED_BLOCK = 8
 MAX_WORKING_VALUES = 2**30
 MAX_SWEPT_VALUES = 256
 
@@ -97,9 +98,17 @@ def user_count(name: str, values: Any, num_users: int) -> None:
         )
 
 
-def gain(name: str, value: Any) -> float:
-    """Return `value` if it is an amplitude that a user can be served with."""
-    return number(name, value, 1e-10, 1e10)
+def user_gains(name: str, values: Any) -> tuple[float, ...]:
+    """Return `values` if they are each user's amplitude, or 0 for one who is not scheduled."""
+    gains = per_user(name, values, lambda each, x: number(each, x, 1e-10 * (x != 0), 1e10))
+    if not any(gains):
+        raise ValueError(f"{name} {list(gains)} schedule nobody; give a user a gain above 0")
+    return gains
+
+
+def has_zero(values: Any) -> bool:
+    """Whether `values` are a list of numbers with a 0 among them."""
+    return isinstance(values, list | tuple) and 0 in values
 
 
 def constellations(value: Any) -> int | tuple[int, ...]:
@@ -158,6 +167,15 @@ def block_length(value: Any, normalization: str = "vector") -> int:
             "set the block length to the number of vectors that share a gamma"
         )
     return length
+
+
+def shaped_block(name: str, length: int | None) -> None:
+    """Refuse a block whose gain and power would say more of its data than of its link."""
+    if length is not None and length < MIN_SHAPED_BLOCK:
+        raise ValueError(
+            f"{name} is {length}, which is too short to measure a shaped link over; use a block "
+            f"of at least {MIN_SHAPED_BLOCK} vectors, and better 64 or more"
+        )
 
 
 def full_expansion(num_candidates: int, num_full_levels: int, num_users: int | None = None) -> None:

@@ -1,6 +1,7 @@
 """What a sweep measures. Sums, columns, flags, tables, plots and reports follow from `MEASURES`."""
 
 import collections
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -26,6 +27,8 @@ class Measure(NamedTuple):
     is_optional: bool = True
     """Whether it must be asked for. The column with_NAME then says so."""
     needs_llrs: bool = False
+    most: float = 1.0
+    """The largest that the quotient can be."""
 
 
 MEASURES = {
@@ -65,6 +68,16 @@ MEASURES = {
         ),
         is_counted=False,
         needs_llrs=True,
+    ),
+    "capacity": Measure(
+        "capacity",
+        "Capacity (bits per user and channel use)",
+        "capacity_bits",
+        lambda got: got.capacity,
+        lambda tally: tally.blocks,
+        value=lambda per_user, _: per_user,
+        is_counted=False,
+        most=math.inf,
     ),
     "ser": Measure(
         "SER",

@@ -61,7 +61,7 @@ class Spec:
     def check_link(self, num_users: int, block_length: int) -> None:
         """Raise if the precoder cannot serve this link."""
         values = self.values({})
-        checks.block_length(block_length, values["normalization"])
+        options.check_swept_link(values, block_length)
         for key, value in values.items():
             checks.user_count(key, value, num_users)
         if self.name == "fse":

@@ -39,9 +39,12 @@ OPTIONS = {
     "csi_error_variance": Option(functools.partial(checks.number, low=0), 0.0),
     "ordering": Option(_one_of("natural", "sorted"), "natural"),
     "normalization": Option(_one_of("vector", "block"), "vector"),
-    "power_allocation": Option(_one_of("equal_snr", "equal_power"), "equal_snr", is_new=True),
-    "user_gains": Option(functools.partial(checks.per_user, check=checks.gain), None, is_new=True),
+    "power_allocation": Option(
+        _one_of("equal_snr", "equal_power", "balanced"), "equal_snr", is_new=True
+    ),
+    "user_gains": Option(checks.user_gains, None, is_new=True),
     "reduction": Option(_one_of("none", "lll"), "none", is_new=True),
+    "receiver": Option(_one_of("classic", "shaped"), "classic", is_new=True),
     "precision": Option(_one_of("single", "double", None), None),
 }
 SYMBOLS = {name: option.symbol for name, option in OPTIONS.items() if option.symbol}
@@ -71,6 +74,28 @@ def check(name: str, value: Any, precoder: str | None = None) -> Any:
     return OPTIONS[name].check(f"{name} ({SYMBOLS[name]})" if name in SYMBOLS else name, value)
 
 
+def check_receiver(receiver: str, normalization: str) -> None:
+    """Raise if the shaped receiver has no block to take its gain over."""
+    if receiver == "shaped" and normalization != "block":
+        raise ValueError(
+            f'receiver="shaped" takes each user\'s gain over a block, got normalization='
+            f'{normalization!r}; add normalization="block" (after the colon, normalization=block)'
+        )
+
+
+def check_swept_link(values: Mapping[str, Any], block_length: int) -> None:
+    """Raise if a sweep or a model cannot run a precoder with these options."""
+    check_receiver(values["receiver"], values["normalization"])
+    checks.block_length(block_length, values["normalization"])
+    if values["receiver"] == "shaped":
+        checks.shaped_block("block_length", block_length)
+    if checks.has_zero(values["user_gains"]):
+        raise ValueError(
+            f"user_gains {list(values['user_gains'])} leave a user unscheduled, whose bits would "
+            "count as errors; give the link fewer users instead"
+        )
+
+
 def idle_in_layer(precoder: str, given: Mapping[str, Any]) -> dict[str, str]:
     """The options that cannot change what the layer returns, each with the reason."""
     own = {**defaults(precoder), **given}
@@ -98,7 +123,9 @@ def idle_in_sweep(precoder: str, given: Mapping[str, Any], num_users: int) -> di
     own, idle = {**defaults(precoder), **given}, {}
     if precoder == "zf" or own["regularization"] == 0:
         idle["csi_error_variance"] = "it enters only through the regularization, which is 0"
-    if precoder in ("zf", "mmse"):
+    if precoder == "zf" or (precoder == "mmse" and own["regularization"] == 0):
+        idle["receiver"] = "zero forcing has neither a bias nor a t"
+    if precoder in ("zf", "mmse") and own["receiver"] == "classic":
         idle["normalization"] = "a linear precoder already has one gamma per channel"
     if len(set(own["user_gains"] or ())) == 1:
         idle["user_gains"] = "only their ratios count"

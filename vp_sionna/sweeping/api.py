@@ -55,7 +55,7 @@ def sweep(
             probability; "count" (always for models) counts errors.
         sampling: "plain", or "importance" to draw rare bad channels on purpose and weigh them.
         rate: also measure the rate that bit-wise decoding of the LLRs achieves.
-        measure: further measures by name: "rate", and "ser" for the counted symbol error rate.
+        measure: further measures by name: "rate", "capacity", and "ser" for the symbol error rate.
         rel_error: a point stops when half its interval is at most this share of its BER. With 0
             it runs to `max_vectors`.
         max_vectors: each point's budget.

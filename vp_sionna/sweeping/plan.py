@@ -6,7 +6,7 @@ from typing import Any
 
 from vp_sionna.channels.fading import channel_name
 from vp_sionna.lattice.complexity import draw_values
-from vp_sionna.layers.overrides import check_precoder, is_built_in
+from vp_sionna.layers.overrides import check_on_link, is_built_in
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
@@ -246,6 +246,5 @@ def _with_constellation(link: Link, precoders: list[Precoder]) -> Link:
             "the sweep a list for num_bits_per_symbol, and the precoders by name"
         )
     for precoder in precoders:
-        check_precoder(precoder).check_users(link.num_users)
-        checks.block_length(link.block_length, precoder.normalization)
+        check_on_link(precoder, link)
     return dataclasses.replace(link, num_bits_per_symbol=constellations[0])

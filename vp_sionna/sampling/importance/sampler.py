@@ -148,7 +148,9 @@ def _tilted_draws(
         return white._replace(channel=tilted), tilted, bounds
     variance = 10 ** (-zeta_db / 10)
     channel = (tilted + variance**0.5 * (white.estimate - white.channel)) / (1 + variance) ** 0.5
-    return white._replace(channel=channel, estimate=(1 + variance) ** 0.5 * tilted), tilted, bounds
+    known = None if white.error_variance is None else variance * white.error_variance
+    draws = white._replace(channel=channel, estimate=(1 + variance) ** 0.5 * tilted)
+    return draws._replace(error_variance=known), tilted, bounds
 
 
 def _expected_errors(*inputs: Any) -> tuple[tf.Tensor, ...]:

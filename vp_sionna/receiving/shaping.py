@@ -1,0 +1,86 @@
+"""The shaped receiver on one real axis: it sums over t, with a prior that favours short s + tau t.
+
+P(t | s) is proportional to exp(-(s + tau t)^2 / spread). Its product with the Gaussian likelihood
+is a Gaussian in s + tau t again, so the sum is the modulo receiver's, on a shrunken z.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from scipy import special
+
+from vp_sionna.lattice.real_form import wrap
+from vp_sionna.receiving.demapping import hard_bits, llrs_of, log_wrapped_gaussian, nonzero
+from vp_sionna.receiving.tables import Table
+from vp_sionna.spec.qam import Qam
+
+# Of the power over 1. With no chance of t at all, one perturbed symbol would get any wrong LLR.
+_LEAST_EXCESS = 1e-10
+
+
+class Prior(NamedTuple):
+    """The law of t for each symbol of a block."""
+
+    qam: Qam
+    spread: tf.Tensor
+    log_norms: tf.Tensor
+    """Of each amplitude's weights, up to a common term, on a last axis."""
+
+    @classmethod
+    def of(cls, power: tf.Tensor, qam: Qam) -> "Prior":
+        """The one under which |s + tau t|^2 has the mean `power`."""
+        excess = tf.maximum(power - 1, _LEAST_EXCESS) + 0 * power
+        spread = (1 + excess) * tf.exp(_log_spread_over_power(qam)(tf.math.log(excess)))
+        turns = tf.constant(qam.amplitudes, power.dtype) / qam.tau
+        return cls(qam, spread, log_wrapped_gaussian(turns, spread[..., None] / qam.tau**2))
+
+    def shrinkage(self, no: tf.Tensor) -> tf.Tensor:
+        return self.spread / (self.spread + no)
+
+    def llrs(self, z: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """log P(1) / P(0) for Gaussian noise of variance no / 2, on a new last axis."""
+        return llrs_of(log_wrapped_gaussian(*self._shrunken(z, no)) - self.log_norms, self.qam)
+
+    def likeliest(self, z: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """The index of the amplitude s in the likeliest s + tau t; NaN where that has no order."""
+        distances, no = self._shrunken(z, no)
+        costs = tf.square(distances) + no * self.log_norms
+        return tf.cast(tf.argmin(costs, -1), z.dtype) + 0 * costs[..., 0]
+
+    def bits(self, z: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+        """Those of `likeliest`, on a new last axis."""
+        qam = self.qam
+        return hard_bits((self.likeliest(z, no) + 0.5) * qam.spacing - qam.tau / 2, qam, False)
+
+    def boundaries(self, no: tf.Tensor, turns: tf.Tensor) -> tf.Tensor:
+        """The z at which `likeliest` steps up to each amplitude at t = `turns`, on a last axis."""
+        qam = self.qam
+        middles = qam.tau * turns[..., None] + (np.array(qam.amplitudes) - qam.spacing / 2)
+        steps = (self.log_norms - tf.roll(self.log_norms, 1, -1)) / (2 * qam.spacing)
+        return middles + no[..., None] * (middles / self.spread[..., None] + steps)
+
+    def _shrunken(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The distance to each amplitude's nearest copy, and the noise, in units of tau."""
+        shrinkage, tau = self.shrinkage(no), self.qam.tau
+        distances = (shrinkage * z)[..., None] - tf.constant(self.qam.amplitudes, z.dtype)
+        return wrap(distances, tau) / tau, (shrinkage * nonzero(no))[..., None] / tau**2
+
+
+def measured_power(heard: tf.Tensor, no_eff: tf.Tensor, is_blank: tf.Tensor, qam: Qam) -> tf.Tensor:
+    """The mean of |s + tau t|^2 over the last axis, from |z|^2; at least that of one t."""
+    counts = tf.cast(~is_blank, heard.dtype)
+    count = tf.maximum(tf.reduce_sum(counts, -1, keepdims=True), 1)
+    power = tf.reduce_sum(counts * (heard - no_eff), -1, keepdims=True) / count
+    return tf.maximum(power, 1 + qam.tau * qam.spacing / count) + 0 * power
+
+
+@functools.cache
+def _log_spread_over_power(qam: Qam) -> Table:
+    """Over the log of the excess power. From a spread of a few tau^2 on, the two are equal."""
+    spreads = np.geomspace(qam.tau * qam.spacing / 30, 4 * qam.tau**2, 2000)[:, None, None]
+    s = np.array(qam.amplitudes)[:, None]
+    excess = np.square(s + qam.tau * np.arange(-12, 13)) - np.square(s)
+    mean = 2 * np.sum(special.softmax(-excess / spreads, -1) * excess, -1).mean(-1)
+    return Table.through(np.log(mean), np.log(spreads.ravel() / (1 + mean)))
