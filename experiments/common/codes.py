@@ -27,7 +27,7 @@ class Codes:
 
     def goodput(self, mcs: np.ndarray, sinr_db: np.ndarray) -> np.ndarray:
         """What Sionna SYS expects."""
-        return self._goodput[mcs, np.searchsorted(self.SINRS_DB[:-1], sinr_db)]
+        return self._goodput[mcs, np.searchsorted(self.SINRS_DB[:-1] + 0.05, sinr_db)]
 
     def options(self, sinr_db: np.ndarray) -> np.ndarray:
         """That of every MCS, from each one's SINR; both are [MCS, drops, users]."""

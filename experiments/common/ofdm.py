@@ -80,7 +80,10 @@ class Scheme:
 
     def __init__(self, rng: np.random.Generator, xla: bool) -> None:
         self.rng, self._compiled = rng, functools.partial(tf.function, jit_compile=xla)
-        self._by_pilots = {bits: self._compiled(self.pilot_receiver(bits)) for bits in QAMS}
+        self._mappers, self._receivers, self._demappers = (
+            {bits: self._compiled(layer(bits).call) for bits in QAMS}
+            for layer in (vp.QAMMapper, self.receiver, self.demapper)
+        )
 
     def slot(self, cell: Cell, qam: np.ndarray, ideal: bool) -> dict[int, Slot]:
         """One grid of random bits. An ideal receiver is told its gain and its error power."""
@@ -94,24 +97,24 @@ class Scheme:
             x *= 1j ** self.rng.integers(4, size=x.shape)  # Its pilots are not ours.
             other = cell.as_known._replace(h=theirs, known=theirs)
             y += heard(crossing, self.send(x, np.full_like(qam, 4), other)[0])
-        y, no = y[:, :, None], np.float32(cell.no)
-        return {
-            m: Slot(
-                own,
-                np.asarray(
-                    self.ideal(m, y, cell, told) if ideal else self._by_pilots[m](y, no)[:, 0]
-                ),
-            )
-            for m, own in bits.items()
-        }
+        slots = {}
+        for m, own in bits.items():
+            if ideal:
+                inputs = self.ideal_inputs(y, cell, told)
+            else:
+                inputs = (x[:, 0] for x in self._receivers[m](y[:, :, None], np.float32(cell.no)))
+            slots[m] = Slot(own, self._demappers[m](*inputs).numpy())
+        return slots
 
     def _draw(self, qam: np.ndarray) -> tuple[dict[int, np.ndarray], np.ndarray]:
         """Bits for each QAM in use, and the grid [drops, users, symbols, subcarriers]."""
         bits, x = {}, np.zeros((*qam.shape, *IS_DATA.shape), np.complex64)
         x[:, :, ~IS_DATA] = PILOTS
         for m in (m for m in QAMS if m in qam):
-            bits[m] = self.rng.integers(2, size=(*qam.shape, NUM_DATA * m)).astype(np.float32)
-            symbols = vp.QAMMapper(m)(bits[m]).numpy()
+            bits[m] = self.rng.integers(2, size=(*qam.shape, NUM_DATA * m), dtype=np.uint8).astype(
+                np.float32
+            )
+            symbols = self._mappers[m](bits[m]).numpy()
             x[:, :, IS_DATA] = np.where(qam[..., None] == m, symbols, x[:, :, IS_DATA])
         return bits, x
 
@@ -136,14 +139,13 @@ class RZF(Scheme):
         beams = self.beams(qam, cell)
         return heard(beams, x), beams
 
-    def pilot_receiver(self, bits: int) -> object:
+    def receiver(self, bits: int) -> vp.OFDMModuloReceiver:
         """Ours, which suits RZF better than Sionna's least-squares estimator does."""
         linear = vp.MMSEPrecoder(num_bits_per_symbol=bits, normalization="block", receiver="shaped")
-        receiver, demapper = (
-            vp.OFDMModuloReceiver(GRID, STREAMS, linear),
-            vp.ModuloDemapper(bits, modulo=False),
-        )
-        return lambda y, no: demapper(*receiver(y, no))
+        return vp.OFDMModuloReceiver(GRID, STREAMS, linear)
+
+    def demapper(self, bits: int) -> vp.ModuloDemapper:
+        return vp.ModuloDemapper(bits, modulo=False)
 
     def gain_and_error(self, cell: Cell, beams: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each user's, [drops, users, subcarriers]."""
@@ -155,14 +157,10 @@ class RZF(Scheme):
             error += np.sum(abs(crossing @ others) ** 2, -1)
         return np.einsum("bfuu->buf", effective), error.swapaxes(1, 2)
 
-    def ideal(self, bits: int, y: np.ndarray, cell: Cell, beams: np.ndarray) -> tf.Tensor:
-        gain, error = (x[:, :, None] for x in self.gain_and_error(cell, beams))
+    def ideal_inputs(self, y: np.ndarray, cell: Cell, beams: np.ndarray) -> tuple:
+        gain, error = (x[:, :, np.nonzero(IS_DATA)[1]] for x in self.gain_and_error(cell, beams))
         gain = np.where(gain == 0, 1, gain)
-        z, no_eff = (
-            np.broadcast_to(x, y[:, :, 0].shape)[:, :, IS_DATA]
-            for x in (y[:, :, 0] / gain, error / abs(gain) ** 2)
-        )
-        return vp.ModuloDemapper(bits, modulo=False)(z.astype(np.complex64), no_eff)
+        return y[:, :, IS_DATA] / gain, (error / abs(gain) ** 2).astype(np.float32)
 
     def rough_sinr(self, cell: Cell, qam: np.ndarray) -> np.ndarray:
         gain, error = self.gain_and_error(cell, self.beams(qam, cell))
@@ -194,15 +192,15 @@ class Shaped(Scheme):
             power[:, 0],
         )
 
-    def pilot_receiver(self, bits: int) -> object:
-        receiver = vp.OFDMModuloReceiver(GRID, STREAMS, self._precoder(num_bits_per_symbol=bits))
-        demapper = vp.ShapedDemapper(bits)
-        return lambda y, no: demapper(*receiver(y, no))
+    def receiver(self, bits: int) -> vp.OFDMModuloReceiver:
+        return vp.OFDMModuloReceiver(GRID, STREAMS, self._precoder(num_bits_per_symbol=bits))
 
-    def ideal(self, bits: int, y: np.ndarray, cell: Cell, told: tuple) -> tf.Tensor:
+    def demapper(self, bits: int) -> vp.ShapedDemapper:
+        return vp.ShapedDemapper(bits)
+
+    def ideal_inputs(self, y: np.ndarray, cell: Cell, told: tuple) -> tuple:
         gamma, interference, power = told
-        z = y[:, :, 0][:, :, IS_DATA] * gamma**0.5
-        return _shaped_demapper(bits)(z, gamma * np.float32(cell.no) + interference, power)
+        return y[:, :, IS_DATA] * gamma**0.5, gamma * np.float32(cell.no) + interference, power
 
     def rough_sinr(self, cell: Cell, qam: np.ndarray) -> np.ndarray:
         gamma, interference, _ = self.send(self._draw(qam)[1], qam, cell)[1]
@@ -212,11 +210,6 @@ class Shaped(Scheme):
     @functools.cache
     def _tau(bits: int) -> float:
         return vp.THPPrecoder(num_bits_per_symbol=bits).tau
-
-
-@functools.cache
-def _shaped_demapper(bits: int) -> object:
-    return tf.function(vp.ShapedDemapper(bits).call, jit_compile=True)
 
 
 def capacity(cell: Cell) -> np.ndarray:

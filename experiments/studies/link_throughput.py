@@ -16,7 +16,7 @@ from experiments.common.study import Study, main
 
 SNRS_DB, TABULATED_DB = (0, 5, 10, 15, 20, 25), (0, 10, 20)
 SPEED, AGE, NEIGHBOUR_DB = 1.0, 4e-3, -12
-MARGINS_DB = np.arange(-1, 6, 0.25)
+MARGINS_DB = np.arange(-1, 6, 0.1)
 SUBSETS = np.array(list(itertools.product([True, False], repeat=USERS))[:-1])
 IDEAL = "RZF, ideal"
 
@@ -61,8 +61,8 @@ def plans(scheme: Scheme, cell: Cell, codes: Codes, sizes: Sequence[int]) -> tup
 def throughput(scheme: Scheme, cell: Cell, plan: Plan, codes: Codes, ideal: bool) -> np.ndarray:
     """Each user's, [drops, users].
 
-    From the users' reports on one earlier slot, the transmitter takes a single margin for all
-    drops, as an outer loop would.
+    From the users' reports and acknowledgements on one earlier slot, the transmitter takes a
+    single margin for all drops, as an outer loop would.
     """
     served, expected = plan
 
@@ -70,8 +70,13 @@ def throughput(scheme: Scheme, cell: Cell, plan: Plan, codes: Codes, ideal: bool
         mcs = codes.options(expected - margin_db).argmax(0)
         return mcs, codes.bits[mcs] * served, np.take_along_axis(expected, mcs[None], 0)[0]
 
-    _, qam, hoped = choice(0)
-    surprise = reported_db(scheme.slot(cell, qam, ideal), qam) - hoped
+    mcs, qam, hoped = choice(0)
+    earlier = scheme.slot(cell, qam, ideal)
+    reported, acknowledged = reported_db(earlier, qam), codes.decoded(mcs, served, earlier).sum()
+    bias = min(
+        MARGINS_DB, key=lambda x: abs(codes.goodput(mcs, reported - x)[served].sum() - acknowledged)
+    )
+    surprise = reported - bias - hoped
     mcs, qam, _ = max(
         map(choice, MARGINS_DB), key=lambda x: codes.goodput(x[0], x[2] + surprise)[served].sum()
     )

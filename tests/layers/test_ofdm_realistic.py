@@ -105,7 +105,7 @@ def test_the_channel_may_come_as_an_estimator_returns_it():
     full = np.repeat(h, 14, 5)
     expected = precoder(x, full, 0.01)[0]
     for known in h, ofdm.RemoveNulledSubcarriers(GRID)(full), h[..., GRID.effective_subcarrier_ind]:
-        np.testing.assert_array_equal(precoder(x, known, 0.01)[0], expected)
+        np.testing.assert_allclose(precoder(x, known, 0.01)[0], expected, atol=1e-5)
     with pytest.raises(ValueError, match="1 or 14 symbols and 24 or 32 carriers"):
         precoder(x, h[..., :30], 0.01)
     with pytest.raises(ValueError, match=r"no must be.*got shape \[1, 3\]"):

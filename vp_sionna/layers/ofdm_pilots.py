@@ -3,7 +3,6 @@
 Tensors are [batch, num_tx, pilot elements, ...], and end in streams, antennas or both.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ import tensorflow as tf
 from vp_sionna.lattice.real_form import scale, squared, through
 from vp_sionna.layers import stages
 from vp_sionna.layers.linear import MMSEPrecoder
+from vp_sionna.layers.ofdm_channels import ElementChannels
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.thp import THPPrecoder
 from vp_sionna.spec.qam import user_qams
@@ -21,13 +21,11 @@ _MAX_BOOST = 10.0
 # A stream whose period is this much longer is never perturbed.
 _LOCK = 2.0**10
 
-_over_pilots = functools.partial(tf.reduce_sum, axis=2, keepdims=True)
-
 
 class PilotLink(NamedTuple):
     """What the pilots are precoded for."""
 
-    h: tf.Tensor
+    channels: ElementChannels
     noise: tf.Tensor
     amplitudes: tf.Tensor
     """Those that the data are sent with."""
@@ -48,32 +46,47 @@ class PilotPrecoder:
         for helper in self._filter, self._search:
             helper.regularization = precoder.regularization
             helper.csi_error_variance = precoder.csi_error_variance
-        if link.gain is None:
-            return self._linear(precoder, scale(pilots, link.amplitudes), link)
-        if precoder._perturbs and not self._has_single_antennas:
-            # A terminal could not tell perturbation from the crosstalk that it needs to measure.
-            return self._linear(precoder, scale(pilots, link.amplitudes * link.gain), link)
-        offsets = self._offsets(precoder, pilots, link) if precoder._perturbs else 0 * pilots
-        return self._shaped(pilots, offsets, link)
+        h, beams = link.channels.per_element(link.channels.h), self._beams(link)
 
-    def _linear(self, precoder: Precoder, pilots: tf.Tensor, link: PilotLink) -> tf.Tensor:
-        served = tf.sign(link.amplitudes) if link.may_leave_out else None
-        v = self._filtered(pilots, link.h, link.noise, served, link)
+        def matched(s: tf.Tensor) -> tf.Tensor:
+            """How much of each pilot its stream hears when s is sent."""
+            return tf.math.real(tf.math.conj(pilots) * through(h, through(beams, s)))
+
+        gains = link.amplitudes if link.gain is None else link.amplitudes * link.gain
+        s, wanted = scale(pilots, gains), squared(pilots) * gains
+        if link.gain is not None and (self._has_single_antennas or not precoder._perturbs):
+            # A terminal with more could not tell offsets from the crosstalk that it must measure.
+            offsets = self._offsets(precoder, pilots, h, link) if precoder._perturbs else 0 * s
+            return through(
+                beams, scale(s, _mean_ratio(wanted - matched(offsets), matched(s))) + offsets
+            )
         if not precoder._perturbs:
-            return v
+            return through(beams, s)
         # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
         # directions of h. Undo that, or the receivers would misjudge tau: on each element for
         # receivers that track their gain, and else on average.
-        sent, heard = squared(pilots), _matched(pilots, through(link.h, v))
-        boost = tf.math.divide_no_nan(_over_pilots(sent), _over_pilots(heard))
+        heard = matched(s)
+        boost = _mean_ratio(wanted * gains, heard * gains)
         if stages.has_user_axis(precoder):
-            boost = tf.minimum(
-                tf.abs(tf.math.divide_no_nan(sent, heard)), tf.maximum(boost, _MAX_BOOST)
-            )
-        return self._filtered(scale(pilots, boost), link.h, link.noise, served, link)
+            each = tf.abs(tf.math.divide_no_nan(wanted, heard))
+            boost = tf.minimum(each, tf.maximum(boost, _MAX_BOOST))
+        return through(beams, scale(s, boost))
 
-    def _offsets(self, precoder: Precoder, pilots: tf.Tensor, link: PilotLink) -> tf.Tensor:
-        """tau t for the streams that are silent on an element.
+    def _beams(self, link: PilotLink) -> tf.Tensor:
+        """The linear precoder's matrix on each element."""
+        h, served = link.channels.h[:, :, :, None], None
+        if link.may_leave_out:
+            served = tf.sign(link.channels.per_channel(link.amplitudes))[:, :, :, None]
+        units = tf.eye(h.shape[-2], dtype=h.dtype)[None, None, None]
+        raw = stages.precode_unnormalized(
+            self._filter, units, h, link.noise[:, :, None], served, may_leave_out=link.may_leave_out
+        )
+        return link.channels.per_element(tf.linalg.matrix_transpose(raw.sent.x))
+
+    def _offsets(
+        self, precoder: Precoder, pilots: tf.Tensor, h: tf.Tensor, link: PilotLink
+    ) -> tf.Tensor:
+        """a tau t for the streams that are silent on an element.
 
         To leave them an exact 0 costs as much as linear precoding, and a multiple of tau will do.
         """
@@ -83,34 +96,14 @@ class PilotPrecoder:
         found = stages.precode_unnormalized(
             self._search,
             scale(pilots, 1 / locks),
-            link.h,
+            h,
             link.noise,
             link.amplitudes * locks,
             may_leave_out=link.may_leave_out,
         ).sent
         taus = np.array([qam.tau for qam in user_qams(bits, pilots.shape[-1])])
-        return scale(tf.where(is_silent, found.perturbation, 0), taus)
-
-    def _shaped(self, pilots: tf.Tensor, offsets: tf.Tensor, link: PilotLink) -> tf.Tensor:
-        """Scales each stream's pilots so that, on average, they arrive as its data do."""
-        inputs = link.h[:, :, :, None], link.noise[:, :, :, None], link.amplitudes[:, :, :, None]
-        units = tf.eye(pilots.shape[-1], dtype=pilots.dtype)[None, None, None]
-        beams = tf.linalg.matrix_transpose(self._filtered(units, *inputs, link))
-        own, rest = (
-            _over_pilots(_matched(pilots, through(link.h, through(beams, x))))
-            for x in (pilots, offsets)
-        )
-        wanted = _over_pilots(squared(pilots) * link.amplitudes * link.gain)
-        return through(beams, scale(pilots, tf.math.divide_no_nan(wanted - rest, own)) + offsets)
-
-    def _filtered(
-        self, s: tf.Tensor, h: tf.Tensor, noise: tf.Tensor, amplitudes: tf.Tensor, link: PilotLink
-    ) -> tf.Tensor:
-        inputs = s, h, noise, amplitudes
-        return stages.precode_unnormalized(
-            self._filter, *inputs, may_leave_out=link.may_leave_out
-        ).sent.x
+        return scale(tf.where(is_silent, found.perturbation, 0), link.amplitudes * taus)
 
 
-def _matched(pilots: tf.Tensor, heard: tf.Tensor) -> tf.Tensor:
-    return tf.math.real(tf.math.conj(pilots) * heard)
+def _mean_ratio(wanted: tf.Tensor, heard: tf.Tensor) -> tf.Tensor:
+    return tf.math.divide_no_nan(*(tf.reduce_sum(x, 2, keepdims=True) for x in (wanted, heard)))

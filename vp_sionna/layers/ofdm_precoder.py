@@ -1,5 +1,6 @@
 """A precoder on an OFDM resource grid."""
 
+import functools
 from typing import Any, NamedTuple
 
 import keras
@@ -16,6 +17,7 @@ from vp_sionna.layers.inputs import (
     leading_of_per_user,
     may_leave_out,
 )
+from vp_sionna.layers.ofdm_channels import ElementChannels
 from vp_sionna.layers.ofdm_grid import GridLayer
 from vp_sionna.layers.ofdm_pilots import PilotLink, PilotPrecoder
 from vp_sionna.layers.overrides import overridden_entries
@@ -49,8 +51,8 @@ class OFDMPrecoder(GridLayer):
         x_precoded  [batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]
         gamma       [batch, num_tx, num_ofdm_symbols, fft_size], or for unequal users as x
 
-    h may have a single time step, and may lack the guard and DC carriers. A call also takes
-    `user_gains` [..., num_streams_per_tx] and `return_interference`, as `Precoder` does.
+    h may have a single time step, which is factorised once, and may lack the guard and DC carriers.
+    A call also takes `user_gains` [..., num_streams_per_tx] and `return_interference`.
 
     Each receive antenna is a stream. A stream's own pilots are never perturbed, and guard and DC
     carriers stay empty. A transmitter sends power 1 per used element: on each one, or on average
@@ -92,34 +94,40 @@ class OFDMPrecoder(GridLayer):
         # From here on: [batch, num_tx, data then pilot elements, streams or antennas].
         elements = [*layout.data_elements, *layout.pilot_elements]
         s = tf.transpose(layout.take(tf.cast(x, complex_type), elements), [0, 1, 3, 2])
-        h = tf.transpose(
-            layout.take(layout.served(tf.cast(h, complex_type)), elements), [0, 1, 4, 2, 3]
+        channels = functools.partial(
+            ElementChannels.of, layout, layout.served(tf.cast(h, complex_type))
         )
         constellation.warn_of_foreign_symbols(s[:, :, :num_data], precoder.num_bits_per_symbol)
         leaves_out = may_leave_out(precoder, user_gains)
         if user_gains is not None:
             user_gains = gain_input("user_gains", user_gains, real_type)[..., None, :]
-        amplitudes = stages.user_amplitudes(precoder, h, noise, user_gains, leaves_out)
+        used = channels(elements)
+        amplitudes = stages.user_amplitudes(
+            precoder, used.h, noise, user_gains, leaves_out, used.per_element
+        )
         each = tf.ones_like(s, real_type) * (1.0 if amplitudes is None else amplitudes)
 
-        data = stages.precode_unnormalized(
+        data = channels(layout.data_elements).precode(
             precoder,
             s[:, :, :num_data],
-            h[:, :, :num_data],
             noise,
             None if amplitudes is None else each[:, :, :num_data],
-            may_leave_out=leaves_out,
+            leaves_out,
         )
         precoder.note_truncated(data.sent.truncated)
         v, power, got = data.sent.x, data.sent.gamma, stages.delivered(precoder, data)
         beta = None if got.gain is None else got.gain[:, :, :1]
         if layout.pilot_elements:
-            link = PilotLink(h[:, :, num_data:], noise, each[:, :, num_data:], beta, leaves_out)
+            link = PilotLink(
+                channels(layout.pilot_elements), noise, each[:, :, num_data:], beta, leaves_out
+            )
             pilots = self._precode_pilots(precoder, s[:, :, num_data:], link)
             v = tf.concat([v, pilots], 2)
             power = tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2)
         # Regularisation would hide a stream that has no channel at all.
-        has_channel = tf.reduce_any(tf.not_equal(h, 0), [2, 4])[:, :, None] | (each[:, :, :1] == 0)
+        has_channel = tf.reduce_any(tf.not_equal(used.h, 0), [2, 4])[:, :, None] | (
+            each[:, :, :1] == 0
+        )
         power = stages.per_block(precoder, power, 2)[..., None]
         power = tf.where(tf.reduce_all(has_channel, 3, True), power, np.nan)
         interference, truncated = (

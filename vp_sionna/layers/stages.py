@@ -86,9 +86,17 @@ def periods(precoder: "Precoder") -> tuple[float, ...] | None:
 
 
 def user_amplitudes(
-    precoder: "Precoder", h: tf.Tensor, noise: tf.Tensor, user_gains: Any, may_leave_out: bool
+    precoder: "Precoder",
+    h: tf.Tensor,
+    noise: tf.Tensor,
+    user_gains: Any,
+    may_leave_out: bool,
+    per_vector: Callable = lambda x: x,
 ) -> tf.Tensor | None:
-    """Each user's amplitude [..., U] on the channel h [..., U, M]; None for all ones."""
+    """Each user's amplitude [..., U] on the channel h [..., U, M]; None for all ones.
+
+    `per_vector` repeats the values of channels that several vectors of a block share.
+    """
     rule, powers, beams = factor_rule(precoder), tf.reduce_sum(squared(h), -1), None
     if rule.power_allocation == "balanced":
         gains = rule._replace(power_allocation="equal_snr").amplitudes(powers, None, user_gains)
@@ -97,7 +105,8 @@ def user_amplitudes(
         costs = rule.beam_powers(*_per_channel(batching, h, noise), served)
         beams = batching.restore_rows(tf.expand_dims(costs, 1))
     powers, beams = (
-        x if x is None or x.shape.rank < 2 else per_block(precoder, x, -2) for x in (powers, beams)
+        x if x is None or x.shape.rank < 2 else per_block(precoder, per_vector(x), -2)
+        for x in (powers, beams)
     )
     return rule.amplitudes(powers, beams, user_gains)
 
@@ -184,7 +193,8 @@ def _traced_when_eager(stage: Callable) -> Callable:
             else (*(1 if n == 1 else None for n in x.shape[:-last]), *x.shape[-last:])
             for x, last in zip(tensors, (1, 2, 1, 1))
         )
-        is_large = tensors[0].shape.num_elements() >= _LARGE_CALL_SYMBOLS
+        s, h = (x.shape for x in tensors[:2])
+        is_large = max(s.num_elements(), h[:-1].num_elements()) >= _LARGE_CALL_SYMBOLS
         key = stage, identity, tensors[0].device, *constants.items()
         untraced = 0 if is_large else _CALLS_BEFORE_TRACING
         return shared_graphs.run(

@@ -69,11 +69,15 @@ class Prior(NamedTuple):
 
 
 def measured_power(heard: tf.Tensor, no_eff: tf.Tensor, is_blank: tf.Tensor, qam: Qam) -> tf.Tensor:
-    """The mean of |s + tau t|^2 over the last axis, from |z|^2; at least that of one t."""
+    """The mean of |s + tau t|^2 over the last axis, from |z|^2.
+
+    It allows for one t, and for as many as the sample mean of |s|^2 could hide.
+    """
     counts = tf.cast(~is_blank, heard.dtype)
     count = tf.maximum(tf.reduce_sum(counts, -1, keepdims=True), 1)
     power = tf.reduce_sum(counts * (heard - no_eff), -1, keepdims=True) / count
-    return tf.maximum(power, 1 + qam.tau * qam.spacing / count) + 0 * power
+    hidden = 2 * tf.sqrt(2 * np.var(np.square(qam.amplitudes)) / count)
+    return tf.maximum(power, 1 + tf.maximum(qam.tau * qam.spacing / count, hidden)) + 0 * power
 
 
 @functools.cache
