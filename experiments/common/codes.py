@@ -16,13 +16,14 @@ class Codes:
 
     SINRS_DB = np.arange(-10, 40, 0.1)
 
-    def __init__(self, indices: np.ndarray) -> None:
+    def __init__(self, indices: np.ndarray, abstraction: sys.PHYAbstraction | None = None) -> None:
         bits, rates = phy.nr.utils.decode_mcs_index(indices, table_index=2, is_pusch=False)
         self.bits = bits.numpy()
         self.k = (NUM_DATA * self.bits * rates.numpy()).astype(int)
         mcs, sinr = np.meshgrid(indices, 10 ** (self.SINRS_DB / 10), indexing="ij")
         elements = np.full(mcs.shape, NUM_DATA)
-        bler = sys.PHYAbstraction()(mcs, sinr_eff=sinr, num_allocated_re=elements, **PDSCH)[3]
+        abstraction = abstraction or sys.PHYAbstraction()
+        bler = abstraction(mcs, sinr_eff=sinr, num_allocated_re=elements, **PDSCH)[3]
         self._goodput = self.k[:, None] / NUM_DATA * (1 - bler.numpy())
 
     def goodput(self, mcs: np.ndarray, sinr_db: np.ndarray) -> np.ndarray:

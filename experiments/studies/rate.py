@@ -1,50 +1,46 @@
-"""Where perturbation beats linear precoding in a coded link, by the rate and by 5G LDPC."""
+"""The rate of MMSE and FSE on a flat 4x4 link, with the classic and the shaped receiver."""
 
 import numpy as np
 
 import vp_sionna as vp
-from experiments.common.readings import gap, needed
-from experiments.common.study import Study, main, with_interval
+from experiments.common.study import Study, main, panels
 
-BITS, BLOCK_LENGTH = 2, 16
-CODE_RATES = 1 / 4, 1 / 2, 3 / 4, 7 / 8
-CODE_LENGTH = 3200
+BLOCK = "normalization=block"
+CURVES = {
+    "MMSE": "mmse",
+    "MMSE, shaped": f"mmse:{BLOCK},receiver=shaped",
+    "FSE": f"fse:ordering=sorted,{BLOCK}",
+    "FSE, shaped": f"fse:ordering=sorted,{BLOCK},receiver=shaped",
+}
+SNRS_DB, TABULATED_DB = range(-6, 23, 2), (-6, -2, 2, 6, 10, 14, 18)
 
 
 def run(study: Study) -> None:
-    precoders = {
-        "MMSE": vp.MMSEPrecoder(),
-        "FSE-p2, sorted": vp.FSEPrecoder(ordering="sorted", normalization="block"),
-    }
-    options = {"block_length": BLOCK_LENGTH, "rel_error": 0, "max_vectors": 400_000}
-    rates = study.sweep("rate", precoders, range(-6, 19), rate=True, **options)
-    figure = rates.plot(metric="rate")
-    figure.axes[0].set(title="4x4, QPSK")
+    figure, axes = panels(2)
+    options, table = {"rel_error": 0, "max_vectors": 1_000_000}, []
+    for ax, (name, bits) in zip(axes, study.size({"QPSK": 2, "16-QAM": 4}, {"QPSK": 2}).items()):
+        options |= {"num_bits_per_symbol": bits, "measure": ["rate", "capacity"]}
+        results = study.sweep(f"rate_{bits}", CURVES, SNRS_DB, block_length=256, **options)
+        results.plot(ax=ax, metric="rate")
+        ax.set(title=f"4x4, {name}", ylim=(0, bits + 0.2))
+        table += rows(name, results, list(CURVES))
+        shaped = {label: x for label, x in CURVES.items() if "shaped" in label}
+        options |= {"measure": "rate"}
+        short = study.sweep(f"rate_{bits}_short", shaped, TABULATED_DB, block_length=8, **options)
+        table += [["", "the same, blocks of 8", *rows(name, short, list(shaped))[-1][2:]]]
     study.figure("rate", figure)
+    snrs_db = study.size(TABULATED_DB, [-6])
+    study.table("rate", ["QAM", "precoder", *(f"{x} dB" for x in snrs_db)], table)
 
-    table = []
-    for code_rate in study.size(CODE_RATES, CODE_RATES[:1]):
-        limits = [needed(rates, name, rate=BITS * code_rate)[0] for name in precoders]
-        length, rows = study.size(CODE_LENGTH, 128), []
-        for limit, (name, precoder) in zip(limits, precoders.items()):
-            model = vp.CodedDownlinkModel(
-                precoder, k=round(length * code_rate), n=length, block_length=BLOCK_LENGTH
-            )
-            snr_db = study.size(round(limit, 1) + np.arange(0.4, 2.3, 0.3), 0)
-            options = {"rel_error": 0.25, "max_vectors": 50 * length // BITS, "batch_size": 25}
-            rows += study.sweep("rate_ldpc", {name: model}, snr_db, **options).rows
-        coded = vp.Results(rows)
-        table.append(
-            [
-                f"{BITS * code_rate:.2f}",
-                *(with_interval([limit], ".1f") for limit in limits),
-                with_interval(gap(rates, *precoders, rate=BITS * code_rate)[:1], "+.1f"),
-                *(with_interval(needed(coded, name, bler=0.5)[:1], ".1f") for name in precoders),
-                with_interval(gap(coded, *precoders, bler=0.5), "+.1f"),
-            ]
-        )
-    header = ["bits per user", "MMSE by rate", "FSE", "FSE's gain", "MMSE with LDPC", "FSE"]
-    study.table("rate", [*header, "FSE's gain"], table)
+
+def rows(title: str, results: vp.Results, labels: list[str]) -> list[list[str]]:
+    """Unbiased MMSE's rate, and the others' as a share of it on the same draws."""
+    is_shown = np.isin(results.curve(labels[0])["snr_db"], TABULATED_DB)
+    rates = {label: results.curve(label)["rate"][is_shown] for label in labels}
+    reference = rates.pop("MMSE, shaped")
+    return [[title, "MMSE, shaped", *(f"{x:.2f} bits" for x in reference)]] + [
+        ["", label, *(f"{x:.1%}" for x in own / reference)] for label, own in rates.items()
+    ]
 
 
 if __name__ == "__main__":

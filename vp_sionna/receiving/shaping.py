@@ -11,6 +11,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
+from vp_sionna.lattice.kernels.elementwise import column
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.receiving.demapping import hard_bits, llrs_of, log_wrapped_gaussian, nonzero
 from vp_sionna.receiving.tables import Table
@@ -34,7 +36,8 @@ class Prior(NamedTuple):
         excess = tf.maximum(power - 1, _LEAST_EXCESS) + 0 * power
         spread = (1 + excess) * tf.exp(_log_spread_over_power(qam)(tf.math.log(excess)))
         turns = tf.constant(qam.amplitudes, power.dtype) / qam.tau
-        return cls(qam, spread, log_wrapped_gaussian(turns, spread[..., None] / qam.tau**2))
+        log_norms = log_wrapped_gaussian(turns, materialize(spread)[..., None] / qam.tau**2)
+        return cls(qam, materialize(spread), materialize(log_norms))
 
     def shrinkage(self, no: tf.Tensor) -> tf.Tensor:
         return self.spread / (self.spread + no)
@@ -54,12 +57,15 @@ class Prior(NamedTuple):
         qam = self.qam
         return hard_bits((self.likeliest(z, no) + 0.5) * qam.spacing - qam.tau / 2, qam, False)
 
-    def boundaries(self, no: tf.Tensor, turns: tf.Tensor) -> tf.Tensor:
-        """The z at which `likeliest` steps up to each amplitude at t = `turns`, on a last axis."""
-        qam = self.qam
-        middles = qam.tau * turns[..., None] + (np.array(qam.amplitudes) - qam.spacing / 2)
-        steps = (self.log_norms - tf.roll(self.log_norms, 1, -1)) / (2 * qam.spacing)
-        return middles + no[..., None] * (middles / self.spread[..., None] + steps)
+    def boundaries(self, no: tf.Tensor) -> tf.Tensor:
+        """The z at which `likeliest` steps up to each amplitude at t = 0, on a new first axis.
+
+        They repeat with the period tau / shrinkage.
+        """
+        qam, norms = self.qam, tf.unstack(self.log_norms, axis=-1)
+        middles = column(np.array(qam.amplitudes) - qam.spacing / 2, no[None])
+        steps = tf.stack([norms[n] - norms[n - 1] for n in range(qam.size)]) / (2 * qam.spacing)
+        return materialize(middles + no * (middles / self.spread + steps))
 
     def _shrunken(self, z: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The distance to each amplitude's nearest copy, and the noise, in units of tau."""

@@ -5,9 +5,11 @@ Positions and deviations are in units of the constellation's spacing (see `Qam`)
 
 import math
 
+import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.elementwise import sin_of_turns
+from vp_sionna.lattice.kernels.elementwise import column, sin_of_turns, sum_rows
+from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.receiving.demapping import bit_llrs, parity
 from vp_sionna.receiving.shaping import Prior
 from vp_sionna.spec.qam import Qam
@@ -66,19 +68,20 @@ def shaped_expected_errors(
 ) -> tf.Tensor:
     """Their mean when noise of that `deviation` joins z. Each boundary adds or takes one tail."""
     qam, shrinkage = prior.qam, prior.shrinkage(no_eff)
-    cells = tf.constant([cell + 0.5 for cell in range(qam.size)], z.dtype)
-    above, below = (counted_errors(x, sent[..., None], qam, True) for x in (cells, cells - 1))
-    turns, crossed, tails = tf.math.rint(shrinkage * z / qam.tau), 0.0, 0.0
+    cells, period = column(np.arange(qam.size) + 0.5, z[None]), qam.tau / shrinkage
+    above, below = (counted_errors(x, sent, qam, modulo=True) for x in (cells, cells - 1))
+    in_period = materialize(z - period * tf.math.rint(z / period))
+    nearest, crossed, tails = in_period - prior.boundaries(no_eff), 0.0, 0.0
     for turn in range(-_SHAPED_REACH, _SHAPED_REACH + 1):
-        distances = z[..., None] - prior.boundaries(no_eff, turns + turn)
+        distances = nearest - turn * period
         is_crossed = tf.cast(distances > 0, z.dtype)
         crossed += is_crossed
-        tails += (1 - 2 * is_crossed) * _tail(tf.abs(distances), deviation[..., None])
+        tails += (1 - 2 * is_crossed) * _tail(tf.abs(distances), deviation)
     # Summed apart, as whole numbers would swallow the tails.
-    whole, rest = (tf.reduce_sum((above - below) * x, -1) for x in (crossed, tails))
+    whole, rest = (sum_rows(materialize((above - below) * x)) for x in (crossed, tails))
     scale = shrinkage / qam.spacing
     if_wide = expected_errors(scale * z + qam.size / 2, scale * deviation, sent, qam, modulo=True)
-    return tf.where(prior.spread > _WIDE_SPREAD * qam.tau**2, if_wide, below[..., 0] + whole + rest)
+    return tf.where(prior.spread > _WIDE_SPREAD * qam.tau**2, if_wide, below[0] + whole + rest)
 
 
 def _lost(llr: tf.Tensor, sent: tf.Tensor, qam: Qam) -> tf.Tensor:

@@ -69,6 +69,13 @@ MEASURES = {
         is_counted=False,
         needs_llrs=True,
     ),
+    "ser": Measure(
+        "SER",
+        "Symbol error rate",
+        "symbol_errors",
+        lambda got: got.count(got.errors_by_symbol),
+        lambda tally: tally.vectors * (tally.blocks / tally.draws),
+    ),
     "capacity": Measure(
         "capacity",
         "Capacity (bits per user and channel use)",
@@ -78,13 +85,6 @@ MEASURES = {
         value=lambda per_user, _: per_user,
         is_counted=False,
         most=math.inf,
-    ),
-    "ser": Measure(
-        "SER",
-        "Symbol error rate",
-        "symbol_errors",
-        lambda got: got.count(got.errors_by_symbol),
-        lambda tally: tally.vectors * (tally.blocks / tally.draws),
     ),
 }
 OPTIONAL = [name for name, measure in MEASURES.items() if measure.is_optional]
