@@ -4,6 +4,7 @@ from experiments.benchmarks import (
     against_release,
     eager_calls,
     exact_search,
+    ofdm_calls,
     table_mode,
     throughput,
     time_to_precision,
@@ -14,6 +15,7 @@ if __name__ == "__main__":
     main(
         against_release.run,
         eager_calls.run,
+        ofdm_calls.run,
         throughput.run,
         exact_search.run,
         table_mode.run,

@@ -66,6 +66,18 @@ def first_runs(study: Study, folders: list[Path]) -> None:
     study.table("first_runs", header, table)
 
 
+def late_start(study: Study) -> None:
+    users, precoders, top = study.size(FIRST_RUNS[0], (1, ["zf"], 0))
+    options = {"precoders": precoders, "snr_db": list(range(0, top + 1, 2)), "num_users": users}
+    times = []
+    for mode in "xla", None:
+        sweeper = Sweeper(ROOT, VP_SIONNA_FORM="gpu")
+        times.append(sweeper.seconds(**options, mode=mode))
+        sweeper.close()
+    cells = [*(f"{x:.1f}" for x in times), f"**{times[0] / times[1]:.1f}x**"]
+    study.table("late_start", ["XLA at once, s", "the default, s", "speed-up"], [cells])
+
+
 def long_runs(study: Study, folders: list[Path]) -> None:
     sweepers = [*map(Sweeper, folders), Sweeper(ROOT, TF_NUM_INTRAOP_THREADS="1")]
     table = []
@@ -93,6 +105,7 @@ def run(study: Study) -> None:
         folders = [study.size(Path(folder), ROOT), ROOT]
         first_runs(study, folders)
         long_runs(study, folders)
+    late_start(study)
 
 
 if __name__ == "__main__":

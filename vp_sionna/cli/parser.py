@@ -197,7 +197,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     execution = parser.add_argument_group("execution")
     add = execution.add_argument
     add("--batch-size", type=whole_number, metavar="N", help="draws per batch (default: by device)")
-    add("--mode", choices=("xla", "graph"), help="default: xla")
+    add("--mode", choices=("xla", "graph"), help="default: xla, on a GPU only for long points")
     add = execution.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="local Dask workers, one per GPU if there are any")
     add("--scheduler", metavar="ADDRESS", help="an existing Dask cluster")

@@ -27,6 +27,9 @@ _CPU_PIECE_VALUES, _GPU_PIECE_VALUES = 2**23, 2**27
 _COMPILING_THREADS = 3
 # Up to this many channel entries, compiling the drawing would take longer than it saves.
 UNCOMPILED_ENTRIES = 2**23
+# In "auto" mode. An uncompiled batch is about a thousand kernel launches, so a curve's few long
+# points have by now waited about as long as a GPU's compiler would make them.
+UNCOMPILED_BATCHES = 400
 
 
 class Curve(NamedTuple):
@@ -82,15 +85,17 @@ class PrecoderSampler(Sampler):
 
     def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
         self._compile(piece, points)
-        return self._evaluate(self._runner(), piece, points)
+        return self._evaluate(self._runner(piece), piece, points)
 
     def _compile(self, piece: Piece, points: list[SamplePoint]) -> None:
         """Compile the steps of curves that are new, side by side."""
         with self._compiling:
-            new = {(x.curve, x.precision, piece.size): x for x in points if self.mode == "xla"}
+            new = {
+                (x.curve, x.precision, piece.size): x for x in points if self._is_compiled(piece)
+            }
             if new := {key: point for key, point in new.items() if key not in self._compiled}:
                 with ThreadPoolExecutor(_COMPILING_THREADS) as compiler:
-                    self._evaluate(self._runner(compiler), piece, list(new.values()))
+                    self._evaluate(self._runner(piece, compiler), piece, list(new.values()))
                 self._compiled.update(new)
 
     def _evaluate(self, run: Callable, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
@@ -111,13 +116,18 @@ class PrecoderSampler(Sampler):
                 sums[point] = run(score, settings, self._for_receivers(draws), sent, no, mask)
         return [sums[point] for point in points]
 
-    def _runner(self, compiler: Executor | None = None) -> Callable:
+    def _is_compiled(self, piece: Piece) -> bool:
+        """By the draws' index alone, so that no count depends on who runs it, or when."""
+        is_late = piece.first >= UNCOMPILED_BATCHES * self.batch_size
+        return self.mode == "xla" or (self.mode == "auto" and is_late)
+
+    def _runner(self, piece: Piece, compiler: Executor | None = None) -> Callable:
         """Runs `step(*settings, *tensors)`, or with a `compiler` only starts to compile it.
 
         The settings are the graph's key, so none can be forgotten. A graph that holds a user's
         object, which may change, is not shared with later sweeps.
         """
-        form = forms.for_xla() if self.mode == "xla" else None
+        form = forms.for_xla() if self._is_compiled(piece) else None
 
         def run(
             step: Callable,

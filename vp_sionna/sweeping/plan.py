@@ -6,6 +6,7 @@ from typing import Any
 
 from vp_sionna.channels.fading import channel_name
 from vp_sionna.lattice.complexity import draw_values
+from vp_sionna.lattice.kernels import forms
 from vp_sionna.layers.overrides import check_on_link, is_built_in
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.coded import CodedDownlinkModel
@@ -105,7 +106,9 @@ class Plan:
             Curve.of(p, vetting.precoder_definition(p, link, snrs)) for p in precoders.values()
         ]
         measures = ("ber",) * (request.estimator != "count") + ("counted_ber", "bler")
-        batching = self._batching(link_of(columns), self._for_device(_cpu_batch(link)), "xla")
+        # A GPU's compiler takes longer than most points do, and a CPU's does not.
+        mode = "auto" if self._on_gpu or forms.forced() == "gpu" else "xla"
+        batching = self._batching(link_of(columns), self._for_device(_cpu_batch(link)), mode)
         kind = ImportanceSampler if request.sampling == "importance" else PrecoderSampler
         self.samplers.append(
             kind(curves, link, measures + request.measures, request.seed, self._on_gpu, **batching)

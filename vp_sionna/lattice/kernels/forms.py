@@ -36,10 +36,16 @@ def current() -> str:
     return for_xla() if tracing_for_xla() else "plain"
 
 
+def forced() -> str | None:
+    """The form that the environment asks for, if any."""
+    form = os.environ.get(FORM_VARIABLE)
+    return checks.choice(FORM_VARIABLE, form, ("cpu", "gpu")) if form else None
+
+
 def for_xla() -> str:
     """The form that suits the current device, unless the environment forces one."""
-    if forced := os.environ.get(FORM_VARIABLE):
-        return checks.choice(FORM_VARIABLE, forced, ("cpu", "gpu"))
+    if form := forced():
+        return form
     if not _has_gpu():
         return "cpu"
     with tf.init_scope():

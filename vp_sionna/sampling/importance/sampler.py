@@ -73,10 +73,14 @@ class ImportanceSampler(PrecoderSampler):
         for first in range(start, start + count, size):
             piece = Piece(first, size, start, start + count)
             self._compile(piece, [point])
-            sums, attributed = self._weighted(self._runner(), piece, point)
+            sums, attributed = self._weighted(self._runner(piece), piece, point)
             by_class += attributed
             squares += Tally(*sums.numpy()).expected_errors_sq
         return np.asarray(by_class), squares
+
+    def _is_compiled(self, piece: Piece) -> bool:
+        is_pilot = piece.first >= _FIRST_PILOT_DRAW  # Those run first, whatever their index.
+        return self.mode == "xla" if is_pilot else super()._is_compiled(piece)
 
     def _evaluate(self, run: Callable, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
         return [self._weighted(run, piece, point)[0] for point in points]
