@@ -170,22 +170,18 @@ def run(study: Study) -> None:
     names, tabulated = ["RZF", IDEAL, "THP", "FSE"], study.size(TABULATED_DB, [10])
     for (title, points), snr_db in itertools.product(results.items(), tabulated):
         found, place = points[snr_db], [title * (snr_db == tabulated[0]), snr_db]
-        gains = {
-            kind: ofdm.gain_over(found["FSE", kind], found["RZF", kind]) for kind in ("sum", "all")
-        }
-        sums.append(
-            [
-                *place,
-                *(ofdm.mean_with_margin(found[x, "sum"]) for x in [*names, "capacity"]),
-                *gains.values(),
-            ]
-        )
+        pairs = [("RZF", "sum"), (IDEAL, "sum"), ("RZF", "all")]
+        gains = (ofdm.gain_over(found["FSE", kind], found[rival, kind]) for rival, kind in pairs)
+        means = (ofdm.mean_with_margin(found[x, "sum"]) for x in [*names, "capacity"])
+        sums.append([*place, *means, *gains])
         weakest.append([*place, *(ofdm.mean_with_margin(found[x, "weakest"], 2) for x in names)])
 
     study.figure("link_throughput", plot(results, names))
     header = ["link", "SNR, dB", *names]
     study.table(
-        "link_throughput", [*header, "capacity", "FSE over RZF", "the same, all served"], sums
+        "link_throughput",
+        [*header, "capacity", "FSE over RZF", "over ideal RZF", "over RZF, all served"],
+        sums,
     )
     study.table("link_weakest", header, weakest)
 

@@ -34,6 +34,15 @@ def test_pilots_arrive_with_the_gain_of_the_data_within_the_power(kind):
     )
 
 
+def test_perturbation_does_not_turn_a_stream_s_own_pilots():
+    link, _ = shaped(batch=12)
+    h = link.fading(correlation=0.7)
+    x, gamma = link.send(link.x, h, 0.01)
+    z = (link.heard(h, x, 0.0)[:, :, 0] * np.sqrt(gamma[:, 0]))[:, :, [2, 11]]
+    pilots = link.x[:, 0][:, :, [2, 11]]
+    assert np.quantile(abs(z - pilots)[pilots != 0], 0.9) < 1e-3
+
+
 def test_perturbed_pilots_cost_far_less_than_linear_ones():
     def cost(receiver):
         link, h = shaped(batch=12, receiver=receiver)

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.kernels.elementwise import dot_rows, sum_rows
 from vp_sionna.lattice.kernels.forms import materialize
-from vp_sionna.lattice.real_form import squared
+from vp_sionna.lattice.real_form import scale, squared
 
 _MAX_STEPS, _TOLERANCE = 60, 1e-8
 _CENTRING, _TO_BOUNDARY = 0.05, 0.99
@@ -69,9 +69,13 @@ def _damped(change: tf.Tensor) -> tf.Tensor:
     return 1 + change * (_TO_BOUNDARY / tf.maximum(-tf.reduce_min(change, 0), _TO_BOUNDARY))
 
 
+def _times(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
+    return scale(x, factor) if x.dtype.is_complex else x * factor
+
+
 def _loaded(gram: tf.Tensor, powers: tf.Tensor) -> tf.Tensor:
     roots = tf.sqrt(powers)
-    return gram * tf.cast(roots * roots[:, None], gram.dtype)
+    return _times(gram, roots * roots[:, None])
 
 
 def _eliminate(a: tf.Tensor, b: tf.Tensor, shift: int = 1) -> tuple[tf.Tensor, tf.Tensor]:
@@ -79,7 +83,7 @@ def _eliminate(a: tf.Tensor, b: tf.Tensor, shift: int = 1) -> tuple[tf.Tensor, t
     rows, pivots = tf.concat([a, b], 1), []
     for k in range(a.shape[0]):
         pivots.append(tf.math.real(rows[k, 0]))
-        pivot_row = rows[k, 1:] * tf.cast(1 / (pivots[-1] + shift), a.dtype)
+        pivot_row = _times(rows[k, 1:], 1 / (pivots[-1] + shift))
         is_pivot = np.arange(a.shape[0])[:, None, None] == k
         rows = materialize(tf.where(is_pivot, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row))
     return rows, tf.stack(pivots)

@@ -141,8 +141,8 @@ class ShapedDemapper(Demapper):
     the v that gives |s + tau t|^2 the mean `power`. A power of 1 or less gives Sionna's demapper,
     up to LLRs of about 20, and a large one `ModuloDemapper`. Inputs and outputs are as for that.
 
-    `llr = demapper(z, no_eff, power=None)`. `power` is a scalar or broadcasts against z, as
-    `precoder.precode(...).power` does. By default it is measured as the mean of |z|^2 - no_eff over
+    `llr = demapper(z, no_eff, power=None)`. `power` is a scalar or has every axis of z, as
+    `precoder.precode(...).power` has. By default it is measured as the mean of |z|^2 - no_eff over
     the last axis, which must then hold at least 8 symbols of one user's block.
 
     Args:

@@ -38,9 +38,13 @@ def variance_input(name: str, value: Any, dtype: tf.DType, *, allow_nan: bool = 
         return _nan_unless(tf.cast(value, dtype), value >= 0)
     bad = known < 0 if allow_nan else (known < 0) | ~np.isfinite(known)
     if bad.any():
-        raise ValueError(
-            f"{name} must be a finite variance >= 0, got {known[bad].flat[0]:g}; "
+        mend = (
             "for an SNR in dB, pass no = 10 ** (-snr_db / 10)"
+            if "no" in name
+            else "pass a linear value"
+        )
+        raise ValueError(
+            f"{name} must be a finite variance >= 0, got {known[bad].flat[0]:g}; {mend}"
         )
     limits = np.finfo(dtype.as_numpy_dtype)
     lost = np.isfinite(known) & (known > 0) & ((known < limits.tiny) | (known > limits.max))

@@ -58,7 +58,8 @@ def effective_sinr(llr: Any, num_bits_per_symbol: int) -> tf.Tensor:
     about 6 dB more for every two bits. LLRs that are all 0 give 0, and a NaN gives NaN.
 
     Args:
-        llr: [..., n * num_bits_per_symbol], one codeword or block on the last axis.
+        llr: [..., n * num_bits_per_symbol], one user's codeword or block on the last axis, as in
+            OFDM. After a flat receiver, transpose z so that the users are not there.
         num_bits_per_symbol: 2, 4, 6, 8 or 10.
 
     Returns:
@@ -75,7 +76,7 @@ def effective_sinr(llr: Any, num_bits_per_symbol: int) -> tf.Tensor:
     if count is not None and (count == 0 or count % qam.num_bits_per_symbol):
         raise ValueError(
             f"llr {list(llr.shape)} must end in whole symbols of {qam.num_bits_per_symbol} bits; "
-            "pass each user's LLRs as the demapper returns them"
+            "put the LLRs of one user's block on the last axis"
         )
     are_bits = known is not None and known.any() and np.all((known == 0) | (known == 1))
     if are_bits or not llr.dtype.is_floating:

@@ -49,23 +49,29 @@ class PilotPrecoder:
         h, beams = link.channels.per_element(link.channels.h), self._beams(link)
 
         def matched(s: tf.Tensor) -> tf.Tensor:
-            """How much of each pilot its stream hears when s is sent."""
-            return tf.math.real(tf.math.conj(pilots) * through(h, through(beams, s)))
+            """What each stream hears when s is sent, times the conjugate of its pilot."""
+            return tf.math.conj(pilots) * through(h, through(beams, s))
 
         gains = link.amplitudes if link.gain is None else link.amplitudes * link.gain
         s, wanted = scale(pilots, gains), squared(pilots) * gains
-        if link.gain is not None and (self._has_single_antennas or not precoder._perturbs):
-            # A terminal with more could not tell offsets from the crosstalk that it must measure.
-            offsets = self._offsets(precoder, pilots, h, link) if precoder._perturbs else 0 * s
+        if link.gain is None and not precoder._perturbs:
+            return through(beams, s)
+        heard = tf.math.real(matched(s))
+        # A terminal with more antennas could not tell offsets from the crosstalk it must measure.
+        if link.gain is not None and precoder._perturbs and self._has_single_antennas:
+            offsets = self._offsets(precoder, pilots, h, link)
+            # What leaks from them would pass for a complex gain, so each pilot makes up for it.
+            missing = tf.complex(wanted, 0 * wanted) - matched(offsets)
+            heard = tf.maximum(heard, wanted / tf.maximum(_mean_ratio(wanted, heard), _MAX_BOOST))
             return through(
-                beams, scale(s, _mean_ratio(wanted - matched(offsets), matched(s))) + offsets
+                beams,
+                scale(s * missing, tf.math.divide_no_nan(tf.ones_like(heard), heard)) + offsets,
             )
         if not precoder._perturbs:
-            return through(beams, s)
+            return through(beams, scale(s, _mean_ratio(wanted, heard)))
         # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
         # directions of h. Undo that, or the receivers would misjudge tau: on each element for
         # receivers that track their gain, and else on average.
-        heard = matched(s)
         boost = _mean_ratio(wanted * gains, heard * gains)
         if stages.has_user_axis(precoder):
             each = tf.abs(tf.math.divide_no_nan(wanted, heard))

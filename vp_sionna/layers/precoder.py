@@ -108,7 +108,7 @@ class Precoder(LinkLayer):
 
     @property
     def tau(self) -> float:
-        """The period of the modulo."""
+        """The period of the modulo. With a QAM per user, it is that of the largest QAM alone."""
         return self.search_qam.tau
 
     @no_autograph
