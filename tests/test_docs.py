@@ -37,6 +37,8 @@ def test_the_sionna_guide_decodes_its_bits():
     page = run_page("docs/sionna.md")
     assert (page["decoded"].numpy() != page["bits"].numpy()).mean() < 0.01
     assert (page["decoded_by_two"].numpy() != page["bits"].numpy()).mean() < 0.01
+    is_served = page["gains"][:, 0] > 0
+    assert (page["mcs"][~is_served] == -1).all() and page["mcs"][is_served].mean() > 12
     assert page["losses"][-1] < 0.8 * page["losses"][0]
     assert page["ber"][0] > page["ber"][1]
     assert page["results"].rows[0].ber == pytest.approx(float(page["ber"][0]), rel=0.25)

@@ -7,7 +7,7 @@ from vp_sionna.cli import check
 from vp_sionna.cli.main import main
 from vp_sionna.lattice import tree
 from vp_sionna.layers import graphs
-from vp_sionna.receiving import demapping, pilots
+from vp_sionna.receiving import demapping, pilots, shaping
 from vp_sionna.sampling import philox
 from vp_sionna.sampling.importance import tilting
 
@@ -60,8 +60,8 @@ def test_it_catches_a_broken_generator_of_long_runs(run, monkeypatch):
     ("module", "name", "path"),
     [
         (tilting, "tilt", "importance sampling"),
-        (demapping, "_log_wrapped_gaussian", "all measures, on Rician fading with CSI error"),
-        (demapping, "_log_wrapped_gaussian", "mapper, receiver and demapper"),
+        (shaping, "log_wrapped_gaussian", "all measures, shaped, on Rician fading with CSI error"),
+        (demapping, "log_wrapped_gaussian", "mapper, receiver and demapper"),
         (pilots, "tracked_gain", "OFDM layers"),
     ],
 )

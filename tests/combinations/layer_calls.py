@@ -77,6 +77,11 @@ class Ofdm:
     def receiver(self, terminals):
         return vp.OFDMModuloReceiver(self.grid, self._streams(terminals), self.precoder)
 
+    def to_one_terminal(self, no):
+        """With the pilots that cooperating antennas need."""
+        layer = vp.OFDMPrecoder(self.grid, self._streams(1), self.precoder)
+        return layer(self.x, self.h.swapaxes(1, 2), no)
+
     def heard(self, sent, no, terminals):
         y = np.einsum("bratmf,btmsf->brasf", self.h[..., 0, :], np.asarray(sent))
         y = y + np.sqrt(np.reshape(no, (-1, 1, 1, 1, 1))) * self.noise

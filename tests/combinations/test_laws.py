@@ -296,7 +296,7 @@ def test_cooperating_antennas_are_no_worse_than_the_same_apart(case):
     case, grids = case.with_options(normalization="block"), 24
     snrs_db = 3 * np.max(case.bits) + np.array([2, 10, 18])
     link, no = Ofdm(case, 3 * grids, steps=8), typed(case, np.repeat(10 ** (-snrs_db / 10), grids))
-    sent, _ = link.transmitter(link.x, link.h, no)
+    sent, _ = link.to_one_terminal(no)
     demapper = vp.ModuloDemapper(case.bits, hard_out=True, modulo=numpy_link.has_modulo(case))
 
     def decided(z):
@@ -389,12 +389,12 @@ def test_the_coded_model_is_the_same_when_traced(case):
 
 def layer_result(case, s, h):
     sent = case.layer().precode(s, h, case.no)
-    return {name: np.asarray(x) for name, x in sent._asdict().items() if x is not None}
+    return {name: np.asarray(x) for name, x in sent._asdict().items()}
 
 
 def differ(first, second):
-    pairs = [(np.atleast_1d(first[name]), np.atleast_1d(second[name])) for name in second]
-    return first.keys() != second.keys() or any(
+    pairs = [(np.atleast_1d(first[name]), np.atleast_1d(second[name])) for name in first]
+    return any(
         a.shape != b.shape or (a.size and distances(1.0 * a, 1.0 * b).max() > 1e-8)
         for a, b in pairs
     )

@@ -99,6 +99,19 @@ def test_gains_noise_and_constellations_per_stream_compile_and_reach_their_users
         np.testing.assert_allclose(no_eff[:, 0, :, 0], gamma[:, 0, :, 0, 5] * no, rtol=1e-3)
 
 
+def test_one_time_step_serves_a_grid_whose_subcarriers_have_unequal_data():
+    rng, mask = np.random.default_rng(0), np.zeros((1, 2, 3, 4), int)
+    mask[..., 0, :2] = mask[..., 1, 0] = 1
+    pilots = ofdm.PilotPattern(mask, np.complex64([[[1, 0, 1j], [0, 1, 0]]]))
+    grid = ofdm.ResourceGrid(3, 4, 30e3, 1, 2, pilot_pattern=pilots)
+    thp = vp.THPPrecoder(normalization="block", receiver="shaped", power_allocation="balanced")
+    layer = vp.OFDMPrecoder(grid, mimo.StreamManagement(np.ones([2, 1], int), 2), thp)
+    x = ofdm.ResourceGridMapper(grid)(reference.symbols(rng, (5, 1, 2, 9)).astype(np.complex64))
+    h = reference.complex_normal(rng, 5, 2, 1, 1, 2, 1, 4)
+    for pair in zip(*(layer.precode(x, known, 0.1) for known in (h, np.repeat(h, 3, 5)))):
+        np.testing.assert_allclose(*pair, atol=1e-10)
+
+
 def test_the_channel_may_come_as_an_estimator_returns_it():
     rng = np.random.default_rng(0)
     (_, x), h, precoder = data(rng), fading(rng), pair()[0]

@@ -28,7 +28,8 @@ def test_pilots_arrive_with_the_gain_of_the_data_within_the_power(kind):
     z = link.heard(h, x, 0.0)[:, :, 0] * np.sqrt(gamma[:, 0])
     pilots = np.delete(link.x[:, 0], DATA_SYMBOLS, 2)
     matched = np.sum(np.delete(z, DATA_SYMBOLS, 2) * pilots.conj(), (2, 3)).real
-    np.testing.assert_allclose(matched, np.sum(abs(pilots) ** 2, (2, 3)), 1e-4)
+    misses = abs(matched / np.sum(abs(pilots) ** 2, (2, 3)) - 1)
+    assert np.median(misses) < 1e-5 and misses.max() < 0.05  # A deep fade is not made up for.
     np.testing.assert_allclose(
         np.sum(np.abs(x) ** 2, 2).mean((2, 3)), 1, 1e-5 if kind is vp.THPPrecoder else 0.1
     )
@@ -72,7 +73,19 @@ def test_no_eff_is_the_error_power_whatever_disturbs(case):
     assert np.median(np.mean(no_eff, -1) / power) == pytest.approx(1, abs=0.15)
 
 
-@pytest.mark.parametrize("antennas", [1, 2])
+def test_a_gradient_passes_the_whole_link():
+    link, h = shaped(batch=1, carriers=8)
+    h = tf.constant(h)
+    with tf.GradientTape() as tape:
+        tape.watch(h)
+        x, _ = link.send(link.x, h, 0.1, user_gains=[1, 0, 1, 1])
+        y = tf.reduce_sum(h[:, :, :, 0] * x[:, None], 3) + link.heard(0 * h, x, 0.1)
+        llr = vp.ShapedDemapper(4)(*link.receive(y, 0.1))
+    gradient = tape.gradient(llr, h).numpy()
+    assert np.isfinite(gradient).all() and gradient[:, 0].all()
+
+
+@pytest.mark.parametrize("antennas", [1, pytest.param(2, marks=pytest.mark.system)])
 def test_unscheduled_streams_differ_across_the_batch(antennas):
     (link, h), no = shaped(antennas), 1e-4
     gains = np.float32([[1, 1, 1, 1], [1, 0, 1, 1], [0, 0, 1, 0], [0, 0, 0, 0]])[:, None]

@@ -128,7 +128,7 @@ def test_a_functional_link_runs_from_bits_to_honest_llrs_and_is_saved(tmp_path):
         ({"num_bits_per_symbol": [2, 3, 2]}, {}, "square QAM"),
         ({"num_bits_per_symbol": [2, 2, 2], "mode": "table"}, {}, "one constellation"),
         ({"power_allocation": "fair"}, {}, "equal_power"),
-        ({}, {"user_gains": [[1, np.nan, 1]]}, "above 0, got nan"),
+        ({}, {"user_gains": [[1, np.nan, 1]]}, "amplitudes, got nan"),
         ({}, {"user_gains": [[1, 1]]}, "there are 3 users"),
         ({}, {"user_no": [[1, 1, 1]]}, "not both"),
     ],

@@ -14,6 +14,8 @@ from vp_sionna.spec.measures import Tally
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
 SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")] + ["fse:reduction=lll"]
+SHAPED = "thp:normalization=block,receiver=shaped,power_allocation=balanced"
+RATES = {"block_length": 8, "measure": ["rate", "capacity"]}
 # Solver calls, host callbacks, and all that TF32 can round.
 FORBIDDEN = ("Qr", "Svd", "Cholesky", "Matrix", "PyFunc", "MatMul", "Einsum", "Conv", "Dot")
 pytestmark = pytest.mark.system
@@ -48,6 +50,7 @@ def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypat
     small_sweep("fse:normalization=block", channels=channels, block_length=2, **options)
     small_sweep("fse", channels=channels, num_users=1, zeta_db=9, csi_per_user=True, **options)
     small_sweep(["mmse", "fse"], k_factor_db=3, correlation=0.5, measure=["rate", "ser"], **options)
+    small_sweep(SHAPED, **RATES, **options)
     nodes = [node for step in steps for node in nodes_of(step)]
     assert len(steps) > len(SPECS)
     assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
@@ -82,6 +85,7 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
     channels = vp.load_channels(reference.link(30, 3)[1], "batch,user,antenna")
     for fading in {"channels": channels}, {"k_factor_db": 3, "correlation": 0.5, "rate": True}:
         small_sweep(["mmse", "fse"], 10, max_vectors=8, batch_size=8, mode="xla", **fading)
+    small_sweep(SHAPED, 10, max_vectors=8, batch_size=8, mode="xla", **RATES)
     model = vp.DownlinkModel(vp.FSEPrecoder(num_bits_per_symbol=4), 2, 2, **link)
     plain, compiled = (
         tf.function(lambda x: model(8, x), jit_compile=xla).get_concrete_function(tf.constant(1.0))

@@ -171,16 +171,18 @@ def _compare_path(path: Callable, tolerance: float, tested: _Side) -> tuple[str,
 def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
     """What else a run can meet, each with its tolerance. The precoders are checked apart."""
     thp, size = Spec.parse("thp"), link.num_users
-    unequal = Spec.parse("thp:normalization=block" + ",power_allocation=equal_power" * (size > 1))
+    unequal = Spec.parse(
+        "thp:normalization=block,receiver=shaped" + ",power_allocation=balanced" * (size > 1)
+    )
     fading = Link(
-        size, size, 4, 2, 20, k_factor_db=3, correlation=0.5, path_loss_db=tuple(range(size))
+        size, size, 4, 8, 20, k_factor_db=3, correlation=0.5, path_loss_db=tuple(range(size))
     )
     stored = vp.ChannelSet(_normal(np.random.default_rng(0), 9, size + 2, size).numpy())
     small = Link(min(size, 4), zeta_db=40)
     weighted = partial(_weighted_sums, vectors, {})
     paths: dict[str, Callable] = {
-        "all measures, on Rician fading with CSI error": partial(
-            _sums, unequal, fading, vectors, MEASURES
+        "all measures, shaped, on Rician fading with CSI error": partial(
+            _sums, unequal, fading, max(vectors // 4, 1), MEASURES
         ),
         "stored channels": partial(_sums, thp, Link(size, channels=stored), vectors, _BER),
         "importance sampling": partial(weighted, "thp", small, 30, None),

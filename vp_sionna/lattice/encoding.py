@@ -26,7 +26,7 @@ class Encoded(NamedTuple):
     """The power by which each user's z misses s + tau t, or that mean of it, [U, F, C]."""
     search: SearchResult
     arrival: Callable[[], Arrival]
-    """Only a shaped link pays for it."""
+    """A sweep asks for it only on a shaped link."""
 
 
 def encode_perturbed(

@@ -51,7 +51,7 @@ class Delivery(NamedTuple):
     """What a user gets over a block."""
 
     gain: tf.Tensor
-    """beta"""
+    """beta; None for a classic receiver, which takes it for 1."""
     interference: tf.Tensor
     """The power of e / beta."""
     power: tf.Tensor

@@ -63,10 +63,8 @@ class PilotPrecoder:
             # What leaks from them would pass for a complex gain, so each pilot makes up for it.
             missing = tf.complex(wanted, 0 * wanted) - matched(offsets)
             heard = tf.maximum(heard, wanted / tf.maximum(_mean_ratio(wanted, heard), _MAX_BOOST))
-            return through(
-                beams,
-                scale(s * missing, tf.math.divide_no_nan(tf.ones_like(heard), heard)) + offsets,
-            )
+            own = scale(s * missing, tf.math.divide_no_nan(tf.ones_like(heard), heard))
+            return through(beams, own + offsets)
         if not precoder._perturbs:
             return through(beams, scale(s, _mean_ratio(wanted, heard)))
         # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
@@ -92,7 +90,7 @@ class PilotPrecoder:
     def _offsets(
         self, precoder: Precoder, pilots: tf.Tensor, h: tf.Tensor, link: PilotLink
     ) -> tf.Tensor:
-        """a tau t for the streams that are silent on an element.
+        """tau t, times the amplitude, for the streams that are silent on an element.
 
         To leave them an exact 0 costs as much as linear precoding, and a multiple of tau will do.
         """

@@ -125,9 +125,8 @@ class OFDMPrecoder(GridLayer):
             v = tf.concat([v, pilots], 2)
             power = tf.concat([power, tf.reduce_sum(squared(pilots), -1)], 2)
         # Regularisation would hide a stream that has no channel at all.
-        has_channel = tf.reduce_any(tf.not_equal(used.h, 0), [2, 4])[:, :, None] | (
-            each[:, :, :1] == 0
-        )
+        has_channel = tf.reduce_any(tf.not_equal(used.h, 0), [2, 4])[:, :, None]
+        has_channel |= tf.equal(each[:, :, :1], 0)
         power = stages.per_block(precoder, power, 2)[..., None]
         power = tf.where(tf.reduce_all(has_channel, 3, True), power, np.nan)
         interference, truncated = (
@@ -145,8 +144,7 @@ class OFDMPrecoder(GridLayer):
             )
         )
         sent = OFDMPrecoding(v, gamma, interference, truncated[:, :, 0] > 0, interference)
-        if got.power is not None:
-            return sent._replace(power=got.power[:, :, 0, :, None])
+        sent = sent._replace(power=tf.reduce_mean(got.power, 2)[..., None])
         if has_user_axis:
             return sent
         return sent._replace(gamma=gamma[:, :, 0], interference=tf.reduce_mean(interference, 2))

@@ -35,6 +35,9 @@ class OFDMModuloReceiver(GridLayer):
     what the receiver is told. If the precoder's options give each user its own gain, that gain is
     tracked over frequency. A receiver's antennas are equalised together where that is clearly
     better than taking them apart. A batch element with anything not finite gives NaN throughout.
+
+    z is taken modulo tau unless the precoder is linear or shaped. A stream whose gamma is 0 is not
+    scheduled, and gets z = 0 and no_eff = inf.
     """
 
     def __init__(

@@ -49,15 +49,15 @@ class Precoding(NamedTuple):
     user_interference: tf.Tensor = None
     """The variance that regularisation and any stated CSI error add to each z, [..., U]."""
     power: tf.Tensor = None
-    """For `ShapedDemapper`, the block's mean of |s + tau t|^2, [..., U]. None if not shaped."""
+    """For `ShapedDemapper`, the block's mean of |s + tau t|^2, [..., U]."""
 
 
 class Raw(NamedTuple):
     """Precoding before the power is normalised: v as x, and |v|^2 as gamma."""
 
     sent: Precoding
-    arrival: Arrival | None
-    """For a shaped link, each [..., U]."""
+    arrival: Arrival
+    """Each [..., U]."""
     served: tf.Tensor | None
     """1 or 0 for each user, [..., U], if some may be left out."""
 
@@ -147,8 +147,10 @@ def delivered(precoder: "Precoder", raw: Raw) -> Delivery:
         shares = tf.math.divide_no_nan(raw.served, per_block(precoder, raw.served, -2))
         return per_block(precoder, x * raw.served, -2) * shares
 
-    if raw.arrival is None:
-        return Delivery(None, block_mean(raw.sent.user_interference), None)
+    if precoder.receiver != "shaped":
+        return Delivery(
+            None, block_mean(raw.sent.user_interference), 1 + block_mean(raw.arrival.excess)
+        )
     got = unbiased(raw.arrival, block_mean)
     if got.gain.shape[-2] is not None:
         return got
@@ -236,9 +238,7 @@ def _unnormalized(
         batching.restore(found.truncated),
         interference,
     )
-    arrival = None
-    if precoder.receiver == "shaped":
-        arrival = Arrival(*map(batching.restore_rows, encoded.arrival()))
+    arrival = Arrival(*map(batching.restore_rows, encoded.arrival()))
     return Raw(sent, arrival, tf.sign(amplitudes) + 0 * interference if may_leave_out else None)
 
 

@@ -202,7 +202,7 @@ class TorchLayer(torch.nn.Module):
                 function=lambda: outputs.append(method(*positional, **named)),
                 training=self.training,
             )
-            return [x for x in tf.nest.flatten(outputs[0]) if x is not None]
+            return tf.nest.flatten(outputs[0])
 
         # A scalar such as `no` may stay on the CPU while the signals are on a GPU.
         device = next((x.device for x in tensors if x.device.type != "cpu"), _CPU)
@@ -211,12 +211,10 @@ class TorchLayer(torch.nn.Module):
         is_taped = torch.is_grad_enabled() and any(x.requires_grad for x in sources)
         with tf.device(_device_name(device)):
             results = _Bridge.apply(function, variables, device, is_taped, *sources)
-        found = iter(results)
-        results = [None if x is None else next(found) for x in tf.nest.flatten(outputs[0])]
         for output, result in zip(tf.nest.flatten(outputs[0]), results):
             if hasattr(output, "_vp_mark"):
                 _marks[result] = output._vp_mark
-        return tf.nest.pack_sequence_as(outputs[0], results)
+        return tf.nest.pack_sequence_as(outputs[0], list(results))
 
 
 class _Slot:

@@ -110,11 +110,10 @@ def capacity_bounds(curves: list[Series], x: str) -> list[Series]:
             best[place] = max(best.get(place, row), row, key=lambda row: row.draws)
     described = [dict(zip(names, link)) for link in links]
     shown = _differing(described, names)
+    labels = [_in_words({name: own[name] for name in shown}) for own in described]
     return [
-        Series(
-            _in_words({n: own[n] for n in shown}), [rows[p] for p in sorted(rows)], np.sort([*rows])
-        )
-        for own, rows in zip(described, links.values())
+        Series(label, [best[place] for place in sorted(best)], np.sort([*best]))
+        for label, best in zip(labels, links.values())
     ]
 
 
