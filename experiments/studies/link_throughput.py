@@ -14,7 +14,7 @@ from experiments.common.codes import Codes, decibels
 from experiments.common.ofdm import USERS, Cell, Scheme, Slot
 from experiments.common.study import Study, main
 
-SNRS_DB, TABULATED_DB = (0, 5, 10, 15, 20, 25), (0, 10, 20)
+SNRS_DB, TABULATED_DB = (0, 5, 10, 15, 20, 25), (0, 5, 10, 20)
 SPEED, AGE, NEIGHBOUR_DB = 1.0, 4e-3, -12
 MARGINS_DB = np.arange(-1, 6, 0.1)
 SUBSETS = np.array(list(itertools.product([True, False], repeat=USERS))[:-1])
