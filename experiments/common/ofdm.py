@@ -111,9 +111,8 @@ class Scheme:
         bits, x = {}, np.zeros((*qam.shape, *IS_DATA.shape), np.complex64)
         x[:, :, ~IS_DATA] = PILOTS
         for m in (m for m in QAMS if m in qam):
-            bits[m] = self.rng.integers(2, size=(*qam.shape, NUM_DATA * m), dtype=np.uint8).astype(
-                np.float32
-            )
+            drawn = self.rng.integers(2, size=(*qam.shape, NUM_DATA * m), dtype=np.uint8)
+            bits[m] = drawn.astype(np.float32)
             symbols = self._mappers[m](bits[m]).numpy()
             x[:, :, IS_DATA] = np.where(qam[..., None] == m, symbols, x[:, :, IS_DATA])
         return bits, x
