@@ -19,7 +19,7 @@ test: $(VENV)/installed-test
 	$(PYTEST) --dist worksteal -m "not system"
 
 test-system: $(VENV)/installed-test
-	$(PYTEST) --dist loadfile -m system --ignore tests/experiments
+	$(PYTEST) --dist loadfile -m "system and not beyond_ci"
 
 test-experiments: $(VENV)/installed-test
 	$(PYTEST) -m system tests/experiments

@@ -8,8 +8,8 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SCRIPTS = {
     "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper error_floors",
-    "studies": "sorted_order coded_link rate ofdm_rates link_throughput",
-    "benchmarks": "hardware throughput table_mode time_to_precision first_runs",
+    "studies": "sorted_order coded_link rate ofdm_rates link_throughput abstraction",
+    "benchmarks": "hardware throughput table_mode time_to_precision first_runs ofdm_calls",
     "benchmarks.gpu_cost": "gpu_cost",
     "studies.importance_checks": "importance_checks importance_speed",
     "studies.interval_coverage": "coverage",
@@ -17,10 +17,13 @@ SCRIPTS = {
     "benchmarks.which_precoder": "which_precoder",
     "benchmarks.dask_overhead": "dask_overhead",
 }
+IN_CI = "paper", "studies"
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("script", SCRIPTS)
+@pytest.mark.parametrize(
+    "script", [pytest.param(x, marks=[pytest.mark.beyond_ci] * (x not in IN_CI)) for x in SCRIPTS]
+)
 def test_quick_mode_writes_what_the_docs_show(script, tmp_path):
     command = [sys.executable, "-m", f"experiments.{script}", "--quick", "--out", tmp_path]
     subprocess.run(command, check=True, cwd=ROOT)

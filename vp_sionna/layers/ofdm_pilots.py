@@ -81,7 +81,7 @@ class PilotPrecoder:
         h, served = link.channels.h[:, :, :, None], None
         if link.may_leave_out:
             served = tf.sign(link.channels.per_channel(link.amplitudes))[:, :, :, None]
-        units = tf.eye(h.shape[-2], dtype=h.dtype)[None, None, None]
+        units = tf.constant(np.eye(h.shape[-2])[None, None, None], h.dtype)
         raw = stages.precode_unnormalized(
             self._filter, units, h, link.noise[:, :, None], served, may_leave_out=link.may_leave_out
         )
