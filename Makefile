@@ -7,7 +7,7 @@ SIONNA2 := .venv-sionna2
 SEED ?= 1
 SIZE ?= 1
 
-.PHONY: demo test test-system test-experiments test-sionna2 combinations lint paper studies tutorial benchmark gpu-cost
+.PHONY: demo test test-system test-sionna2 combinations lint paper studies tutorial benchmark gpu-cost
 
 demo: $(VENV)/installed
 	mkdir -p results
@@ -19,10 +19,7 @@ test: $(VENV)/installed-test
 	$(PYTEST) --dist worksteal -m "not system"
 
 test-system: $(VENV)/installed-test
-	$(PYTEST) --dist loadfile -m "system and not beyond_ci"
-
-test-experiments: $(VENV)/installed-test
-	$(PYTEST) -m system tests/experiments
+	$(PYTEST) --dist loadfile -m system
 
 test-sionna2: $(VENV)/installed $(SIONNA2)/installed
 	SIONNA_1_PYTHON=$(abspath $(BIN))/python $(SIONNA2)/bin/python -m pytest --quiet tests/sionna2

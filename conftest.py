@@ -32,7 +32,6 @@ def kernels(monkeypatch):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "combination: a law on a case of tests/combinations")
-    config.addinivalue_line("markers", "beyond_ci: an experiment that CI has no time for")
 
 
 @pytest.fixture(autouse=True)

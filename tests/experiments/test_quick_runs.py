@@ -17,13 +17,10 @@ SCRIPTS = {
     "benchmarks.which_precoder": "which_precoder",
     "benchmarks.dask_overhead": "dask_overhead",
 }
-IN_CI = "paper", "studies"
 
 
 @pytest.mark.system
-@pytest.mark.parametrize(
-    "script", [pytest.param(x, marks=[pytest.mark.beyond_ci] * (x not in IN_CI)) for x in SCRIPTS]
-)
+@pytest.mark.parametrize("script", SCRIPTS)
 def test_quick_mode_writes_what_the_docs_show(script, tmp_path):
     command = [sys.executable, "-m", f"experiments.{script}", "--quick", "--out", tmp_path]
     subprocess.run(command, check=True, cwd=ROOT)
