@@ -6,10 +6,13 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
 SIONNA2 := .venv-sionna2
 SEED ?= 1
 SIZE ?= 1
+# With an NVIDIA GPU, the targets that simulate also install CUDA's libraries.
+HAS_GPU := $(shell nvidia-smi --list-gpus 2>/dev/null | grep '^GPU ')
+CUDA := $(if $(HAS_GPU),$(VENV)/installed-gpu)
 
 .PHONY: demo test test-system test-sionna2 combinations lint docs paper studies tutorial benchmark gpu-cost
 
-demo: $(VENV)/installed
+demo: $(VENV)/installed $(CUDA)
 	mkdir -p results
 	$(BIN)/vp-sionna sweep --users 4 --antennas 4 --snr 0:2:24 \
 		--precoder mmse --precoder thp --precoder fse:T=3,p=2 --precoder qrdm:T=9,M=9 \
@@ -36,13 +39,13 @@ docs: $(VENV)/installed-test
 	rm -rf docs/reference
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 
-paper studies: $(VENV)/installed
+paper studies: $(VENV)/installed $(CUDA)
 	$(BIN)/python -m experiments.$@
 
 tutorial: $(VENV)/installed-test
 	PATH=$(abspath $(BIN)):$$PATH $(BIN)/jupyter execute --inplace docs/tutorial.ipynb
 
-benchmark: $(VENV)/installed-test
+benchmark: $(VENV)/installed-test $(CUDA)
 	$(BIN)/python -m experiments.benchmarks
 
 gpu-cost: $(VENV)/installed .venv-jax/installed
@@ -67,6 +70,10 @@ $(SIONNA2)/installed: pyproject.toml constraints.txt requirements-beside-sionna2
 
 $(VENV)/installed: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) .
+	touch $@
+
+$(VENV)/installed-gpu: pyproject.toml constraints.txt | $(VENV)/installed
+	$(INSTALL) '.[gpu]'
 	touch $@
 
 $(VENV)/installed-test: pyproject.toml constraints.txt | $(BIN)/python

@@ -14,7 +14,9 @@ from typing import Any
 import wrapt
 
 import vp_sionna
+from vp_sionna.spec import checks
 
+FORM_VARIABLE = "VP_SIONNA_FORM"
 _UNINSTALL = "pip uninstall -y sionna sionna-no-rt"
 _MEND = f'run: {_UNINSTALL} && pip install "sionna-no-rt>=1.2.2,<2"'
 
@@ -74,6 +76,12 @@ QUIET_ENVIRONMENT = {
     "TF_FORCE_GPU_ALLOW_GROWTH": "true",
     "KERAS_BACKEND": "tensorflow",
 }
+
+
+def forced_form() -> str | None:
+    """The kind of device, "cpu" or "gpu", as which the environment says to treat any device."""
+    form = os.environ.get(FORM_VARIABLE)
+    return checks.choice(FORM_VARIABLE, form, ("cpu", "gpu")) if form else None
 
 
 def quiet_tensorflow() -> None:

@@ -1,19 +1,23 @@
 """Every speed measurement, on whichever device TensorFlow finds."""
 
 from experiments.benchmarks import (
+    compile_rule,
     eager_calls,
     exact_search,
     ofdm_calls,
-    sweep_times,
+    peak_memory,
     table_mode,
     throughput,
     time_to_precision,
+    whole_job,
 )
 from experiments.common.study import main
 
 if __name__ == "__main__":
     main(
-        sweep_times.run,
+        whole_job.run,
+        compile_rule.run,
+        peak_memory.run,
         eager_calls.run,
         ofdm_calls.run,
         throughput.run,

@@ -1,4 +1,4 @@
-"""What XLA's compiler for an H100 makes of a long run, and how busy that would keep the device.
+"""The memory traffic of a GPU's sub-batch, uncompiled and compiled, and when compiling repays.
 
 It needs no GPU, but nvcc on the PATH and the environment that `make gpu-cost` builds.
 """
@@ -13,40 +13,60 @@ from unittest import mock
 
 import tensorflow as tf
 
-from experiments.benchmarks.sweep_times import host_seconds
 from experiments.common.study import ROOT, Study, main
-from vp_sionna.lattice.kernels.forms import FORM_VARIABLE
+from vp_sionna.environment import FORM_VARIABLE
+from vp_sionna.sampling import SamplePoint, Snr, costs, sending
+from vp_sionna.sampling.devices import GPU
+from vp_sionna.sampling.draws import draw
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
+from vp_sionna.sampling.scoring import score
 from vp_sionna.sampling.sending import Curve
+from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec
-from vp_sionna.sweeping.plan import default_batch
 
-CASES = [
-    ("fse", 4),
-    ("fse", 8),
-    ("qrdm", 4),
-    ("se", 4),
-    ("qrdm:T=3,M=4,reduction=lll", 4),
-    ("qrdm:T=3,M=8,reduction=lll", 8),
-]
-BYTES_PER_SECOND = 3.35e12  # An H100 SXM's. Each byte is written once and read once.
-LAUNCH_SECONDS = 5e-6  # Assumed.
+CASES = [("thp", 4), ("fse", 4), ("qrdm", 4), ("fse", 8)]
+MEASURES = "ber", "counted_ber", "bler"
+POINT = SamplePoint(0, Snr(20, None), is_compiled=True)
+BYTES_PER_SECOND = 1e12  # Assumed. Each byte is written once and read once.
+# These ops launch no kernel.
+VIEWS = {"Const", "Placeholder", "Identity", "Reshape", "ExpandDims", "EnsureShape", "StopGradient"}
 
 
-def long_run_program(name: str, users: int) -> tuple[str, int, int]:
-    """The StableHLO of one curve, the default batch, and the draws of each pass through it."""
-    link, curve = Link(users, users), Curve.of(Spec.parse(name).build({}), "")
-    batch_size, measures = default_batch(link, on_gpu=True), ("ber", "counted_ber", "bler")
-    sampler = PrecoderSampler([curve], link, measures, 1, True, batch_size, "xla")
-    program = functools.partial(sampler._long_run.program, [[0]], "single", sampler._piece_size)
+def uncompiled_work(curve: Curve, link: Link, sizing: Sizing) -> dict[str, float]:
+    """The ops of one sub-batch that write a value per draw or more, and the bytes of those."""
+    size = sizing.most_batches * sizing.width
+
+    def steps(seed: tf.Tensor, no: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
+        draws = draw(link, size, "single", seed, seed)
+        factored = sending.factorize(curve.rule, draws.channel, no)
+        sent = curve.sender(curve.precoder, link.qams, False, draws.cells, *factored)
+        return score(link.qams, True, MEASURES, draws, sent, no, mask)
+
+    inputs = tf.constant(0, tf.int64), tf.constant(0.01, tf.float64)
+    mask = tf.ones([sizing.most_batches, sizing.width], tf.bool)
+    graph = tf.function(steps, autograph=False).get_concrete_function(*inputs, mask).graph
+    needed, written = {x.op for x in graph.outputs}, []
+    for op in reversed(graph.get_operations()):
+        if op in needed:
+            needed.update(x.op for x in op.inputs)
+            values = sum(x.shape.num_elements() or 0 for x in op.outputs)
+            if values >= size and op.type not in VIEWS:
+                written.append(values * op.outputs[0].dtype.size)
+    return {"launches": len(written), "bytes": sum(written)}
+
+
+def compiled_program(sampler: PrecoderSampler, sizing: Sizing) -> str:
+    """The StableHLO of its loop."""
+    (program,) = sampler._long_run.programs_for([POINT], sizing)
     inputs = tf.zeros(4, tf.int64), tf.ones(1, tf.float64), tf.ones([1, 1], tf.bool)
-    function = tf.function(program, jit_compile=True, autograph=False)
-    text = function.experimental_get_compiler_ir(*inputs)(stage="stablehlo")
-    return text, batch_size, sampler._piece_size
+    loop = functools.partial(sampler._long_run.run_program, program)
+    function = tf.function(loop, jit_compile=True, autograph=False)
+    with mock.patch.dict(os.environ, {FORM_VARIABLE: "gpu"}):
+        return function.experimental_get_compiler_ir(*inputs)(stage="stablehlo")
 
 
-def compiled(program: str) -> dict[str, float]:
+def compiled_work(program: str) -> dict[str, float]:
     python = os.environ.get("JAX_PYTHON", ROOT / ".venv-jax/bin/python")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "program.mlir")
@@ -56,27 +76,28 @@ def compiled(program: str) -> dict[str, float]:
 
 
 def run(study: Study) -> None:
-    host, table = host_seconds(study, 1), []
+    table = []
     for name, users in study.size(CASES, [("thp", 1)]):
-        with mock.patch.dict(os.environ, {FORM_VARIABLE: "gpu"}):
-            program, batch_size, tile = long_run_program(name, users)
-        cells = ["-"] * 7
-        if not study.quick:
-            work, passes = compiled(program), -(-batch_size // tile)
-            device = passes * 2 * work["bytes"] / BYTES_PER_SECOND
-            waiting = host + passes * work["launches"] * LAUNCH_SECONDS
-            cells = [
-                f"{work['seconds']:.0f}",
-                work["launches"],
-                f"{work['bytes'] / tile / 1e3:.1f}",
+        link, curve = Link(users, users), Curve.of(Spec.parse(name).build({}), "")
+        sampler = PrecoderSampler([curve], link, MEASURES, 1, GPU)
+        sizing = sampler.sizing(POINT, costs.default_batch(link), may_end_early=False)
+        size, program = sizing.most_batches * sizing.width, compiled_program(sampler, sizing)
+        plain = uncompiled_work(curve, link, sizing)
+        fused = {"launches": 0, "bytes": 0, "seconds": 0} if study.quick else compiled_work(program)
+        saved_seconds = 2 * (plain["bytes"] - fused["bytes"]) / size / BYTES_PER_SECOND
+        table.append(
+            [
+                f"`{name}` {users}x{users}",
+                f"{size:,}",
+                *(f"{x['launches']}, {x['bytes'] / size / 1e3:.1f}" for x in (plain, fused)),
+                f"{fused['seconds']:.0f}",
+                f"{fused['seconds'] / saved_seconds:.0e}",
+                f"{sampler.break_even_draws(0):.0e}",
             ]
-            cells += [f"{work['memory'] / 1e9:.1f}", f"{1e3 * device:.2f}", f"{1e3 * waiting:.2f}"]
-            cells.append(f"{device / (device + waiting):.0%}")
-        table.append([f"`{name}` {users}x{users}", f"{batch_size:,}", *cells])
-    header = ["curve", "batch", "compile, s", "launches", "kB written per vector", "GB"]
-    study.table("gpu_cost", [*header, "device, ms", "host, ms", "busy"], table)
-    times = [f"{1e3 * x:.3f}" for x in (host, host_seconds(study, 10))]
-    study.table("host_time", ["a lone point, ms", "each of ten points, ms"], [times])
+        )
+    header = ["curve", "sub-batch", "uncompiled: kernels, kB per vector"]
+    header += ["compiled: kernels, kB per vector", "compiling, s", "vectors that repay it"]
+    study.table("gpu_cost", [*header, "the rule's threshold"], table)
 
 
 if __name__ == "__main__":

@@ -6,50 +6,32 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-import tensorflow as tf
 from sionna import phy
 
 import vp_sionna as vp
-from experiments.benchmarks import plain_tensorflow
-from experiments.benchmarks.sweep_times import Sweeper
+from experiments.benchmarks.baseline_link import baseline_link
+from experiments.common.processes import in_new_process, timed_sweep
 from experiments.common.study import Study, main
 from experiments.common.timing import on_gpu, seconds
 
 POINTS = [(4, 22), (8, 19)]  # (users, SNR in dB)
-FIRST, RATIO = "our first sweep, with compiling", "speed-up of that first sweep"
+FIRST, RATIO = "our default sweep in a new process", "speed-up of that sweep"
 
 
-def baseline_link(users: int, no: float, size: int, mode: str) -> Callable:
-    """A compiled `mc_fun`. The baseline needs its batch size and alpha as constants."""
-    source, mapper = phy.mapping.BinarySource(), phy.mapping.Mapper("qam", 2)
-    fading = phy.channel.GenerateFlatFadingChannel(users, users)
-    channel, tau = phy.channel.ApplyFlatFadingChannel(), plain_tensorflow.TAU
-
-    @tf.function(jit_compile=mode == "xla")
-    def link(batch_size: tf.Tensor, ebno_db: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        bits, h = source([size, 2 * users]), fading(size)
-        s = tf.reshape(mapper(bits), [size, users])
-        x, gamma = plain_tensorflow.precode(s, h, users * no, 3, 2)
-        y = channel(x, h, no)
-        z = tf.reshape(tf.stack([tf.math.real(y), tf.math.imag(y)], -1), [size, -1])
-        z *= tf.sqrt(gamma)[:, None]
-        return bits, tf.cast(z - tau * tf.round(z / tau) < 0, tf.float32)
-
-    return link
-
-
-def simulate(link: Callable, size: int, num_vectors: int) -> float:
-    ber, _ = phy.utils.sim_ber(link, [0.0], size, math.ceil(num_vectors / size), verbose=False)
+def simulate(link: Callable, snr_db: float, size: int, num_vectors: int) -> float:
+    batches = math.ceil(num_vectors / size)
+    ber, _ = phy.utils.sim_ber(link, [float(snr_db)], size, batches, verbose=False)
     return float(ber[0])
 
 
-def best_baseline(study: Study, users: int, no: float) -> tuple[Callable, str]:
+def best_baseline(study: Study, users: int, snr_db: float) -> tuple[Callable, str]:
     """`simulate` with the baseline's best mode and batch size."""
     sizes = [size * (16 if on_gpu() else 1) // users for size in (16_000, 64_000, 128_000)]
     trials = []
     for mode in study.size(("graph", "xla"), ("graph",)):
         for size in study.size(sizes, [16]):
-            trial = functools.partial(simulate, baseline_link(users, no, size, mode), size)
+            link = baseline_link(users, size, mode, search=(3, 2))
+            trial = functools.partial(simulate, link, snr_db, size)
             trial(1)
             work = functools.partial(trial, study.size(2 * sizes[-1], 1))
             trials.append((min(seconds(work) for _ in range(3)), f"{mode}, batch {size}", trial))
@@ -61,16 +43,12 @@ def run(study: Study) -> None:
     phy.config.seed = 1
     columns = {}
     for users, snr_db in study.size(POINTS, [(2, 10)]):
-        baseline, setting = best_baseline(study, users, 10 ** (-snr_db / 10))
-        options = {"num_users": users, "progress": False, "mode": study.size(None, "graph")}
+        baseline, setting = best_baseline(study, users, snr_db)
+        options = {"num_users": users, "progress": False, "mode": study.size("xla", "graph")}
         sweep = functools.partial(vp.sweep, "fse", snr_db, **options)
-        fresh = Sweeper()  # This process may have compiled the steps before.
-        first_run = fresh.seconds(
-            precoders="fse", snr_db=snr_db, num_users=users, mode=options["mode"]
-        )
-        fresh.close()
+        first_run, _ = in_new_process(timed_sweep, precoders="fse", snr_db=snr_db, num_users=users)
         sweep(max_vectors=1)
-        sweep(max_vectors=study.size(1_100_000, 1), estimator="count", rel_error=0)
+        sweep(max_vectors=1, estimator="count")
         runs: dict[str, list] = {"analytic": [], "count": [], "baseline": []}
         for estimator, repeats in ("analytic", study.size(9, 1)), ("count", 1):
             for seed in range(repeats):
@@ -85,8 +63,8 @@ def run(study: Study) -> None:
         describe = "{:.2f} s, {:,.0f} vectors, BER {:.1e}".format
         columns[f"{users}x{users} at {snr_db} dB"] = {
             "baseline under `sim_ber`": f"{describe(*plain)} ({setting})",
-            "our sweep, counting": describe(*counted),
-            "our sweep": describe(*ours),
+            "our sweep, compiled and counting": describe(*counted),
+            "our sweep, compiled": describe(*ours),
             "kernel's share": f"{plain[0] / counted[0]:.1f}x",
             "estimator's share": f"{counted[0] / ours[0]:.1f}x",
             "speed-up once compiled": f"{plain[0] / ours[0]:.0f}x",
@@ -100,7 +78,7 @@ def run(study: Study) -> None:
     study.table(
         "headline_speed",
         ["FSE on two CPU cores", *columns],
-        [["a BER near 10⁻⁵ to 10%, with compiling", *cells]],
+        [["a BER near 10⁻⁵ to 10%, after the import", *cells]],
     )
 
 

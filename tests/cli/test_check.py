@@ -1,11 +1,14 @@
 """`vp-sionna check` notices a fault on each path that a run can take."""
 
+import re
+
 import pytest
 import tensorflow as tf
 
 from vp_sionna.cli import check, speed
 from vp_sionna.cli.main import main
 from vp_sionna.lattice import tree
+from vp_sionna.lattice.kernels import forms
 from vp_sionna.layers import graphs
 from vp_sionna.receiving import demapping, pilots, shaping
 from vp_sionna.sampling import philox
@@ -19,7 +22,8 @@ def run(capsys, monkeypatch):
     def run(precoder, paths=(), mode="graph", users=2):
         every = check._paths
         monkeypatch.setattr(check, "_paths", lambda *x: {name: every(*x)[name] for name in paths})
-        words = f"check --precoder {precoder} --users {users} --vectors 1000 --mode {mode}"
+        words = f"check --precoder {precoder} --users {users} --vectors 1000"
+        words += f" --mode {mode}" if mode else ""
         status, lines = main(words.split()), capsys.readouterr().out.splitlines()
         assert f"tensorflow {tf.__version__}" in lines[0]
         assert ("All agree" in lines[-1]) == (status == 0)
@@ -48,23 +52,39 @@ def test_it_passes_here_also_at_a_ber_too_low_to_show_and_catches_a_wrong_winner
     assert main(["check", "--device", "GPU:9"]) == 2
 
 
-@pytest.mark.parametrize(("gain", "advice"), [(2, "--batch-size 2500"), (1.05, "not clearly")])
-def test_it_ends_with_the_speed_and_names_a_better_batch(capsys, monkeypatch, gain, advice):
-    def rates(*arguments):
-        measured = measure(*arguments)
-        assert min(measured.values()) > 0
-        return {size: 1e6 * (gain if size == 2500 else 1) for size in measured}
-
-    measure = speed.long_run_rates
-    monkeypatch.setattr(speed, "long_run_rates", rates)
-    monkeypatch.setattr(speed, "_ROUNDS", 0)
+def test_it_ends_with_the_speed(capsys, monkeypatch):
+    monkeypatch.setattr(speed, "_LEAST_TRIAL_SECONDS", 0)
     monkeypatch.setattr(check, "_paths", lambda *_: {})
-    assert (
-        main(["check", "--precoder", "zf", "--users", "1", "--vectors", "1000", "--mode", "graph"])
-        == 0
-    )
-    first, long, last = capsys.readouterr().out.splitlines()[-3:]
-    assert "first curve" in first and "1e+06 vectors/s" in long and advice in last
+    assert main("check --precoder zf --users 1 --vectors 1000 --mode graph".split()) == 0  # noqa: SIM905
+    first, long = capsys.readouterr().out.splitlines()[-2:]
+    assert "first curve" in first and re.search(r"graph mode: .* then [\d.e+]+ vectors/s", long)
+
+
+def test_it_names_the_cause_where_cuda_s_compiler_is_missing(run, monkeypatch):
+    def fail(*_):
+        raise tf.errors.UnknownError(None, None, "JIT compilation failed. [Op:Rsqrt]")
+
+    monkeypatch.setattr(graphs, "_trace", fail)
+    run("zf", mode=None)
+    advice = run.report.splitlines()[-1]
+    assert "libdevice" in advice and ".[gpu]" in advice and "--mode graph" not in advice
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_by_default_it_catches_a_fault_of_either_mode_alone(run, monkeypatch, form, is_compiled):
+    def faulty(x, *others):
+        is_hit = x.dtype == tf.float32 and forms.tracing_for_xla() == is_compiled
+        return argmin(-x if is_hit else x, *others)
+
+    argmin = tf.argmin
+    monkeypatch.setenv("VP_SIONNA_FORM", form)
+    monkeypatch.setattr(tf, "argmin", faulty)
+    assert run("fse:p=1", mode=None, users=1) == ["fse:p=1"]
+    uncompiled, compiled = run.report.split("Compiled")
+    assert "DIFFERS" in (compiled if is_compiled else uncompiled)
+    assert ("--mode graph" in compiled) == is_compiled
 
 
 @pytest.mark.system

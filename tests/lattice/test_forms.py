@@ -34,7 +34,7 @@ PRECODERS = {
     ],
 )
 def test_xla_picks_the_t_of_double_precision(monkeypatch, name, users, form, has_barrier):
-    monkeypatch.setenv(forms.FORM_VARIABLE, form)
+    monkeypatch.setenv("VP_SIONNA_FORM", form)
     if not has_barrier:
         monkeypatch.setattr(forms, "_barrier", lambda x: x)
     s, h = reference.link(8000 // users, users)
@@ -76,7 +76,7 @@ def test_exact_ties_among_pivots_and_leaves_still_reach_each_user(monkeypatch):
 @pytest.mark.parametrize("form", ["cpu", "gpu"])
 @pytest.mark.system
 def test_no_constant_grows_with_the_batch(monkeypatch, form):
-    monkeypatch.setenv(forms.FORM_VARIABLE, form)
+    monkeypatch.setenv("VP_SIONNA_FORM", form)
     layers = vp.FSEPrecoder(), vp.QRDMPrecoder(3, ordering="sorted"), vp.SpherePrecoder()
     function = tf.function(lambda s, h: [p(s, h, 0.1) for p in layers], jit_compile=True)
     inputs = (map(tf.constant, reference.link(size, 2)) for size in (1000, 100_000))
@@ -103,7 +103,7 @@ def test_the_series_is_a_sine():
     ],
 )
 def test_tiles_change_no_output_and_no_gradient(monkeypatch, options):
-    monkeypatch.setenv(forms.FORM_VARIABLE, "cpu")
+    monkeypatch.setenv("VP_SIONNA_FORM", "cpu")
     monkeypatch.setattr(tiles, "_CACHED_VALUES", 1)
     sizes, in_tiles = [], tiles.in_tiles
     monkeypatch.setattr(tiles, "in_tiles", lambda *x: sizes.append(x[1]) or in_tiles(*x))

@@ -100,7 +100,7 @@ def test_a_channel_that_reaches_the_cap_is_still_precoded_correctly(monkeypatch)
 def test_compiled_single_precision_reaches_each_user_at_the_power_of_double(
     monkeypatch, form, users
 ):
-    monkeypatch.setenv(forms.FORM_VARIABLE, form)
+    monkeypatch.setenv("VP_SIONNA_FORM", form)
     monkeypatch.setattr(forms, "_barrier", lambda x: x)
     s, h = ill_conditioned(2000, users)
     precoder = vp.QRDMPrecoder(3, reduction="lll", regularization=0)

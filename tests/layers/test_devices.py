@@ -43,4 +43,4 @@ def test_layers_built_in_a_strategy_s_scope_draw_independent_noise_on_each_repli
 
 def test_the_check_passes_on_another_device_than_the_default():
     run = subprocess.run([sys.executable, "-c", TWO_CPUS + CHECK], capture_output=True, text=True)
-    assert run.returncode == 0 and run.stdout.count("| ok |") == 11, run.stdout
+    assert run.returncode == 0 and run.stdout.count("| ok |") == 28, run.stdout

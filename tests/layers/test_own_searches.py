@@ -10,7 +10,6 @@ import tensorflow as tf
 import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep, tallies
-from vp_sionna.sampling import precoder_sampler
 
 BUDGET = {"rel_error": 0, "max_vectors": 1000}
 SOURCE = """
@@ -64,9 +63,8 @@ def test_a_function_gives_the_outputs_and_gradients_of_the_built_in_search(optio
 
 @pytest.mark.parametrize("sampling", ["plain", "importance"])
 @pytest.mark.filterwarnings("ignore:.*upper limit")
-def test_a_sweep_finds_a_mode_that_works_beside_compiled_curves(monkeypatch, sampling):
-    monkeypatch.setattr(precoder_sampler, "EARLY_BATCHES", 1)
-    mode = None if sampling == "plain" else "graph"
+def test_a_sweep_finds_a_mode_that_works_beside_compiled_curves(sampling):
+    mode = "xla" if sampling == "plain" else "graph"
     curves = {"own": vp.FunctionPrecoder(thp), "built in": "thp"}
     own, built_in = small_sweep(curves, 12, mode=mode, sampling=sampling, **BUDGET).rows
     assert own.tally == pytest.approx(built_in.tally, rel=1e-3)

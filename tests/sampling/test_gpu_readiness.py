@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from sionna import phy
-from tensorflow.python.framework import kernels
 
 import vp_sionna as vp
 from tests import reference
+from tests.gpu_kernels import gpu_kernel, has_xla_kernel, on_the_host
 from tests.helpers import small_sweep
-from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels import slices
 from vp_sionna.layers import graphs
-from vp_sionna.sampling import long_run, precoder_sampler
+from vp_sionna.sampling import long_run
 from vp_sionna.spec.measures import Tally
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
@@ -22,17 +22,6 @@ pytestmark = pytest.mark.system
 needs_gpu = pytest.mark.skipif(not tf.config.list_physical_devices("GPU"), reason="no GPU")
 
 
-def has_gpu_kernel(node):
-    def accepts(constraint):
-        value = node.attr[constraint.name]
-        return set(value.list.type or [value.type]) <= set(constraint.allowed_values.list.type)
-
-    return any(
-        kernel.device_type in ("GPU", "DEFAULT") and all(map(accepts, kernel.constraint))
-        for kernel in kernels.get_registered_kernels_for_op(node.op).kernel
-    )
-
-
 def nodes_of(step):
     graph = step.graph.as_graph_def()
     return [*graph.node, *(node for body in graph.library.function for node in body.node_def)]
@@ -40,31 +29,30 @@ def nodes_of(step):
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_every_op_of_every_step_has_a_gpu_kernel_and_none_is_forbidden(monkeypatch, precision):
+def test_every_step_stays_on_the_gpu_and_has_no_forbidden_op(monkeypatch, precision):
     steps, trace = [], graphs._trace
     graphs.shared_graphs.clear()
     monkeypatch.setattr(graphs, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
     options = {"snr_db": 10, "max_vectors": 1, "batch_size": 8, "precision": precision}
+    monkeypatch.setenv("VP_SIONNA_FORM", "gpu")
     small_sweep(SPECS, zeta_db=20, num_bits_per_symbol=4, **options)
     channels = vp.load_channels(reference.link(30, 2)[1], "batch,user,antenna")
     small_sweep("fse:normalization=block", channels=channels, block_length=2, **options)
     small_sweep("fse", channels=channels, num_users=1, zeta_db=9, csi_per_user=True, **options)
     small_sweep(["mmse", "fse"], k_factor_db=3, correlation=0.5, measure=["rate", "ser"], **options)
     small_sweep(SHAPED, **RATES, **options)
+    small_sweep("thp:ordering=sorted", num_users=9, **options)  # Its levels run as loops.
+    with monkeypatch.context() as patch:
+        patch.setattr(slices, "MOST_VALUES", 16)
+        small_sweep("thp", block_length=5, **options)
     nodes = [node for step in steps for node in nodes_of(step)]
     assert len(steps) > len(SPECS)
     assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
     # The few weights of importance sampling take a solver and products, in double precision.
-    small_sweep("thp", num_users=3, sampling="importance", **options)
+    small_sweep(["thp", "se:reduction=lll"], num_users=3, sampling="importance", **options)
     nodes = [node for step in steps for node in nodes_of(step)]
-    assert not {(n.op, str(n.attr.get("T"))) for n in nodes if not has_gpu_kernel(n)}
-
-
-def xla_kernel_is_missing(node):
-    """XLA registers its kernels for a GPU under a device of its own."""
-    found = kernels.get_registered_kernels_for_op(node.op).kernel
-    devices = {kernel.device_type for kernel in found}
-    return node.op != "Const" and not devices & {"XLA_GPU_JIT", "DEFAULT"}
+    assert not {(n.op, str(n.attr.get("T"))) for n in nodes if not gpu_kernel(n)}
+    assert not set().union(*(on_the_host(step.graph) for step in steps))
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
@@ -76,9 +64,8 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
         tally = tf.constant(Tally(draws=8, vectors=8, bits=8, blocks=8), tf.float64)
         return tf.broadcast_to(tally, graph.structured_outputs.shape)
 
-    monkeypatch.setenv(forms.FORM_VARIABLE, "gpu")
+    monkeypatch.setenv("VP_SIONNA_FORM", "gpu")
     monkeypatch.setattr(long_run, "shared_graphs", graphs.GraphCache())
-    monkeypatch.setattr(precoder_sampler, "EARLY_BATCHES", 0)
     monkeypatch.setattr(graphs, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
     monkeypatch.setattr(graphs, "_infer", not_run)
     link = {"zeta_db": 20, "spatial_corr": phy.channel.KroneckerModel(np.eye(2))}
@@ -93,10 +80,10 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
         tf.function(lambda x: model(8, x), jit_compile=xla).get_concrete_function(tf.constant(1.0))
         for xla in (False, True)
     )
-    lacking = [node for node in nodes_of(plain) if not has_gpu_kernel(node)]
+    lacking = [node for node in nodes_of(plain) if not gpu_kernel(node)]
     assert [node.name for node in lacking if node.attr["dtype"].type != tf.string] == []
     nodes = [node for step in [*steps, compiled] for node in nodes_of(step)]
-    assert {node.op for node in nodes if xla_kernel_is_missing(node)} == set()
+    assert {node.op for node in nodes if not has_xla_kernel(node)} == set()
     nodes += nodes_of(plain)
     assert not {node.op for node in nodes if any(word in node.op for word in FORBIDDEN)}
     floats = tf.float32.as_datatype_enum, tf.float64.as_datatype_enum
@@ -105,8 +92,11 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
 
 def test_the_kernel_check_can_fail():
     step = tf.function(tf.linalg.eig).get_concrete_function(tf.eye(2))
-    assert not all(map(has_gpu_kernel, nodes_of(step)))
-    assert any(map(xla_kernel_is_missing, nodes_of(step)))
+    assert not all(map(gpu_kernel, nodes_of(step)))
+    assert not all(map(has_xla_kernel, nodes_of(step)))
+    for dtype in tf.int32, tf.int64:
+        add = tf.function(lambda x: x + 1).get_concrete_function(tf.TensorSpec([None], dtype))
+        assert bool(on_the_host(add.graph)) == (dtype == tf.int32)
 
 
 def test_every_step_compiles_under_xla_and_gives_the_counts_of_graph_mode():

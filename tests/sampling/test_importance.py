@@ -10,7 +10,7 @@ import tensorflow as tf
 import vp_sionna as vp
 from tests import reference
 from tests.closed_forms import mrt_ber
-from tests.helpers import small_sweep, tallies
+from tests.helpers import agrees, small_sweep, tallies
 from vp_sionna.lattice.real_form import complex_channel, real_channel
 from vp_sionna.lattice.reduction import factorize_reduced
 from vp_sionna.sampling.importance import densities, sampler, tilting
@@ -158,15 +158,46 @@ def test_what_it_cannot_serve_is_named(options, named):
         small_sweep(**options, **IMPORTANCE)
 
 
-def test_pilots_of_a_large_link_follow_the_budget_and_show_their_progress(monkeypatch, capsys):
-    drawn, weighted = [], sampler.ImportanceSampler._weighted
-    monkeypatch.setattr(sampler, "_QUICK_PILOT_VALUES", 1000)  # So that this link is large.
-    monkeypatch.setattr(
-        sampler.ImportanceSampler,
-        "_weighted",
-        lambda self, run, piece, point: (
-            drawn.append(piece.size) or weighted(self, run, piece, point)
-        ),
-    )
+@pytest.fixture
+def computed(monkeypatch):
+    """The size of each sub-batch that is computed."""
+    sizes, weighted = [], sampler.ImportanceSampler._weighted
+
+    def noting(self, sub_batch, point):
+        sizes.append(sub_batch.size)
+        return weighted(self, sub_batch, point)
+
+    monkeypatch.setattr(sampler.ImportanceSampler, "_weighted", noting)
+    return sizes
+
+
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+def test_a_large_link_adapts_within_the_budget_and_shows_it(monkeypatch, capsys, computed, form):
+    monkeypatch.setenv("VP_SIONNA_FORM", form)
+    monkeypatch.setattr(sampler, "_QUICK_ROUND_WORK", 1000)  # So that this link is large.
     small_sweep("thp", 10, sampling="importance", max_vectors=1000, rel_error=0, progress=True)
-    assert sum(drawn) == 3 * 1000 and "pilots of point 1/1" in capsys.readouterr().err
+    assert sum(computed) == 3 * 1000 and "adapting to point 1/1" in capsys.readouterr().err
+
+
+def test_the_proposal_depends_neither_on_the_device_nor_on_the_batch_size(monkeypatch, computed):
+    options = {"sampling": "importance", "max_vectors": 3200, "rel_error": 0}
+    (first,) = small_sweep("thp", 20, batch_size=160, **options).rows
+    assert sum(computed) == 2 * 20_000 + 3200
+    monkeypatch.setenv("VP_SIONNA_FORM", "gpu")
+    (second,) = small_sweep("thp", 20, batch_size=1_280_000, **options).rows
+    assert sum(computed) == 2 * (2 * 20_000 + 3200)
+    assert first.proposal == second.proposal and first.ber == pytest.approx(second.ber, rel=1e-5)
+
+
+def test_the_adaptation_goes_on_when_memory_runs_out(monkeypatch):
+    weighted = sampler.ImportanceSampler._weighted
+
+    def cramped(self, sub_batch, point):
+        if sub_batch.size > 6000:
+            raise tf.errors.ResourceExhaustedError(None, None, "OOM")
+        return weighted(self, sub_batch, point)
+
+    monkeypatch.setattr(sampler.ImportanceSampler, "_weighted", cramped)
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        (row,) = small_sweep("zf", 20, num_users=1, sampling="importance").rows
+    assert agrees(row, mrt_ber(20, 1))

@@ -1,4 +1,4 @@
-"""The looping program of late batches gives the sums of the early steps."""
+"""The looping program of a compiled sweep gives the sums of the uncompiled steps."""
 
 import numpy as np
 import pytest
@@ -7,24 +7,22 @@ import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep, tallies
 from vp_sionna.lattice.kernels import tiles
-from vp_sionna.sampling import long_run, precoder_sampler
+from vp_sionna.sampling import long_run
 
 BUDGET = {"rel_error": 0, "max_vectors": 1234, "batch_size": 170}
 
 
 @pytest.fixture(autouse=True)
-def late_at_once(monkeypatch):
+def small_calls(monkeypatch):
     """Several tiles per batch, and several calls per task."""
-    monkeypatch.setattr(precoder_sampler, "EARLY_BATCHES", 0)
     monkeypatch.setattr(tiles, "_CACHED_VALUES", 1)
-    monkeypatch.setattr(long_run, "_MAX_BATCHES", 2)
+    monkeypatch.setattr(long_run, "_MAX_SPANS", 2)
     monkeypatch.setattr(long_run, "_MAX_SNRS", 2)
-    monkeypatch.setattr("vp_sionna.sweeping.schedule._horizon", lambda point, _: point.max_draws)
     monkeypatch.setattr("vp_sionna.sweeping.pools.LocalPool.capacity", lambda _: 2)
 
 
-def assert_agree(late, early):
-    for ours, theirs in zip(late.rows, early.rows, strict=True):
+def assert_agree(compiled, uncompiled):
+    for ours, theirs in zip(compiled.rows, uncompiled.rows, strict=True):
         np.testing.assert_allclose(np.hstack(ours.tally), np.hstack(theirs.tally), rtol=2e-4)
 
 

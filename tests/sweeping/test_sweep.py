@@ -124,31 +124,36 @@ def test_steps_are_traced_once_however_many_points(monkeypatch):
     assert len(traced) == 1 + 1 + 3 + 2  # draws, factors, each precoder, and scoring by modulo
 
 
-def test_graph_mode_steps_never_run_side_by_side(monkeypatch):
+def test_uncompiled_graphs_with_static_shapes_never_run_side_by_side(monkeypatch):
+    class Own(vp.THPPrecoder):
+        pass
+
     infer, running, most = graphs._infer, [], []
 
-    def watched(*arguments):
+    def watched(graph, tensors):
+        if not all(x.shape.is_fully_defined() for x in graph.outputs):
+            return infer(graph, tensors)
         running.append(1)
         most.append(len(running))
-        outputs = infer(*arguments)
+        outputs = infer(graph, tensors)
         running.pop()
         return outputs
 
     monkeypatch.setattr(graphs, "_infer", watched)
-    small_sweep(rel_error=0, max_vectors=20_000)
+    small_sweep(Own(), rel_error=0, max_vectors=20_000)
     assert max(most) == 1
 
 
-def test_out_of_memory_goes_on_in_smaller_pieces(monkeypatch):
-    whole, sample_piece = small_sweep(), precoder_sampler.PrecoderSampler._sample_piece
+def test_out_of_memory_goes_on_in_smaller_sub_batches(monkeypatch):
+    whole, sample = small_sweep(), precoder_sampler.PrecoderSampler._sample_sub_batch
 
-    def cramped(sampler, piece, points):
-        if piece.size > 130:
+    def cramped(sampler, sub_batch, points):
+        if sub_batch.size > 130:
             raise tf.errors.ResourceExhaustedError(None, None, "OOM")
-        return sample_piece(sampler, piece, points)
+        return sample(sampler, sub_batch, points)
 
-    monkeypatch.setattr(precoder_sampler.PrecoderSampler, "_sample_piece", cramped)
-    with pytest.warns(UserWarning, match="going on in pieces"):
+    monkeypatch.setattr(precoder_sampler.PrecoderSampler, "_sample_sub_batch", cramped)
+    with pytest.warns(UserWarning, match="going on in sub-batches"):
         split = small_sweep()
     for key, tally in tallies(whole).items():
         assert tallies(split)[key] == pytest.approx(tally, rel=1e-6)

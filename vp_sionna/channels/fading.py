@@ -32,7 +32,7 @@ class Randomness(abc.ABC):
 
     @abc.abstractmethod
     def words(self, stream: int, size: int) -> tf.Tensor:
-        """Uniform int32, [size, C]."""
+        """Integers that are uniform over the range of int32, [size, C]."""
 
     def indices(self, stream: int, limits: Any, size: int = 1) -> tf.Tensor:
         """int64 below `limits`, which is one number or [size, C]."""

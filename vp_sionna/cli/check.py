@@ -1,24 +1,28 @@
 """`vp-sionna check`: does this device and compiler compute what float64 on the CPU does?"""
 
 import dataclasses
+import functools
 import platform
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
 import vp_sionna as vp
+from vp_sionna import gpu_setup
 from vp_sionna.cli.speed import report_speed
 from vp_sionna.environment import computing_versions, installed_sionnas, mixed_install
 from vp_sionna.layers.graphs import shared_graphs
 from vp_sionna.layers.ofdm_grid import GridLayout
 from vp_sionna.sampling import SamplePoint, Snr
+from vp_sionna.sampling.devices import CPU, GPU, device_kind
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
-from vp_sionna.sampling.precoder_sampler import EARLY_BATCHES, PrecoderSampler
+from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.sending import Curve
+from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.measures import MEASURES
@@ -31,9 +35,11 @@ _LEAST_SHARE_OF_SAME_T = 0.995
 _LARGEST_ERROR, _LARGEST_DEVIATION = 1e-3, 1e-2
 _LARGEST_RANDOM_DEVIATION = 0.06  # Over six standard errors, where the draws are not the same.
 _TIMED_CALLS = 5
+_MODES = {"graph": "Uncompiled, as every sweep starts", "xla": "Compiled, as a long sweep goes on"}
+Sampler = TypeVar("Sampler", bound=PrecoderSampler)
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class _Side:
     """Where and how something is computed."""
 
@@ -44,64 +50,85 @@ class _Side:
     def compiled(self, function: Callable) -> Callable:
         return tf.function(function, jit_compile=self.mode == "xla")
 
-    def sampler(self, kind: Any, spec: Spec, link: Link, draws: int, measures: Any) -> Any:
+    def sampler(
+        self, kind: type[Sampler], spec: Spec, link: Link, measures: Iterable[str]
+    ) -> Sampler:
         precoder = self.build(spec, link.num_bits_per_symbol)
         link = dataclasses.replace(link, num_bits_per_symbol=precoder.num_bits_per_symbol)
-        on_gpu = "GPU" in self.device
-        return kind([Curve.of(precoder, "")], link, tuple(measures), 1, on_gpu, draws, self.mode)
+        device = CPU if self is _REFERENCE else device_kind(self.device)
+        return kind([Curve.of(precoder, "")], link, tuple(measures), 1, device)
 
     def build(self, spec: Spec, bits: Any = 2) -> Any:
         own = spec.options | {"precision": self.precision}
         return Spec(spec.name, own).build({"num_bits_per_symbol": bits})
 
     def point(self, snr_db: float = _SNR_DB) -> SamplePoint:
-        return SamplePoint(0, Snr(snr_db, None), self.precision)
+        return SamplePoint(0, Snr(snr_db, None), self.precision, is_compiled=self.mode == "xla")
 
 
 _REFERENCE = _Side("CPU:0", "graph", "double")
 
 
-def check(names: list[str], users: int, vectors: int, device: str | None, mode: str) -> bool:
+def check(names: list[str], users: int, vectors: int, device: str | None, mode: str | None) -> bool:
     """Print a report in Markdown, and return whether all is well."""
     specs = {name: Spec.parse(name) for name in names}
     link = Link(users, users)
     checks.integer("--vectors", vectors, 1000, 10**6)
     for spec in specs.values():
         spec.check_link(users, 1)
-    tested = _Side(_chosen(device), mode, "single")
+    device, modes = _chosen(device), [mode] if mode else list(_MODES)
     shared_graphs.clear()
-    print(*_environment(tested.device), sep="\n")
-    print(f"- test: {vectors} vectors at {users}x{users} and {_SNR_DB} dB, {mode} mode")
-    precoders = {
-        name: partial(_compare_precoder, spec, link, vectors, tested)
-        for name, spec in specs.items()
-    }
-    header = ["precoder", "same t", "error of x", "sweep's deviation", "vectors/s"]
-    is_well = _table(header, precoders) & (mixed_install() is None)
-    paths = {
-        name: partial(_compare_path, *path, tested) for name, path in _paths(link, vectors).items()
-    }
-    is_well &= _table(["path", "deviation"], paths)
-    advice = "Do not publish from this set-up: try --mode graph or the CPU, and report the above."
-    print("\nAll agree with float64 on the CPU." if is_well else f"\n{advice}")
-    if is_well:
-        report_speed("fse" if "fse" in names else names[0], users, tested.device, mode)
-    return is_well
+    print(*_environment(device), sep="\n")
+    print(f"- test: {vectors} vectors at {users}x{users} and {_SNR_DB} dB")
+    paths, faults = _paths(link, vectors), []
+    for mode in modes:
+        print(f"\n{_MODES[mode]} ({mode} mode):")
+        tested = _Side(device, mode, "single")
+        precoders = {
+            name: partial(_compare_precoder, spec, link, vectors, tested)
+            for name, spec in specs.items()
+        }
+        header = ["precoder", "same t", "error of x", "sweep's deviation", "vectors/s"]
+        faults += [(mode, fault) for fault in _table(header, precoders)]
+        others = {name: partial(_compare_path, *path, tested) for name, path in paths.items()}
+        faults += [(mode, fault) for fault in _table(["path", "deviation"], others)]
+    if faults or mixed_install():
+        print(f"\nDo not publish from this set-up: {_advice(faults, modes)}.")
+        return False
+    print("\nAll agree with float64 on the CPU.")
+    report_speed("fse" if "fse" in names else names[0], users, device, modes)
+    return True
 
 
-def _table(header: list[str], comparisons: Mapping[str, Callable]) -> bool:
-    """Each comparison gives its cells, and whether it agrees."""
+def _table(header: list[str], comparisons: Mapping[str, Callable]) -> list[str]:
+    """Print a row for each comparison, which gives its cells and whether it agrees.
+
+    Returns what went wrong in each row that is not "ok".
+    """
     print(f"\n| {' | '.join(header)} | verdict |\n" + "| --- " * (len(header) + 1) + "|")
-    verdicts = []
+    faults = []
     for name, compare in comparisons.items():
         try:
             cells, agrees = compare()
-            verdicts.append("ok" if agrees else "DIFFERS")
-        except tf.errors.OpError as error:
-            cells = " | ".join("-" * (len(header) - 1))
-            verdicts.append(f"FAILS: {' '.join(error.message.split())[:300]}")
-        print(f"| {name} | {cells} | {verdicts[-1]} |", flush=True)
-    return set(verdicts) <= {"ok"}
+            verdict = "ok" if agrees else "DIFFERS"
+        except (tf.errors.OpError, OSError) as error:
+            cells, verdict = " | ".join("-" * (len(header) - 1)), f"FAILS: {error}"
+        print(f"| {name} | {cells} | {' '.join(verdict.split())[:300]} |", flush=True)
+        if verdict != "ok":
+            faults.append(verdict)
+    return faults
+
+
+def _advice(faults: list[tuple[str, str]], modes: list[str]) -> str:
+    """What to do about `faults`, each of which is a mode and its verdict."""
+    if cause := gpu_setup.why_cuda_cannot_compile(" ".join(verdict for _, verdict in faults)):
+        return cause
+    if not faults:
+        return "repair Sionna's install, as the line on its fault says"
+    sound = [mode for mode in modes if mode not in {faulty for faulty, _ in faults}]
+    if sound == ["graph"]:
+        return "sweep with --mode graph or on another device, and report the above"
+    return "sweep on another device, and report the above"
 
 
 def _chosen(device: str | None) -> str:
@@ -117,15 +144,18 @@ def _environment(device: str) -> Iterator[str]:
     yield f"- system: {platform.platform()}"
     if "GPU" in device:
         gpu = tf.config.get_visible_devices("GPU")[int(device.partition(":")[2])]
-        cuda = tf.sysconfig.get_build_info().get("cuda_version")
-        device += f", {tf.config.experimental.get_device_details(gpu)}, built for CUDA {cuda}"
+        device += f", {tf.config.experimental.get_device_details(gpu)}"
+        if cuda := tf.sysconfig.get_build_info().get("cuda_version"):
+            device += f", built for CUDA {cuda}"
     yield f"- device: {device}"
+    if cause := gpu_setup.why_gpu_is_unused():
+        yield f"- no GPU: {cause}"
     if fault := mixed_install():
         yield f"- fault: {fault}"
 
 
 def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tuple[str, bool]:
-    """As a layer, and in a short and a long sweep."""
+    """As a layer, and in a sweep."""
     rng, users = np.random.default_rng(0), link.num_users
     bits = spec.values({})["num_bits_per_symbol"]
     s = vp.QAMMapper(bits)(rng.integers(2, size=(vectors, np.broadcast_to(bits, users).sum())))
@@ -153,8 +183,8 @@ def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tu
     if spec.name != "se" and spec.values({})["reduction"] != "none":
         # Sums of symbols tie exactly in a reduced basis, and rounding picks another fair path.
         with tf.device(_REFERENCE.device):
-            sampler = _REFERENCE.sampler(PrecoderSampler, spec, link, vectors, _BER)
-            first = sampler.sample(0, vectors, [_REFERENCE.point()])
+            sampler = _REFERENCE.sampler(PrecoderSampler, spec, link, _BER)
+            first = sampler.sample(0, vectors, [_REFERENCE.point()], Sizing(vectors))
         tolerance += 5 * np.sqrt(first["expected_errors_sq"].sum()) / first["expected_errors"].sum()
     deviation, agrees = _compare_path(sums, tolerance, tested)
     agrees &= error < _LARGEST_ERROR and is_same.mean() >= _LEAST_SHARE_OF_SAME_T
@@ -189,6 +219,13 @@ def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
             _sums, unequal, fading, max(vectors // 4, 1), MEASURES
         ),
         "stored channels": partial(_sums, thp, Link(size, channels=stored), vectors, _BER),
+        "a spatial_corr of your own": partial(
+            _sums, thp, Link(size, spatial_corr=tf.math.conj), vectors, _BER
+        ),
+        "many users": partial(
+            _sums, Spec.parse("fse:ordering=sorted"), Link(9), vectors // 4, _BER
+        ),
+        "long blocks": partial(_sums, thp, Link(2, 2, 10, 2**14), 1, _BER),
         "importance sampling": partial(weighted, "thp", small, 30, None),
         "importance sampling, reduced": partial(weighted, "se:reduction=lll", small, 25, None),
         "double precision": partial(weighted, "zf", Link(small.num_users), 70, "double"),
@@ -201,14 +238,15 @@ def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
         and not mixed_install()
     ):
         random["DownlinkModel"] = _model_errors
-    return {name: (path, _LARGEST_DEVIATION) for name, path in paths.items()} | {
-        name: (path, _LARGEST_RANDOM_DEVIATION) for name, path in random.items()
-    }
+    tolerances = dict.fromkeys(paths, _LARGEST_DEVIATION)
+    tolerances |= dict.fromkeys(random, _LARGEST_RANDOM_DEVIATION)
+    # The reference is then computed once for both modes.
+    return {name: (functools.cache(x), tolerances[name]) for name, x in (paths | random).items()}
 
 
 def _sums(spec: Spec, link: Link, draws: int, measures: Any, side: _Side) -> list[np.ndarray]:
-    sampler = side.sampler(PrecoderSampler, spec, link, draws, measures)
-    return _early_and_late(sampler, side.point(), measures)
+    sampler = side.sampler(PrecoderSampler, spec, link, measures)
+    return _small_and_large(sampler, side.point(), draws, measures)
 
 
 def _weighted_sums(
@@ -222,17 +260,20 @@ def _weighted_sums(
 ) -> list[np.ndarray]:
     """Both sides draw from the proposal that the first has found."""
     side = dataclasses.replace(side, precision=precision or side.precision)
-    sampler = side.sampler(ImportanceSampler, Spec.parse(name), link, draws, _BER)
+    sampler = side.sampler(ImportanceSampler, Spec.parse(name), link, _BER)
     point = side.point(snr_db)
     if name not in proposals:
-        proposals[name] = sampler.adapt(point, draws)["proposal"]
-    return _early_and_late(sampler, point._replace(proposal=proposals[name]), _BER)
+        proposals[name] = sampler.adapt(point, draws).proposal
+    return _small_and_large(sampler, point._replace(proposal=proposals[name]), draws, _BER)
 
 
-def _early_and_late(sampler: Any, point: SamplePoint, measures: Any) -> list[np.ndarray]:
-    """The sums of the first batch, and of one so late that it is compiled as a long run."""
-    size = sampler.batch_size
-    batches = [sampler.sample(x, x + size, [point]) for x in (0, size * EARLY_BATCHES)]
+def _small_and_large(
+    sampler: PrecoderSampler, point: SamplePoint, size: int, measures: Iterable[str]
+) -> list[np.ndarray]:
+    """The sums of a sweep's first batch, and of one that ends its largest sub-batch."""
+    sizing = sampler.sizing(point, size, may_end_early=True)
+    starts = 0, (4 * GPU.most_batches - 1) * size
+    batches = [sampler.sample(start, start + size, [point], sizing) for start in starts]
     names = [MEASURES[name].sum for name in measures]
     return [np.where(sums["invalid_vectors"], np.nan, sums[x]) for sums in batches for x in names]
 

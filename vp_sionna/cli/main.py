@@ -27,10 +27,11 @@ from vp_sionna.results.readings import Target
 from vp_sionna.results.row import Row, in_order
 from vp_sionna.results.settings import select
 from vp_sionna.results.tables import as_report
+from vp_sionna.sampling.devices import CPU
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import refuse_rivals
 from vp_sionna.spec.measures import BY_USER, COSTS, OPTIONAL, TARGETS, check_measures, how_to_ask
-from vp_sionna.sweeping.pools import MAX_THREADS, WorkersFailed, usable_cores
+from vp_sionna.sweeping.pools import WorkersFailed, usable_cores
 
 _WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
 
@@ -72,7 +73,7 @@ def _showing_the_link() -> Iterator[None]:
 @_showing_the_link()
 def _sweep(flags: argparse.Namespace) -> int:
     _check_plot_flags(flags)
-    if flags.mode != "graph" and usable_cores() <= MAX_THREADS:
+    if usable_cores() <= CPU.most_threads:
         # Each core has a batch of its own, so splitting ops across them only costs time.
         os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
     keywords = inspect.signature(vp.sweep).parameters.keys() & vars(flags).keys()

@@ -12,6 +12,7 @@ from vp_sionna.spec.options import PRECODERS
 DEFAULT_PRECODERS = ["mmse", "thp", "fse:T=3,p=2", "qrdm:T=9,M=9"]
 DEFAULT_SNR = "0:2:24"
 CHECKED_PRECODERS = [*PRECODERS, "fse:ordering=sorted", "fse:reduction=lll", "fse:mode=table"]
+CHECKED_PRECODERS += ["qrdm:T=3,M=40"]  # So wide a beam is sorted, even under XLA.
 
 
 def make_parser() -> argparse.ArgumentParser:
@@ -48,7 +49,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--users", type=int, default=4, metavar="U", help="and antennas (default: 4)")
     add("--vectors", type=whole_number, default=10_000, metavar="N", help="default: 10000")
     add("--device", metavar="NAME", help="such as CPU or GPU:1 (default: that of a sweep)")
-    add("--mode", choices=("xla", "graph"), default="xla", help="default: xla")
+    add("--mode", choices=("xla", "graph"), help="check only one (default: both)")
     return parser
 
 
@@ -207,8 +208,13 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
 
     execution = parser.add_argument_group("execution")
     add = execution.add_argument
-    add("--batch-size", type=whole_number, metavar="N", help="draws per batch (default: by device)")
-    add("--mode", choices=("xla", "graph"), help="default: xla, on a GPU only for long points")
+    add(
+        "--batch-size",
+        type=whole_number,
+        metavar="N",
+        help="draws between two looks at the stop rule",
+    )
+    add("--mode", choices=("xla", "graph"), help="default: xla only where it repays compiling")
     add = execution.add_mutually_exclusive_group().add_argument
     add("--workers", type=int, metavar="N", help="local Dask workers, one per GPU if there are any")
     add("--scheduler", metavar="ADDRESS", help="an existing Dask cluster")

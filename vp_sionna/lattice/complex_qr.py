@@ -34,7 +34,8 @@ def complex_qr(matrix: tf.Tensor, alpha: Any) -> tuple[tf.Tensor, tf.Tensor]:
         a_k = materialize(columns[:, :, k])[:, :, None]
         turned = materialize(times_i(a_k))
         real, imaginary = inner(columns, a_k), inner(columns, turned)
-        scale = tf.where(row_numbers(real) > k, 1 / real[k], tf.zeros([], real.dtype))
+        is_later = row_numbers(real) > tf.cast(k, forms.integer_type())
+        scale = tf.where(is_later, 1 / real[k], tf.zeros([], real.dtype))
         return columns - a_k * materialize(real * scale) - turned * materialize(imaginary * scale)
 
     # The identity below collects R^-1.

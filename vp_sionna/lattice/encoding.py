@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.kernels.elementwise import column, dot_rows, matvec, pick_row, sum_rows
-from vp_sionna.lattice.kernels.forms import materialize, settle, zeros
+from vp_sionna.lattice.kernels.forms import integer_type, materialize, settle, zeros
 from vp_sionna.lattice.real_form import per_user
 from vp_sionna.lattice.tree import SearchResult
 from vp_sionna.lattice.unbiasing import Arrival
@@ -99,7 +99,9 @@ def _filter(factors: Factors, u: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Te
 
 
 def _to_level_order(x: tf.Tensor, order: tf.Tensor | None) -> tf.Tensor:
-    return x if order is None else settle(pick_row(x, tf.cast(order, tf.int32)[:, None]))
+    if order is None:
+        return x
+    return settle(pick_row(x, tf.cast(order, integer_type())[:, None]))
 
 
 def _to_stream_order(x: tf.Tensor, order: tf.Tensor | None) -> tf.Tensor:

@@ -21,7 +21,7 @@ from vp_sionna.lattice.kernels.elementwise import (
     squared_norm,
     swap_to_front,
 )
-from vp_sionna.lattice.kernels.forms import materialize, spread, under_xla
+from vp_sionna.lattice.kernels.forms import is_traced_in_loops, materialize, spread
 
 # The real and imaginary column of a user have equal norms. This handicap settles the tie, which
 # rounding would otherwise settle differently in each precision and on each device.
@@ -53,12 +53,13 @@ class Factors(NamedTuple):
     """If set, `order` and the columns of L run over the vectors of the reduced basis."""
 
 
-@under_xla(qr.orthonormalize)
 def orthonormalize(
     columns: tf.Tensor, alpha: tf.Tensor, labels: qr.Labels, pivot_cost: Callable | None
 ) -> tuple[tf.Tensor, tf.Tensor, qr.Labels]:
     """(Q1^T, L, `labels` in the order of the levels) for H^T. Labels follow their columns."""
     num_upper, num_levels = columns.shape[:2]
+    if is_traced_in_loops(num_levels):
+        return qr.orthonormalize(columns, alpha, labels, pivot_cost)
 
     def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         upper = dot_rows(a[:num_upper], b[:num_upper])

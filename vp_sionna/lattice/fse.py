@@ -5,9 +5,8 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from vp_sionna.lattice.complexity import fse_nodes
-from vp_sionna.lattice.kernels import loops
+from vp_sionna.lattice.kernels import forms, loops
 from vp_sionna.lattice.kernels.elementwise import column
-from vp_sionna.lattice.kernels.forms import under_xla
 from vp_sionna.lattice.tree import Branches, Level, SearchResult, Tree, candidates, nearest
 
 
@@ -38,9 +37,10 @@ def single_expansion(level: Level, branches: Branches) -> Branches:
     return level.children(branches, feedback, nearest(level.ideal(feedback), level.tree.bound))
 
 
-@under_xla(loops.descend)
 def descend(expansion: Callable, tree: Tree, branches: Branches, levels: range) -> Branches:
     """Apply `expansion`, which keeps the number of branches, at each of `levels`."""
+    if forms.is_traced_in_loops(len(levels)):
+        return loops.descend(expansion, tree, branches, levels)
     for index in levels:
         branches = expansion(tree.level(index), branches)
     return branches

@@ -32,10 +32,10 @@ def fse_table_search(
     its nearest constellation point.
     """
     table = product_table(lower, qam, num_candidates)
-    num_channels = tf.shape(table)[-1]
+    num_channels = tf.shape(table, forms.integer_type())[-1]
     products = tf.unstack(tf.reshape(table, [table.shape[0], -1]))
     reach = num_candidates // 2
-    cells = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), tf.int32)
+    cells = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), forms.integer_type())
     cells = tf.maximum(tf.minimum(cells, qam.size - 1), 0)
     # Where the first candidate of each symbol lies in a row of the table.
     origins = materialize(cells * num_candidates * num_channels + batch_numbers(lower[0, 0]))

@@ -76,7 +76,7 @@ def _size_reduce(size: int, step: Any, matrices: list[tf.Tensor]) -> list[tf.Ten
     r, inverse, *transform = matrices
     i = size - 2 - step
     row = materialize(r[:, i])
-    is_later = row_numbers(row[0]) > i
+    is_later = row_numbers(row[0]) > tf.cast(i, forms.integer_type())
     mu = settle(tf.where(is_later, tf.math.rint(row / row[0, i]), tf.zeros([], r.dtype)))
     r, *transform = (
         x - _times(mu[:, None], materialize(x[:, :, i])[:, :, None]) for x in (r, *transform)

@@ -44,7 +44,7 @@ def sphere_search(tree: Tree, max_nodes: int) -> SearchResult:
     return SearchResult(
         tf.ensure_shape(tf.reshape(end.best_shifts, shape), symbols.shape),
         tf.reshape(end.best_metric, shape[1:])[None],
-        tf.reshape(end.num_nodes, shape[1:]),
+        tf.cast(tf.reshape(end.num_nodes, shape[1:]), tf.int32),
         tf.reshape(end.level >= 0, shape[1:]),
     )
 
@@ -92,14 +92,15 @@ def _step(tree: Tree, table: tf.Tensor, max_nodes: int, state: _State, _: object
     # A leaf's later siblings are worse, so a leaf is followed by a step up, too.
     is_leaf = inside & tf.equal(state.level, num_levels - 1)
     shifts = settle(tf.where(here, shift, state.shifts))
+    descends, integer = inside & ~is_leaf, state.level.dtype
     following = _State(
         state.vector,
-        state.level + tf.where(inside & ~is_leaf, 1, -tf.cast(busy, tf.int32)),
+        state.level + tf.where(descends, tf.ones([], integer), -tf.cast(busy, integer)),
         shifts,
         tf.where(below, tf.zeros([], selector.dtype), state.children_tried + selector),
         tf.where(below & inside, metric, state.parent_metrics),
         tf.where(is_leaf, shifts, state.best_shifts),
         tf.where(is_leaf, metric, state.best_metric),
-        state.num_nodes + tf.cast(visited, tf.int32),
+        state.num_nodes + tf.cast(visited, integer),
     )
     return _State(*(tf.ensure_shape(new, old.shape) for new, old in zip(following, state)))

@@ -1,10 +1,12 @@
 """What the tree searches share. Each minimises |L (s + tau t)|^2 of eq. (8), first level first."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
+from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.kernels.elementwise import dot_rows, least_row, matvec, pick_rows
 from vp_sionna.lattice.kernels.forms import materialize, settle, zeros
 
@@ -79,15 +81,19 @@ class Level:
     row: tf.Tensor
     symbol: tf.Tensor
 
-    @property
+    @functools.cached_property
     def diagonal(self) -> tf.Tensor:
         """L_ii, [1, 1, C]."""
         return self.row[self.index][None, None]
 
     def feedback(self, path: Any) -> tf.Tensor:
         """sum_j L_ij (s_j + tau t_j) over the levels j already decided, [B, F, C]."""
+        if not path:
+            return tf.zeros([], self.row.dtype)
+        if not forms.tracing_for_xla():  # A few large ops are traced and launched sooner.
+            return dot_rows(self.row[: len(path), None, None], tf.stack(path))
         terms = [entry * value for entry, value in zip(tf.unstack(self.row), path)]
-        return materialize(sum(terms[1:], terms[0])) if terms else tf.zeros([], self.row.dtype)
+        return materialize(sum(terms[1:], terms[0]))
 
     def ideal(self, feedback: tf.Tensor) -> tf.Tensor:
         """The real t_i that would add nothing to the metric."""

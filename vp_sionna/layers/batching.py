@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.real_form import real_channel
 
 
@@ -58,11 +59,14 @@ class Batching:
         size = x.shape[0]
         x = tf.reshape(x, [size, *(self._sizes[axis] for axis in self._order)])
         x = tf.transpose(x, [*(np.argsort(self._order) + 1).tolist(), 0])
-        return tf.ensure_shape(x, [*self.leading, size])
+        x.set_shape([*self.leading, size])  # A GPU cannot run tf.ensure_shape on every type.
+        return x
 
     def restore(self, x: Any) -> tf.Tensor:
         """[F, C], or one value for all, to [...]."""
-        return self.restore_rows(_broadcast(tf.convert_to_tensor(x), self._flat)[None])[..., 0]
+        x = tf.convert_to_tensor(x)
+        moved = tf.cast(x, forms.integer_type()) if x.dtype == tf.int32 else x
+        return tf.cast(self.restore_rows(_broadcast(moved, self._flat)[None])[..., 0], x.dtype)
 
 
 def _broadcast(x: tf.Tensor, shape: list[Any]) -> tf.Tensor:

@@ -35,11 +35,15 @@ _UNKNOWN = _Mark(None, False)
 
 def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:
     """Warn if the values of s [..., U] are known and not the constellation's. Zeros may pass."""
-    known = tf.get_static_value(s) if isinstance(s, tf.Tensor) else None
-    if known is None:
+    if not isinstance(s, tf.Tensor) or not s.shape.is_fully_defined():
         return
-    known = np.reshape(known, (-1, s.shape[-1]))
-    known = known[:: len(known) // _MAX_CHECKED_VECTORS + 1]
+    step = s.shape[:-1].num_elements() // _MAX_CHECKED_VECTORS + 1
+    if tf.executing_eagerly():  # Only the sample leaves the device.
+        known = tf.reshape(s, [-1, s.shape[-1]])[::step].numpy()
+    elif (constant := tf.get_static_value(s)) is not None:
+        known = np.reshape(constant, (-1, s.shape[-1]))[::step]
+    else:
+        return
     qams = user_qams(num_bits_per_symbol, s.shape[-1])
     spacing, size = np.transpose([(qam.spacing, qam.size) for qam in qams])
     cells = np.nan_to_num([known.real, known.imag]) / spacing + (size - 1) / 2

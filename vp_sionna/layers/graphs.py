@@ -6,14 +6,15 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Executor
 from typing import Any
 
 import tensorflow as tf
 
 _MAX_GRAPHS = 256
 # TensorFlow turns a large graph's sums into temporary variables, which concurrent calls share.
+# It does that only where their shapes are static.
 _turn = threading.RLock()
+_tracing = threading.RLock()
 
 
 @dataclasses.dataclass(slots=True)
@@ -37,16 +38,14 @@ class GraphCache:
         *arguments: Any,
         xla: bool = False,
         shapes: tuple | None = None,
-        compiler: Executor | None = None,
         untraced_calls: int = 0,
         takes_turns: bool = False,
         needs_gradient: bool = True,
     ) -> Any:
         """Call `function` as a graph. `key` must hold all that it depends on but its arguments.
 
-        `shapes` replace those of the arguments. With a `compiler`, a new graph makes its first call
-        there and zeros are returned at once, so that the next can be traced meanwhile. The first
-        `untraced_calls` run op by op. A large graph without XLA `takes_turns` with all others.
+        `shapes` replace those of the arguments. The first `untraced_calls` run op by op. A large
+        graph with static shapes and without XLA `takes_turns` with all others.
         """
         flat = tf.nest.flatten(arguments)
         tensors = [x for x in flat if x is not None]
@@ -54,17 +53,16 @@ class GraphCache:
         key = key, xla, shapes, *[x.dtype for x in tensors]
         with self._lock:
             entry = self._graphs.setdefault(key, _Entry())
-            if entry.graph is None and entry.num_calls >= untraced_calls:
-                entry.graph = _trace(function, xla, arguments, shapes)
-                if compiler is not None:
-                    compiler.submit(_call_on, tensors[0].device, entry.graph, tensors)
             entry.num_calls, entry.last_use = entry.num_calls + 1, next(self._clock)
             if len(self._graphs) > _MAX_GRAPHS:
                 del self._graphs[min(self._graphs, key=lambda x: self._graphs[x].last_use)]
-        if (graph := entry.graph) is None:
-            return function(*arguments)
-        if compiler is not None:
-            return tf.nest.map_structure(_zeros_for, graph.structured_outputs)
+        if entry.graph is None:
+            if entry.num_calls <= untraced_calls:
+                return function(*arguments)
+            with _tracing:  # Meanwhile, other threads go on with the graphs that they have.
+                if entry.graph is None:
+                    entry.graph = _trace(function, xla, arguments, shapes)
+        graph = entry.graph
         with _turn if takes_turns else contextlib.nullcontext():
             return graph(*tensors) if needs_gradient else _infer(graph, tensors)
 
@@ -80,13 +78,17 @@ def with_free_axes(function: Callable, *free_axes: tuple[int, ...]) -> Callable:
 
     def call(*tensors: tf.Tensor, **constants: Any) -> Any:
         shapes = tuple(
-            tuple(None if axis in free else size for axis, size in enumerate(x.shape))
-            for x, free in zip(tensors, free_axes, strict=True)
+            _freed(tuple(x.shape), free) for x, free in zip(tensors, free_axes, strict=True)
         )
         key, bound = (function, *constants.items()), functools.partial(function, **constants)
         return shared_graphs.run(key, bound, *tensors, shapes=shapes)
 
     return call
+
+
+def _freed(shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int | None, ...]:
+    free = {axis % len(shape) for axis in axes}
+    return tuple(None if axis in free else size for axis, size in enumerate(shape))
 
 
 def is_op_by_op() -> bool:
@@ -120,12 +122,3 @@ def _filled(structure: Any, tensors: Iterator[tf.Tensor]) -> Any:
     if not isinstance(structure, tuple):
         return None if structure is None else next(tensors)
     return tuple.__new__(type(structure), [_filled(x, tensors) for x in structure])
-
-
-def _call_on(device: str, step: Any, tensors: list[tf.Tensor]) -> None:
-    with tf.device(device):
-        step(*tensors)
-
-
-def _zeros_for(output: Any) -> Any:
-    return None if output is None else tf.zeros(output.shape, output.dtype)

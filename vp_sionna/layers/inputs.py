@@ -11,6 +11,8 @@ import tensorflow as tf
 from vp_sionna.spec import checks, options
 
 Shape = tuple[int | None, ...]
+# A larger tensor is checked where it lies, which may be a GPU.
+_MOST_COPIED_ENTRIES = 128
 
 
 def complex_input(name: str, value: Any, axes: tuple[str, ...]) -> Any:
@@ -75,7 +77,10 @@ def may_leave_out(precoder: Any, user_gains: Any) -> bool:
 
 
 def real_input(name: str, value: Any, meaning: str) -> tuple[tf.Tensor, np.ndarray | None]:
-    """`value` as a tensor of its own real type, and its entries if they are known now."""
+    """`value` as a tensor of its own real type, and its entries if they are known now.
+
+    Of a large eager tensor, only the `_extremes` are returned.
+    """
     if not any(map(tf.is_tensor, tf.nest.flatten(value))):
         value = np.asarray(value)
         if value.dtype.kind not in "iufc":
@@ -83,8 +88,36 @@ def real_input(name: str, value: Any, meaning: str) -> tuple[tf.Tensor, np.ndarr
     value = tf.convert_to_tensor(value)
     if not (value.dtype.is_floating or value.dtype.is_integer):
         raise TypeError(f"{name} must be a real {meaning}, got {value.dtype.name}")
+    if tf.executing_eagerly() and value.shape.num_elements() > _MOST_COPIED_ENTRIES:
+        return value, _extremes(value)
     known = tf.get_static_value(value)
     return value, None if known is None else np.asarray(known)
+
+
+def _extremes(value: tf.Tensor) -> np.ndarray:
+    """The least and the largest entry of `value`, those of its finite positive ones, and any NaN.
+
+    If an entry is negative, zero, infinite or out of a type's range, then so is one of these.
+    """
+    value = tf.stop_gradient(value if value.dtype.is_floating else tf.cast(value, tf.float64))
+    infinity, is_nan = tf.constant(np.inf, value.dtype), tf.math.is_nan(value)
+    is_ordinary = (value > 0) & (value < infinity)
+    found = [
+        tf.reduce_min(tf.where(is_nan, infinity, value)),
+        tf.reduce_max(tf.where(is_nan, -infinity, value)),
+        tf.reduce_min(tf.where(is_ordinary, value, infinity)),
+        tf.reduce_max(tf.where(is_ordinary, value, -infinity)),
+        tf.cast(tf.reduce_any(is_nan), value.dtype),
+    ]
+    least, largest, least_positive, largest_finite, has_nan = tf.stack(found).numpy().tolist()
+    extremes = []
+    if least <= largest:
+        extremes += [least, largest]
+    if least_positive <= largest_finite:
+        extremes += [least_positive, largest_finite]
+    if has_nan:
+        extremes.append(np.nan)
+    return np.array(extremes)
 
 
 def static_shape(value: Any) -> Shape:

@@ -48,7 +48,7 @@ class _SionnaRandomness(Randomness):
         from sionna.phy import config  # The model has vetted the install; that reads files.
 
         words = config.tf_rng.uniform_full_int([size, self.num_draws], tf.int32)
-        return tf.ensure_shape(words, [size, None])
+        return tf.ensure_shape(tf.cast(words, tf.int64), [size, None])
 
 
 @register

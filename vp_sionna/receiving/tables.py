@@ -6,6 +6,8 @@ import numpy as np
 import tensorflow as tf
 from scipy.interpolate import CubicSpline
 
+from vp_sionna.lattice.kernels.forms import integer_type
+
 _STEPS = 2**13
 
 
@@ -25,6 +27,6 @@ class Table(NamedTuple):
     def __call__(self, x: tf.Tensor) -> tf.Tensor:
         is_known, values = ~tf.math.is_nan(x), tf.constant(self.values, x.dtype)
         place = tf.clip_by_value((tf.where(is_known, x, 0) - self.start) / self.step, 0, _STEPS)
-        index = tf.minimum(tf.cast(place, tf.int32), _STEPS - 1)
+        index = tf.minimum(tf.cast(place, integer_type()), _STEPS - 1)
         low, high = tf.gather(values, index), tf.gather(values, index + 1)
         return tf.where(is_known, low + (high - low) * (place - tf.cast(index, x.dtype)), x)

@@ -135,6 +135,17 @@ class StopRule(NamedTuple):
             return "precision"
         return "budget" if tally.vectors >= self.max_vectors else UNFINISHED
 
+    def least_draws(self, tally: Tally) -> float:
+        """A cautious guess at all the draws that the target precision needs."""
+        if not self.rel_error:
+            return math.inf
+        contributors = bit_error_rate(tally, self.method, self.floor_weight).contributors
+        if contributors >= MIN_CONTRIBUTORS:
+            return tally.draws / self.progress(tally)
+        # So few are a noisy count, so take a number that they are unlikely to exceed.
+        most = contributors + 2 * math.sqrt(contributors) + 2
+        return tally.draws * max(MIN_CONTRIBUTORS, (1.96 / self.rel_error) ** 2) / most
+
     def progress(self, tally: Tally) -> float:
         """About what share of the draws that the target precision needs are in `tally`."""
         estimate = bit_error_rate(tally, self.method, self.floor_weight)

@@ -106,7 +106,7 @@ class Row(_Measured, Settings):
         rel_error: as last asked for.
         max_vectors: likewise.
         batch_size: likewise.
-        mode: likewise; "auto" is a GPU's default.
+        mode: likewise. "auto" is uncompiled so far, and becomes "xla" if compiling repays.
         with_rate: "yes" or "no", as are `with_ser`, `with_capacity`, `with_gamma`, `with_nodes` and
             `with_users`.
         draws: the channels drawn. This and what follows are sums, to which resuming and merging

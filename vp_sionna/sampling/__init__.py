@@ -36,4 +36,5 @@ class SamplePoint(NamedTuple):
     snr: Snr
     precision: str = "single"
     proposal: str = ""
-    """The law of its channels under importance sampling."""
+    """The distribution of its channels under importance sampling."""
+    is_compiled: bool = False

@@ -29,8 +29,20 @@ class Draws(NamedTuple):
     def known_channel(self) -> tf.Tensor:
         return self.channel if self.estimate is None else self.estimate
 
+    def for_receivers(self, with_llrs: bool) -> "Draws":
+        """These draws without what scoring does not need, so that it is not traced anew."""
+        variance = self.error_variance if with_llrs else None
+        return self._replace(estimate=None, error_variance=variance)
 
-def draw(link: Link, count: int, precision: str, seed: tf.Tensor, first: tf.Tensor) -> Draws:
+
+def has_shared_graphs(link: Link) -> bool:
+    """Whether the graph of its draws holds no object of the user's, which might change."""
+    return link.channels is None and link.spatial_corr is None
+
+
+def draw(
+    link: Link, count: int | tf.Tensor, precision: str, seed: tf.Tensor, first: tf.Tensor
+) -> Draws:
     """The draws `first` to `first + count - 1`. Both precisions start from the same normals."""
     qams, streams = link.qams, Streams(seed, first, count)
     dtype = tf.complex128 if precision == "double" else tf.complex64

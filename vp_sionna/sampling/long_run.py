@@ -1,4 +1,4 @@
-"""The late batches of a sweep as one compiled program, which loops over draws and SNRs itself.
+"""A sweep's steps as one compiled program, which loops over draws and SNRs itself.
 
 The host then makes one call for many batches and points, and a CPU keeps a tile of draws in its
 cache from the first random number to the score.
@@ -6,26 +6,45 @@ cache from the first random number to the score.
 
 import functools
 import itertools
+import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.lattice.complexity import factor_values
 from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.tiles import cached_tile
 from vp_sionna.layers.graphs import GraphCache, shared_graphs
 from vp_sionna.sampling import SamplePoint
-from vp_sionna.sampling.draws import Draws, draw
-from vp_sionna.sampling.sampler import packed_size
+from vp_sionna.sampling.devices import Device
+from vp_sionna.sampling.draws import Draws, draw, has_shared_graphs
 from vp_sionna.sampling.scoring import score
 from vp_sionna.sampling.sending import Curve, factorize
+from vp_sionna.sampling.sizing import Sizing
+from vp_sionna.sampling.sums import packed_size
 from vp_sionna.spec.link import Link
 
 # XLA needs fixed shapes, so a call has room for this many and is told how many it gets.
-_MAX_BATCHES, _MAX_SNRS = 64, 16
+_MAX_SPANS, _MAX_SNRS = 64, 16
 
-Groups = list[list[int]]
-"""Curves by their number. Those of a group share their factors."""
+
+class Program(NamedTuple):
+    """All that one compiled program depends on, besides its sampler's settings.
+
+    A span is `num_batches` batches. One pass of the loop takes `width` draws of each of them.
+    """
+
+    curves: tuple[int, ...]
+    precision: str
+    batch_size: int
+    num_batches: int
+    width: int
+
+    @property
+    def span(self) -> int:
+        return self.num_batches * self.batch_size
 
 
 class LongRun:
@@ -38,103 +57,127 @@ class LongRun:
         measures: tuple[str, ...],
         with_llrs: bool,
         seed: int,
-        batch_size: int,
+        device: Device,
     ) -> None:
         self._curves, self._link, self._measures = curves, link, measures
-        self._with_llrs, self._seed, self._batch_size = with_llrs, seed, batch_size
+        self._with_llrs, self._seed, self._device = with_llrs, seed, device
         self._own_graphs, self._num_sums = GraphCache(), packed_size(measures, link.num_users)
-        self._met: dict[str, frozenset[int]] = {"single": frozenset(), "double": frozenset()}
+        self._programs: dict[tuple[int, str, Sizing], Program] = {}
+        self._lock = threading.Lock()
 
-    def sample(self, start: int, stop: int, points: list[SamplePoint], tile: int) -> np.ndarray:
+    def sample(
+        self, start: int, stop: int, points: list[SamplePoint], sizing: Sizing
+    ) -> np.ndarray:
         """The `packed_sums` of the batches that hold [start, stop), [batches, points, sums]."""
-        room = _MAX_BATCHES * self._batch_size
-        ends = [start, *range(start - start % self._batch_size + room, stop, room), stop]
         sums: dict[SamplePoint, np.ndarray] = {}
-        for precision in self._met:
-            own = [point for point in points if point.precision == precision]
-            # A curve that has ended stays in the program, as dropping it would compile anew.
-            self._met[precision] = met = self._met[precision] | {point.curve for point in own}
+        for program in self.programs_for(points, sizing):
+            room = _MAX_SPANS * program.span
+            ends = [start, *range(start - start % program.span + room, stop, room), stop]
+            own = [point for point in points if point.curve in program.curves]
             variances = list(dict.fromkeys(point.snr.no for point in own))
             for at in range(0, len(variances), _MAX_SNRS):
                 chosen = [point for point in own if point.snr.no in variances[at:][:_MAX_SNRS]]
-                call = functools.partial(self._call, self._grouped(met), precision, tile, chosen)
-                found = np.concatenate([call(*span) for span in itertools.pairwise(ends)], 1)
-                sums |= dict(zip(chosen, found))
+                found = [self._call(program, chosen, *pair) for pair in itertools.pairwise(ends)]
+                sums |= dict(zip(chosen, np.concatenate(found, 1)))
         return np.stack([sums[point] for point in points], 1)
 
-    def _grouped(self, numbers: frozenset[int]) -> Groups:
+    def programs_for(self, points: list[SamplePoint], sizing: Sizing) -> list[Program]:
+        """The curves that first come together share a program, and so their draws and factors.
+
+        A curve stays in its program when the others end, as another would be compiled anew.
+        """
+        precision = points[0].precision
+        keys = [(point.curve, precision, sizing) for point in points]
+        with self._lock:
+            new = {key for key in keys if key not in self._programs}
+            if new:
+                curves = tuple(sorted(curve for curve, _, _ in new))
+                shape = sizing.batch_size, sizing.most_batches, self._width(sizing)
+                self._programs |= dict.fromkeys(new, Program(curves, precision, *shape))
+            return list(dict.fromkeys(self._programs[key] for key in keys))
+
+    def _width(self, sizing: Sizing) -> int:
+        """A CPU is fastest on a tile that fits its cache, unless the searches vary in length."""
+        precoders, link = [curve.precoder for curve in self._curves], self._link
+        if self._device.form == "gpu" or any(x._searches_vary for x in precoders):
+            return sizing.width
+        per_vector = max(x.values_per_vector(link.num_users) for x in precoders)
+        values = (per_vector + 4 * link.num_antennas) * link.block_length
+        values += factor_values(link.num_users, link.num_antennas)
+        return min(cached_tile(sizing.batch_size, values), sizing.width)
+
+    def _groups(self, program: Program) -> list[list[int]]:
+        """Its curves, in groups that share their factors."""
         groups: dict[Any, list[int]] = {}
-        for number in sorted(numbers):
+        for number in program.curves:
             groups.setdefault(self._curves[number].sharing, []).append(number)
         return list(groups.values())
 
     def _call(
-        self,
-        groups: Groups,
-        precision: str,
-        tile: int,
-        points: list[SamplePoint],
-        start: int,
-        stop: int,
+        self, program: Program, points: list[SamplePoint], start: int, stop: int
     ) -> np.ndarray:
-        """[points, batches, sums]"""
-        link, curves = self._link, list(itertools.chain(*groups))
+        """The sums of one call, [points, batches, sums]."""
+        curves = list(itertools.chain(*self._groups(program)))
         variances = list(dict.fromkeys(point.snr.no for point in points))
         rows = [variances.index(point.snr.no) for point in points]
         columns = [curves.index(point.curve) for point in points]
         wanted = np.zeros([_MAX_SNRS, len(curves)], bool)
         wanted[rows, columns] = True
-        identities = [self._curves[number].identity for number in curves]
-        is_shared = all(identities) and link.channels is None and link.spatial_corr is None
-        key = link, self._measures, self._with_llrs, self._batch_size, precision, tile
-        sums = (shared_graphs if is_shared else self._own_graphs).run(
-            (LongRun, forms.for_xla(), *key, *(identities if is_shared else curves)),
-            functools.partial(self.program, groups, precision, tile),
+
+        identities = tuple(self._curves[number].identity for number in curves)
+        key = LongRun, forms.for_xla(), self._link, self._measures, self._with_llrs
+        graphs, own_key = self._own_graphs, program
+        if all(identities) and has_shared_graphs(self._link):
+            graphs, own_key = shared_graphs, program._replace(curves=identities)  # type: ignore[arg-type]
+        sums = graphs.run(
+            (key, own_key),
+            functools.partial(self.run_program, program),
             tf.constant([self._seed, start, stop, len(variances)], tf.int64),
             tf.constant(np.resize(np.array(variances), _MAX_SNRS)),
             tf.constant(wanted),
             xla=True,
             needs_gradient=False,
         )
-        num_batches = -(-stop // self._batch_size) - start // self._batch_size
-        return np.moveaxis(sums.numpy()[:num_batches, rows, columns], 1, 0)
 
-    def program(
-        self,
-        groups: Groups,
-        precision: str,
-        tile: int,
-        numbers: tf.Tensor,
-        variances: tf.Tensor,
-        wanted: tf.Tensor,
+        by_point = np.moveaxis(sums.numpy()[:, rows, columns], 1, 0)
+        by_batch = by_point.reshape(len(points), -1, self._num_sums)
+        origin = start - start % program.span
+        first, end = start - origin, stop - origin
+        return by_batch[:, first // program.batch_size : -(-end // program.batch_size)]
+
+    def run_program(
+        self, program: Program, numbers: tf.Tensor, variances: tf.Tensor, wanted: tf.Tensor
     ) -> tf.Tensor:
-        """The sums [batches, SNRs, curves, sums] of the `wanted` [SNRs, curves]."""
-        (seed, start, stop, num_snrs), batch_size = tf.unstack(numbers), self._batch_size
-        tiles_per_batch, origin = -(-batch_size // tile), start - start % batch_size
+        """The sums [spans, SNRs, curves, batches, sums] of the `wanted` [SNRs, curves]."""
+        seed, start, stop, num_snrs = tf.unstack(numbers)
+        groups, size = self._groups(program), program.num_batches * program.width
+        tiles_per_span, origin = -(-program.span // size), start - start % program.span
 
         def add_tile(index: tf.Tensor, sums: tf.Tensor) -> tf.Tensor:
-            batch, offset = index // tiles_per_batch, index % tiles_per_batch * tile
-            first, own = origin + batch * batch_size + offset, tf.cast(forms.iota(tile), tf.int64)
-            mask = (own >= start - first) & (own < tf.minimum(stop - first, batch_size - offset))
-            draws, mask = _stored((draw(self._link, tile, precision, seed, first), mask))
+            span, offset = index // tiles_per_span, index % tiles_per_span * size
+            first, own = origin + span * program.span + offset, tf.cast(forms.iota(size), tf.int64)
+            mask = (own >= start - first) & (own < tf.minimum(stop - first, program.span - offset))
+            mask = tf.reshape(mask, [program.num_batches, program.width])
+            draws, mask = _stored((draw(self._link, size, program.precision, seed, first), mask))
 
             def add_snr(snr: tf.Tensor, sums: tf.Tensor) -> tf.Tensor:
                 found = []
                 for group, flags in zip(groups, tf.split(wanted[snr], list(map(len, groups)))):
                     work = functools.partial(self._group, group, flags, draws, variances[snr], mask)
-                    found.append(self._if_any(flags, work) if len(groups) > 1 else work())
-                return tf.tensor_scatter_nd_add(sums, [[batch, snr]], tf.concat(found, 0)[None])
+                    found.append(self._if_any(flags, mask, work) if len(groups) > 1 else work())
+                return tf.tensor_scatter_nd_add(sums, [[span, snr]], tf.concat(found, 0)[None])
 
             return _repeat(add_snr, sums, num_snrs)
 
-        shape = _MAX_BATCHES, *wanted.shape, self._num_sums
+        shape = _MAX_SPANS, *wanted.shape, program.num_batches, self._num_sums
         sums = tf.broadcast_to(forms.settle(tf.zeros([], tf.float64)), shape)
-        return _repeat(add_tile, sums, -((origin - stop) // batch_size) * tiles_per_batch)
+        whole_spans, rest = (stop - origin) // program.span, (stop - origin) % program.span
+        return _repeat(add_tile, sums, whole_spans * tiles_per_span - (-rest // size))
 
     def _group(
         self, group: list[int], flags: tf.Tensor, draws: Draws, no: tf.Tensor, mask: tf.Tensor
     ) -> tf.Tensor:
-        """The sums of the group's curves, [curves, sums]."""
+        """The sums of the group's curves, [curves, batches, sums]."""
         curves, qams = [self._curves[number] for number in group], self._link.qams
         factored = draws.known_channel, no
         if curves[0].is_staged:
@@ -149,11 +192,13 @@ class LongRun:
             return sums_of(curves[0])
         pairs = zip(tf.split(flags, len(curves)), curves)
         return tf.concat(
-            [self._if_any(x, functools.partial(sums_of, curve)) for x, curve in pairs], 0
+            [self._if_any(x, mask, functools.partial(sums_of, curve)) for x, curve in pairs], 0
         )
 
-    def _if_any(self, flags: tf.Tensor, work: Callable[[], tf.Tensor]) -> tf.Tensor:
-        shape = flags.shape[0], self._num_sums
+    def _if_any(
+        self, flags: tf.Tensor, mask: tf.Tensor, work: Callable[[], tf.Tensor]
+    ) -> tf.Tensor:
+        shape = flags.shape[0], mask.shape[0], self._num_sums
         return tf.cond(tf.reduce_any(flags), work, lambda: tf.zeros(shape, tf.float64))
 
 

@@ -22,7 +22,9 @@ from vp_sionna.sampling.digest import (
     is_generator,
     reachable_variables,
 )
-from vp_sionna.sampling.sampler import Piece, Sampler, packed_sums
+from vp_sionna.sampling.sampler import Sampler
+from vp_sionna.sampling.sizing import Sizing, SubBatch
+from vp_sionna.sampling.sums import packed_sums
 from vp_sionna.spec.measures import Tally
 
 _TRUNCATED = np.array(Tally(truncated_vectors=1), float)
@@ -36,7 +38,9 @@ class ModelSampler(Sampler):
     def __init__(
         self, model: Callable, seed: int, sionna_precision: str, batch_size: int, mode: str
     ) -> None:
-        super().__init__(batch_size, batch_size, mode)
+        super().__init__()
+        self.batch_size, self.mode = batch_size, mode
+        self.sizing = Sizing(batch_size, has_one_shape=True)
         self._model, self._seed, self._sionna_precision = model, seed, sionna_precision
         self.snr_argument = snr_argument(model)
         self._steps: dict[int, tuple[Any, list[Any]]] = {}
@@ -55,8 +59,8 @@ class ModelSampler(Sampler):
             if self.mode != "eager":
                 source = "draws from tf.random" if draws_globally(step) else None
             else:
-                piece = Piece(0, self.batch_size, 0, self.batch_size)
-                first, second = (self._run(piece, point) for _ in range(2))
+                (sub_batch,) = self.sizing.cut(0, self.batch_size)
+                first, second = (self._run(sub_batch, point) for _ in range(2))
                 is_same = all(np.array_equal(*pair, equal_nan=True) for pair in zip(first, second))
                 source = None if is_same else "draws from a generator of its own"
                 step, variables = None, reachable_variables(self._model)
@@ -68,25 +72,25 @@ class ModelSampler(Sampler):
             )
         return digest_of(step, variables)
 
-    def _sample_piece(self, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
+    def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         sums, per_draw = [], vectors_per_draw(self._model)
-        count = functools.partial(_count, per_draw)
+        count, mask = functools.partial(_count, per_draw), tf.identity(sub_batch.mask())
         for point in points:
             with _process_settings(self._sionna_precision):
-                counters = list(filter(is_counter, self._step(piece.size)[1]))
+                counters = list(filter(is_counter, self._step(sub_batch.size)[1]))
                 before = sum(map(int, counters))
-                sent, decided = self._run(piece, point)
+                sent, decided = self._run(sub_batch, point)
                 truncated = sum(map(int, counters)) - before
-            counted = shared_graphs.run((_count, per_draw), count, sent, decided, self._mask(piece))
+            counted = shared_graphs.run((_count, per_draw), count, sent, decided, mask)
             sums.append(counted + truncated * _TRUNCATED)
         return sums
 
-    def _run(self, piece: Piece, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
-        step, variables = self._step(piece.size)
-        with self._seeded(variables, piece):
+    def _run(self, sub_batch: SubBatch, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
+        step, variables = self._step(sub_batch.size)
+        with self._seeded(variables, sub_batch):
             sent, decided = step(tf.constant(getattr(point.snr, self.snr_argument), tf.float64))
-        if sent.shape != decided.shape or tuple(sent.shape)[:1] != (piece.size,):
-            raise _wrong_outputs(piece.size, f"the shapes {sent.shape} and {decided.shape}")
+        if sent.shape != decided.shape or tuple(sent.shape)[:1] != (sub_batch.size,):
+            raise _wrong_outputs(sub_batch.size, f"the shapes {sent.shape} and {decided.shape}")
         return sent, decided
 
     def _step(self, size: int) -> tuple[Any, list[Any]]:
@@ -117,13 +121,13 @@ class ModelSampler(Sampler):
         return self._steps.setdefault(size, (traced, list(traced.variables)))
 
     @contextlib.contextmanager
-    def _seeded(self, variables: list[Any], piece: Piece) -> Iterator[None]:
-        """Set every generator from the seed and the piece, and put it back afterwards."""
+    def _seeded(self, variables: list[Any], sub_batch: SubBatch) -> Iterator[None]:
+        """Set every generator from the seed and the sub-batch, and put it back afterwards."""
         states = list(filter(is_generator, variables))
         saved = [state.numpy() for state in states]
         try:
             for number, state in enumerate(states):
-                rng = np.random.default_rng([self._seed, piece.first, piece.size, number])
+                rng = np.random.default_rng([self._seed, sub_batch.first, sub_batch.size, number])
                 dtype = state.dtype.as_numpy_dtype
                 state.assign(rng.integers(0, np.iinfo(dtype).max // 2, state.shape, dtype))
             yield

@@ -30,7 +30,7 @@ class Streams(Randomness):
 
     seed: tf.Tensor
     first: tf.Tensor
-    num_draws: int
+    num_draws: int | tf.Tensor
 
     def words(self, stream: int, size: int) -> tf.Tensor:
         if forms.tracing_for_xla():
@@ -64,6 +64,8 @@ class Streams(Randomness):
             alg=_PHILOX,
             dtype=dtype,
         )
+        if dtype == tf.int32:
+            values = tf.cast(values, forms.integer_type())
         return tf.transpose(values[:, :size])
 
     def _written_out(self, stream: int, per_draw: int) -> tf.Tensor:

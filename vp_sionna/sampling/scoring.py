@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import tensorflow as tf
 
 from vp_sionna.lattice.capacity import dirty_paper_capacity
 from vp_sionna.lattice.kernels.elementwise import column, matvec, sum_rows
 from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.lattice.kernels.slices import in_slices
 from vp_sionna.lattice.real_form import per_stream, per_user
 from vp_sionna.receiving.shaping import Prior
 from vp_sionna.sampling import estimators
 from vp_sionna.sampling.draws import Draws
-from vp_sionna.sampling.sampler import packed_sums
+from vp_sionna.sampling.sums import DrawSizes, packed_sums
 from vp_sionna.spec.measures import BY_USER, declared
 from vp_sionna.spec.qam import Qam
 
@@ -130,13 +131,25 @@ class Reception:
         return materialize(2 * tf.square(self._root_noise) + per_stream(interference))
 
     def _with_prior(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
-        power = per_stream(self._sent.power)
-        bound = functools.partial(estimator, *inputs, self._no_eff, self._draws.cells)
-        return materialize(_by_stream(self._qams, lambda qam: bound(Prior.of(power, qam))))
+        def estimate(*sliced: tf.Tensor) -> tf.Tensor:
+            *others, power = sliced
+            return _by_stream(self._qams, lambda qam: estimator(*others, Prior.of(power, qam)))
+
+        inputs = *inputs, self._no_eff, self._draws.cells, per_stream(self._sent.power)
+        return materialize(in_slices(estimate, demapper_values(self._qams, True), *inputs))
 
     def _estimate(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
-        bound = functools.partial(estimator, *inputs, self._draws.cells, modulo=self._modulo)
-        return materialize(_by_stream(self._qams, bound))
+        def estimate(*sliced: tf.Tensor) -> tf.Tensor:
+            return _by_stream(self._qams, lambda qam: estimator(*sliced, qam, self._modulo))
+
+        values = demapper_values(self._qams, False)
+        return materialize(in_slices(estimate, values, *inputs, self._draws.cells))
+
+
+def demapper_values(qams: Qams, has_prior: bool) -> int:
+    """About how many values the receivers hold per vector, as they weigh each amplitude."""
+    amplitudes = 2 * len(qams) * sum(qam.size for qam in set(qams))
+    return amplitudes * (32 if has_prior else 12)
 
 
 def sent_symbols(cells: tf.Tensor, qams: Qams) -> tf.Tensor:
@@ -158,7 +171,7 @@ def score(
     return packed_sums(mask, is_valid, draw_sizes(qams, draws.cells.shape[1]), terms, truncated)
 
 
-def draw_sizes(qams: Qams, block_length: int) -> dict[str, Any]:
+def draw_sizes(qams: Qams, block_length: int) -> DrawSizes:
     bits = tuple(block_length * qam.num_bits_per_symbol for qam in qams)
     return {"vectors": block_length, "bits": sum(bits), "blocks": len(qams), "user_bits": bits}
 

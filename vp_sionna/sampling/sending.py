@@ -9,9 +9,10 @@ import tensorflow as tf
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.kernels.elementwise import dot_rows
+from vp_sionna.lattice.kernels.slices import in_slices
 from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
 from vp_sionna.lattice.rule import FactorRule
-from vp_sionna.lattice.unbiasing import unbiased
+from vp_sionna.lattice.unbiasing import Arrival, unbiased
 from vp_sionna.layers import stages
 from vp_sionna.layers.overrides import overridden_entries, precode_as_written
 from vp_sionna.layers.precoder import Precoder
@@ -62,6 +63,27 @@ def factorize(
     return rule.factorize(channel, no, amplitudes), amplitudes
 
 
+class _Encoded(NamedTuple):
+    """What a sweep keeps of `encoding.Encoded`. Each tensor is [..., F, C]."""
+
+    v: tf.Tensor
+    power: tf.Tensor
+    interference: tf.Tensor
+    truncated: tf.Tensor
+    nodes: tf.Tensor
+    arrival: Arrival | None
+
+
+def _encode(precoder: Precoder, factors: Factors, symbols: tf.Tensor) -> _Encoded:
+    encoded = precoder.encode_factored(factors, symbols)
+    truncated, nodes = (
+        forms.spread(tf.cast(x, symbols.dtype), encoded.power)
+        for x in (encoded.search.truncated, encoded.search.num_nodes)
+    )
+    arrival = encoded.arrival() if precoder.receiver == "shaped" else None
+    return _Encoded(encoded.v, encoded.power, encoded.interference, truncated, nodes, arrival)
+
+
 def send_factored(
     precoder: Precoder,
     qams: Qams,
@@ -71,17 +93,18 @@ def send_factored(
     amplitudes: tf.Tensor | None,
 ) -> Transmission:
     """From the output of `factorize`, which precoders can share."""
-    encoded = precoder.encode_factored(factors, sent_symbols(cells, qams))
-    gamma = stages.per_block(precoder, encoded.power, 0)[None]
-    truncated, nodes = (
-        forms.spread(tf.cast(x, cells.dtype), encoded.power)
-        for x in (encoded.search.truncated, encoded.search.num_nodes)
+    encoded = in_slices(
+        functools.partial(_encode, precoder, factors),
+        precoder.values_per_vector(len(qams)),
+        sent_symbols(cells, qams),
     )
+    gamma = stages.per_block(precoder, encoded.power, 0)[None]
+    truncated, nodes = encoded.truncated, encoded.nodes
     interference = stages.per_block(precoder, encoded.interference, 1) if with_llrs else None
     amplitudes, power = None if amplitudes is None else amplitudes[:, None], None
-    if precoder.receiver == "shaped":
+    if encoded.arrival is not None:
         block_mean = functools.partial(stages.per_block, precoder, axis=1)
-        beta, interference, power = map(forms.materialize, unbiased(encoded.arrival(), block_mean))
+        beta, interference, power = map(forms.materialize, unbiased(encoded.arrival, block_mean))
         amplitudes = beta if amplitudes is None else amplitudes * beta
         power = power[:, :1] if stages.has_prior(precoder) else None
     if amplitudes is None:

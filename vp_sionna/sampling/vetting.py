@@ -10,7 +10,9 @@ import tensorflow as tf
 
 from vp_sionna.channels import fading
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
+from vp_sionna.layers.function import FunctionPrecoder
 from vp_sionna.layers.overrides import is_built_in, precode_as_written
+from vp_sionna.layers.own_search import takes_rng
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.sphere import SpherePrecoder
 from vp_sionna.sampling import Snr
@@ -58,6 +60,13 @@ def counts_nodes(precoder: Precoder, link: Link) -> bool:
         return True
     nodes = precoder.precode(*_trial_inputs(link), 0.01).num_nodes
     return not np.isnan(nodes).any()
+
+
+def is_random(precoder: Precoder) -> bool:
+    """Whether its search takes the argument `rng`."""
+    if isinstance(precoder, FunctionPrecoder):
+        return takes_rng(precoder._function.callable)
+    return takes_rng(precoder.search)
 
 
 def can_have_floor(precoder: Precoder) -> bool:

@@ -64,9 +64,10 @@ def sweep(
         out: a CSV file, saved as the sweep runs. If it exists, the sweep goes on from it and
             returns all its rows.
         overwrite: start afresh although `out` exists.
-        batch_size: draws between two looks at the stop rule; by default suited to the device.
-        mode: "xla", "graph", or for a model that cannot be traced, "eager". By default precoders
-            take XLA: at once on a CPU, and on a GPU from a point's 100th batch on.
+        batch_size: draws between two looks at the stop rule; by default suited to the link,
+            and the same on every device.
+        mode: "xla", "graph", or for a model that cannot be traced, "eager". By default a
+            precoder's curve takes XLA once the work that it still expects repays compiling.
         workers: run on this many local Dask workers, one per GPU where there are GPUs.
         client: run on a Dask cluster, given as a `distributed.Client` or a scheduler's address.
         progress: show the link, the device and a progress bar on standard error.

@@ -2,11 +2,10 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from vp_sionna.channels.fading import channel_name
-from vp_sionna.lattice.complexity import draw_values
-from vp_sionna.lattice.kernels import forms
 from vp_sionna.layers.function import FunctionPrecoder
 from vp_sionna.layers.overrides import check_on_link, is_built_in
 from vp_sionna.layers.precoder import Precoder
@@ -14,7 +13,8 @@ from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
-from vp_sionna.sampling import SamplePoint, Snr, vetting
+from vp_sionna.sampling import SamplePoint, Snr, costs, vetting
+from vp_sionna.sampling.devices import GPU, Device
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.model_sampler import ModelSampler, snr_argument, vectors_per_draw
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
@@ -22,17 +22,10 @@ from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec, short_label
+from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.request import Request, check_unique
-from vp_sionna.sweeping.schedule import Point
 
-# A CPU is fastest when a batch stays in its cache, a GPU when each kernel has much to do.
-_CPU_BATCH_VALUES = 2_000_000
-_MIN_CPU_BATCH, _MAX_CPU_BATCH = 240, 10_000
-# With this, an H100 is busy at least 80% of a long run on paper; docs/performance.md has the sum.
-_GPU_BATCH_FACTOR = 128
-# Strides that are a power of two collide in the cache, so batches are odd multiples of this.
-_BATCH_STEP = 80
-_MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS, _GPU_MODEL_BATCH_VECTORS = 100, 8000, 128_000
+_MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS = 100, 8000
 
 
 class Plan:
@@ -41,8 +34,8 @@ class Plan:
     Batch size, mode and precision follow the `saved` rows, to resume exactly.
     """
 
-    def __init__(self, request: Request, saved: dict[tuple, Row], on_gpu: bool) -> None:
-        self.request, self._saved, self._on_gpu = request, saved, on_gpu
+    def __init__(self, request: Request, saved: dict[tuple, Row], device: Device) -> None:
+        self.request, self._saved, self._device = request, saved, device
         self._last_saved = {
             x.precoder if x.channel == MODEL_CHANNEL else x.link: x for x in saved.values()
         }
@@ -114,14 +107,14 @@ class Plan:
                     "return (t, nodes)"
                 )
         measures = ("ber",) * (request.estimator != "count") + ("counted_ber", "bler")
-        # A GPU's compiler takes longer than most points do, and a CPU's does not.
-        mode = "auto" if self._on_gpu or forms.forced() == "gpu" else "xla"
-        is_fast = self._on_gpu and not any(curve.calls_python for curve in curves)
-        batching = self._batching(link_of(columns), default_batch(link, is_fast), mode)
         kind = ImportanceSampler if request.sampling == "importance" else PrecoderSampler
-        self.samplers.append(
-            kind(curves, link, measures + request.measures, request.seed, self._on_gpu, **batching)
-        )
+        sampler = kind(curves, link, measures + request.measures, request.seed, self._device)
+        self.samplers.append(sampler)
+        columns |= self._batching(link_of(columns), costs.default_batch(link), "auto")
+        if (
+            request.mode is None and columns["mode"] == "xla"
+        ):  # The saved points may have earned it.
+            columns["mode"] = "auto"
         self.links.append(f"Link: {link}")
         for number, (label, (precoder, definition, rule, *_)) in enumerate(zip(precoders, curves)):
             columns |= {"precoder": label, "precision": self._precision(precoder)}
@@ -134,6 +127,15 @@ class Plan:
                     if saved is None or saved.precision == "double":
                         point.settings = dataclasses.replace(point.settings, precision="double")
             self._rounded += _too_coarse(rounded, least_noise)
+            for point in points:
+                if request.mode is None and (saved := self._saved.get(point.settings.key)):
+                    point.settings = dataclasses.replace(point.settings, mode=saved.mode)
+                point.break_even_draws = sampler.break_even_draws(number)
+                point.sizing = sampler.sizing(
+                    point.for_sampler,
+                    point.settings.batch_size,
+                    may_end_early=request.rel_error > 0,
+                )
 
     def _precision(self, precoder: Precoder) -> str:
         if self.request.sampling == "plain" or not vetting.meets_singular_channels(precoder):
@@ -147,11 +149,7 @@ class Plan:
         return "double"
 
     def _add_model(self, label: str, model: Any) -> None:
-        batch_size = _MODEL_BATCH_DRAWS  # Its draws may be of any size.
-        if hasattr(model, "vectors_per_draw"):
-            vectors = _GPU_MODEL_BATCH_VECTORS if self._on_gpu else _MODEL_BATCH_VECTORS
-            batch_size = max(vectors // vectors_per_draw(model), 1)
-        batching = self._batching(label, batch_size, "graph")  # XLA may not compile it.
+        batching = self._batching(label, _model_batch(model), "graph")  # XLA may not compile it.
         sampler = ModelSampler(model, self.request.seed, self.request.sionna_precision, **batching)
         snrs = self._snrs(getattr(model, "bits_per_vector", None))
         if getattr(snrs[0], sampler.snr_argument) is None:
@@ -161,7 +159,7 @@ class Plan:
                 "it the attribute bits_per_vector (information bits per channel use) to convert by"
             )
         columns: dict[str, Any] = {"precoder": label, "estimator": "count", "precision": ""}
-        columns |= {"channel": MODEL_CHANNEL, "interval_covers": "the model's own draws"}
+        columns |= {"channel": MODEL_CHANNEL, "interval_covers": "the model's own draws"} | batching
         # Our own models are described by their options, and any other by a digest of its graph.
         words, link = [getattr(model, "__name__", type(model).__name__)], None
         if isinstance(model, DownlinkModel):
@@ -180,13 +178,15 @@ class Plan:
         self.samplers.append(sampler)
         self.links.append(f"Link of {label!r}: " + str(link or "the model's own"))
         points = self._add_curve(0, snrs, vectors_per_draw(model), columns)
+        for point in points:
+            point.sizing = sampler.sizing
         self._rounded += _too_coarse(points, vetting.least_noise(link)) if link else []
 
     def _add_curve(self, curve: int, snrs: list[Snr], vectors: int, columns: dict) -> list[Point]:
         """Add the points of a curve of the last sampler, whose draws have that many `vectors`."""
-        request, number, sampler = self.request, len(self.samplers) - 1, self.samplers[-1]
+        request, number = self.request, len(self.samplers) - 1
         run = {name: getattr(request, name) for name in ("axis", "rel_error", "max_vectors")}
-        run |= {"seed": str(request.seed), "batch_size": sampler.batch_size, "mode": sampler.mode}
+        run["seed"] = str(request.seed)
         points = [
             Point(Settings(**x._asdict(), **run, **columns), number, curve, vectors) for x in snrs
         ]
@@ -225,11 +225,16 @@ class Plan:
             )
 
 
-def default_batch(link: Link, on_gpu: bool) -> int:
-    """The draws per batch that suit the device."""
-    draws = _CPU_BATCH_VALUES // draw_values(link.num_users, link.num_antennas, link.block_length)
-    draws = min(max(draws, _MIN_CPU_BATCH // link.block_length), _MAX_CPU_BATCH)
-    return (draws // _BATCH_STEP | 1) * _BATCH_STEP * (_GPU_BATCH_FACTOR if on_gpu else 1)
+def _model_batch(model: Callable) -> int:
+    """A model's draws depend on its batch size, so that is the same on every device."""
+    if not hasattr(model, "vectors_per_draw"):  # Its draws may be of any size.
+        return _MODEL_BATCH_DRAWS
+    draws = _MODEL_BATCH_VECTORS // vectors_per_draw(model)
+    if isinstance(model, DownlinkModel):  # Models run one at a time, each with the largest share.
+        size = costs.bytes_per_draw(model.precoder, model._link, ("rate",), model.precision)
+        blocks = vectors_per_draw(model) / model._link.block_length
+        draws = min(draws, int(GPU.sub_batch_bytes / (size * blocks)))
+    return max(draws, 1)
 
 
 def _too_coarse(points: list[Point], least_noise: dict[str, float]) -> list[Point]:

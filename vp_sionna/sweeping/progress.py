@@ -7,7 +7,7 @@ import time
 import warnings
 
 from vp_sionna.sweeping.checkpoint import Checkpoint
-from vp_sionna.sweeping.schedule import Point
+from vp_sionna.sweeping.point import Point
 
 with warnings.catch_warnings(action="ignore"):  # In a notebook without widgets, text serves well.
     from tqdm.auto import tqdm
@@ -38,20 +38,19 @@ class Reporter:
             mininterval=0.2 if sys.stderr.isatty() else 10,
             bar_format="{percentage:3.0f}%|{bar}| {elapsed}{postfix}",
             miniters=0,
-            postfix="compiling",
+            postfix="tracing",
         )
 
-    def report(self, point_ended: bool, is_compiling: bool) -> None:
+    def report(self, point_ended: bool, waiting_for: str = "") -> None:
+        """`waiting_for` names any tracing or compiling that holds the sweep up."""
         now = time.monotonic()
-        self._sampling_seconds += 0 if is_compiling else now - self._reported_at
+        self._sampling_seconds += 0 if waiting_for else now - self._reported_at
         self._reported_at = now
         pause = max(0 if point_ended else _SAVE_SECONDS, self._save_seconds / _MOST_TIME_SAVING)
         if self._checkpoint.path is not None and now - self._saved_at >= pause:
             self._save()
         if not self._bar.disable:
-            self._bar.set_postfix_str(
-                "compiling" if is_compiling else self._status(), refresh=False
-            )
+            self._bar.set_postfix_str(waiting_for or self._status(), refresh=False)
             self._bar.update(sum(point.progress for point in self._points) - self._bar.n)
 
     def note(self, text: str) -> None:
@@ -62,7 +61,7 @@ class Reporter:
     def close(self) -> None:
         try:
             self._save()
-            self.report(False, False)
+            self.report(False)
         finally:
             self._bar.close()
 

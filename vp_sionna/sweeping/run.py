@@ -3,28 +3,29 @@
 import collections
 import contextlib
 import dataclasses
-import math
-import operator
 import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import tensorflow as tf
+
+from vp_sionna import gpu_setup
 from vp_sionna.environment import share_gpus
 from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
-from vp_sionna.sampling.digest import is_incomparable
-from vp_sionna.sampling.importance.sampler import ImportanceSampler
+from vp_sionna.sampling.devices import device_kind
+from vp_sionna.sampling.importance.sampler import Adapted, ImportanceSampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.plan import Plan
+from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.pools import LocalPool, Pool
 from vp_sionna.sweeping.progress import Reporter, tell
+from vp_sionna.sweeping.renewal import renew_digests
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.schedule import run_points
 
-_REPLAYED = "bit_errors", "bit_errors_sq", "expected_errors"
-_REPLAY_TOLERANCE = 1e-4  # What rounding can do to a sum.
 _MAX_LINKS_SHOWN = 8
 
 
@@ -32,9 +33,11 @@ def run_sweep(
     request: Request, checkpoint: Checkpoint, workers: int | None, client: Any, progress: bool
 ) -> Results:
     """Run every point of `request`, going on from what `checkpoint` holds."""
-    with contextlib.closing(_make_pool(workers, client)) as pool:
-        plan = Plan(request, checkpoint.rows, on_gpu="GPU" in pool.device)
-        _renew_digests(checkpoint.rows, plan)
+    if client is None:
+        _tell_of_unused_gpu(progress)
+    with _naming_cuda_faults(), contextlib.closing(_make_pool(workers, client)) as pool:
+        plan = Plan(request, checkpoint.rows, device_kind(pool.device))
+        renew_digests(checkpoint.rows, plan)
         checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
         for point in plan.points:
             if row := checkpoint.rows.get(point.settings.key):
@@ -54,31 +57,38 @@ def run_sweep(
     return Results(list(checkpoint.rows.values()))
 
 
-def _renew_digests(saved: dict[tuple, Row], plan: Plan) -> None:
-    """Give today's digest to each curve with an older one that reproduces its shortest point."""
-    curve_of = operator.attrgetter("precoder", "link", "sampling", "seed")
-    curves: dict[tuple, list[Row]] = collections.defaultdict(list)
-    for row in saved.values():
-        curves[curve_of(row)].append(row)
-    for curve, point in {curve_of(point.settings): point for point in plan.points}.items():
-        new = point.settings.definition
-        if rows := [x for x in curves[curve] if x.draws and is_incomparable(x.definition, new)]:
-            row = min(rows, key=lambda row: (not row.bit_errors, row.draws))
-            again = dataclasses.replace(point, settings=row).for_sampler
-            sums = plan.samplers[point.sampler].sample(0, row.draws, [again])
-            pairs = [(sums[name].sum(), getattr(row.tally, name)) for name in _REPLAYED]
-            if all(math.isclose(*pair, rel_tol=_REPLAY_TOLERANCE) for pair in pairs):
-                saved |= {x.key: dataclasses.replace(x, definition=new) for x in curves[curve]}
+def _tell_of_unused_gpu(is_shown: bool) -> None:
+    if cause := gpu_setup.why_gpu_is_unused():
+        message = f"the sweep runs on the CPU: {cause}"
+        if gpu_setup.are_gpus_hidden():  # The user has chosen that.
+            tell(f"Note: {message}", is_shown)
+        else:
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+@contextlib.contextmanager
+def _naming_cuda_faults() -> Iterator[None]:
+    try:
+        yield
+    except tf.errors.OpError as error:
+        if cause := gpu_setup.why_cuda_cannot_compile(error.message):
+            raise OSError(cause) from error
+        raise
 
 
 def _adapt_proposals(plan: Plan, reporter: Reporter) -> None:
     """Give each point that is sampled by importance its proposal, unless it has a saved one."""
-    for number, point in enumerate(plan.points, 1):
-        sampler = plan.samplers[point.sampler]
-        if isinstance(sampler, ImportanceSampler) and not point.settings.proposal:
-            reporter.note(f"pilots of point {number}/{len(plan.points)}")
-            found = sampler.adapt(point.for_sampler, point.max_draws)
-            point.settings = dataclasses.replace(point.settings, **found)
+    samplers = {n: x for n, x in enumerate(plan.samplers) if isinstance(x, ImportanceSampler)}
+    points = [x for x in plan.points if x.sampler in samplers and not x.settings.proposal]
+
+    def adapt(point: Point) -> Adapted:
+        return samplers[point.sampler].adapt(point.for_sampler, point.max_draws)
+
+    with contextlib.closing(LocalPool()) as threads:
+        results = threads.map(adapt, points)
+        for number, point in enumerate(points, 1):
+            reporter.note(f"adapting to point {number}/{len(points)}")
+            point.settings = dataclasses.replace(point.settings, **next(results)._asdict())
 
 
 def _suggest_importance(plan: Plan) -> None:
@@ -112,8 +122,8 @@ def _announce(plan: Plan, pool: Pool, is_shown: bool) -> None:
     tell("\n".join(links), is_shown)
     if not is_shown:
         return
-    first = plan.points[0].settings
-    work = f"Sweeping {len(plan.points)} points on {pool}: {first.mode} mode, batches of "
+    modes = " and ".join(sorted({point.settings.mode for point in plan.points}))
+    work = f"Sweeping {len(plan.points)} points on {pool}: {modes} mode, batches of "
     sizes = sorted({point.settings.batch_size for point in plan.points})
     work += " to ".join(map(str, dict.fromkeys([sizes[0], sizes[-1]])))
     if resumed := sum(point.tally.vectors for point in plan.points):

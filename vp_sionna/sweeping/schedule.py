@@ -6,80 +6,32 @@ into tasks, nor on who runs them, nor on where a run was interrupted.
 """
 
 import collections
-import dataclasses
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 
-from vp_sionna.results.intervals import UNFINISHED
-from vp_sionna.results.row import Row
-from vp_sionna.results.settings import Settings
-from vp_sionna.sampling import SamplePoint, Snr
-from vp_sionna.spec.measures import SUMS, Tally
+from vp_sionna.spec.measures import SUMS
+from vp_sionna.sweeping import compiling
+from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.pools import Pool, Task
 
 _SHORTEST_TASK_SECONDS = 0.5
 # Tasks grow with the pool, so that they end at most this often.
 _TASKS_PER_SECOND = 25
 _MAX_BATCHES_PER_TASK = 1000
+_SNRS_PER_TASK = 4
 _WAIT_SECONDS = 0.5
 # The compiled steps of a whole grid would not stay in their cache.
 _SAMPLERS_AT_ONCE = 4
 
 
-@dataclasses.dataclass(eq=False)
-class Point:
-    """Its settings, who samples it, and how far it has come."""
-
-    settings: Settings
-    sampler: int
-    curve: int
-    """The number of its curve within its sampler."""
-    vectors_per_draw: int
-    tally: Tally = dataclasses.field(default_factory=Tally)
-    user_sums: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
-    is_done: bool = False
-    progress: float = 0.0
-    """A guess at the share of its work that is done."""
-    planned: int = 0
-    """The first draw that no task covers yet."""
-    _row: Row | None = None
-
-    @property
-    def for_sampler(self) -> SamplePoint:
-        own = self.settings
-        return SamplePoint(self.curve, Snr(own.snr_db, own.ebno_db), own.precision, own.proposal)
-
-    @property
-    def max_draws(self) -> int:
-        return -(-self.settings.max_vectors // self.vectors_per_draw)
-
-    @property
-    def draws_left(self) -> float:
-        """A guess at the draws that it still needs."""
-        if self.is_done or not self.progress:
-            return 0 if self.is_done else self.max_draws
-        return self.tally.draws * (1 / self.progress - 1)
-
-    @property
-    def row(self) -> Row:
-        if self._row is None or not self.is_done:  # Each save asks for every row.
-            self._row = Row.of(self.settings, self.tally, self.user_sums)
-        return self._row
-
-    def set_tally(self, tally: Tally) -> None:
-        rule = self.settings.stop_rule
-        share = rule.progress(tally)
-        self.tally, self.is_done = tally, rule.verdict(tally, share) != UNFINISHED
-        self.progress = 1.0 if self.is_done else max(share, tally.draws / self.max_draws)
-        self.planned, self._row = max(self.planned, tally.draws), None
-
-
 def run_points(points: list[Point], pool: Pool, report: Callable[..., None]) -> None:
-    """Run until every point is done. `report(point_ended, is_compiling)` is called often."""
+    """Run until every point is done. `report(point_ended, waiting_for)` is called often."""
     under_way: collections.deque[tuple[Task, list[Point], Any]] = collections.deque()
-    seconds_per_batch: dict[int, float] = {}  # per sampler, for one point
+    seconds_per_batch: dict[Hashable, float] = {}  # Of one point, by its `_kind`.
+    compiling.start_reviews(points)
     while not all(point.is_done for point in points):
         capacity = pool.capacity()
         while len(under_way) < capacity and (work := _next(points, capacity, seconds_per_batch)):
@@ -90,11 +42,16 @@ def run_points(points: list[Point], pool: Pool, report: Callable[..., None]) -> 
         except TimeoutError:
             if future.done() and future.exception() is not None:
                 raise
-            report(False, task.sampler not in seconds_per_batch)
+            if _kind(members[0]) in seconds_per_batch:
+                report(False)
+            else:
+                report(False, "compiling" if task.points[0].is_compiled else "tracing")
             continue
         under_way.popleft()
-        seconds_per_batch[task.sampler] = seconds / sums["draws"].size
-        report(_add(members, sums), False)
+        seconds_per_batch[_kind(members[0])] = seconds / sums["draws"].size
+        point_ended = _add(members, sums)
+        compiling.review(points)
+        report(point_ended)
 
 
 def task_seconds(capacity: int) -> float:
@@ -102,40 +59,60 @@ def task_seconds(capacity: int) -> float:
     return max(_SHORTEST_TASK_SECONDS, capacity / 2 / _TASKS_PER_SECOND)
 
 
-def _horizon(point: Point, lookahead: int) -> int:
+def _kind(point: Point) -> Hashable:
+    """Points of one kind can share a task, and with it their draws."""
+    return point.sampler, point.settings.precision, point.settings.mode == "xla", point.sizing
+
+
+def _sub_batch_end(point: Point, draws: float) -> int:
+    """The end of the point's first sub-batch that reaches `draws`, within its budget."""
+    last_draw = max(math.ceil(min(draws, point.max_draws)) - 1, 0)
+    return min(point.sizing.batches_with(last_draw).stop, point.max_draws)
+
+
+def _horizon(point: Point) -> int:
     """How far to plan: to the expected end, but at most double the draws so far."""
-    draws, batch_size = point.tally.draws, point.settings.batch_size
-    ahead = max(int(min(point.draws_left, draws)) // batch_size + 1, lookahead)
-    return min((draws // batch_size + ahead) * batch_size, point.max_draws)
+    draws = point.tally.draws
+    if point.settings.rel_error == 0:
+        return point.max_draws
+    expected = draws + max(min(point.draws_left, draws), 1)
+    return _sub_batch_end(point, min(expected, point.next_review))
 
 
 def _next(
-    points: list[Point], capacity: int, seconds_per_batch: dict[int, float]
+    points: list[Point], capacity: int, seconds_per_batch: dict[Hashable, float]
 ) -> tuple[Task, list[Point]] | None:
     """The next task. It serves the points furthest behind, so that all come to share draws."""
     running = [point for point in points if not point.is_done]
     samplers = sorted({point.sampler for point in running})[:_SAMPLERS_AT_ONCE]
-    horizons = {p: _horizon(p, capacity // 2) for p in running if p.sampler in samplers}
+    horizons = {point: _horizon(point) for point in running if point.sampler in samplers}
     ready = [point for point, horizon in horizons.items() if point.planned < horizon]
     if not ready:
         return None
     leader = min(ready, key=lambda point: point.planned * point.vectors_per_draw)
     start, batch_size = leader.planned, leader.settings.batch_size
-    peers = [point for point in ready if point.sampler == leader.sampler]
+    peers = [point for point in ready if _kind(point) == _kind(leader)]
     members = [point for point in peers if point.planned == start]
+
     seconds = task_seconds(capacity)
-    cost = seconds_per_batch.get(leader.sampler, seconds) * len(members)
+    cost = seconds_per_batch.get(_kind(leader), seconds) * len(members)
     num_batches = int(np.clip(seconds / max(cost, 1e-9), 1, _MAX_BATCHES_PER_TASK))
     # A share of the way to the horizon, which leaves work for the other workers.
     in_reach = min(horizons[point] - point.tally.draws for point in members) // batch_size
     num_batches = max(min(num_batches, in_reach // capacity), 1)
+    if in_reach < capacity and not leader.for_sampler.is_compiled:
+        # Too few batches are in reach to occupy the workers, so they share out the SNRs.
+        snrs = list(dict.fromkeys(point.for_sampler.snr for point in members))[:_SNRS_PER_TASK]
+        members = [point for point in members if point.for_sampler.snr in snrs]
     stop = min(
-        (start // batch_size + num_batches) * batch_size,
-        *(horizons[point] if point.planned == start else point.planned for point in peers),
+        _sub_batch_end(leader, (start // batch_size + num_batches) * batch_size),
+        *(horizons[point] for point in members),
+        *(_sub_batch_end(leader, point.planned) for point in peers if point.planned > start),
     )
     for point in members:
         point.planned = stop
-    return Task(leader.sampler, start, stop, [point.for_sampler for point in members]), members
+    sampled = [point.for_sampler for point in members]
+    return Task(leader.sampler, start, stop, sampled, leader.sizing), members
 
 
 def _add(members: list[Point], sums: dict[str, np.ndarray]) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.kernels import forms
+from vp_sionna.lattice.kernels.slices import in_slices
 
 _MAX_UNROLLED_ROWS = 256
 
@@ -41,6 +42,11 @@ def squared_norm(matrix: tf.Tensor) -> tf.Tensor:
 
 def matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool = False) -> tf.Tensor:
     """`matrix` [rows, columns, C], or its transpose, times each vector of `x` [n, F, C]."""
+    num_products = matrix.shape[0] * matrix.shape[1]
+    return in_slices(lambda vectors: _matvec(matrix, vectors, transposed), num_products, x)
+
+
+def _matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool) -> tf.Tensor:
     if forms.is_entrywise(matrix):
         rows, entries = [tf.unstack(row) for row in tf.unstack(matrix)], tf.unstack(x)
         lines = zip(*rows) if transposed else rows
@@ -64,7 +70,8 @@ def batch_numbers(x: tf.Tensor) -> tf.Tensor:
 
 def row_numbers(x: tf.Tensor) -> tf.Tensor:
     """0, 1, ... along the first axis, to broadcast against `x`."""
-    return tf.constant(np.arange(x.shape[0]).reshape([-1] + [1] * (x.shape.rank - 1)), tf.int32)
+    numbers = np.arange(x.shape[0]).reshape([-1] + [1] * (x.shape.rank - 1))
+    return tf.constant(numbers, forms.integer_type())
 
 
 def column(values: object, like: tf.Tensor, rank: int | None = None) -> tf.Tensor:
@@ -89,7 +96,7 @@ def least_row(x: tf.Tensor) -> tf.Tensor:
 
     It is one reduction, which a compiler does not repeat, so all its users see the same row.
     """
-    return forms.settle(tf.argmin(x, 0, tf.int32))
+    return forms.settle(tf.argmin(x, 0, forms.integer_type()))
 
 
 def least_tag(x: tf.Tensor, tags: tf.Tensor) -> tf.Tensor:
@@ -102,7 +109,7 @@ def least_tag(x: tf.Tensor, tags: tf.Tensor) -> tf.Tensor:
 
 def pick_row(x: tf.Tensor | list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
     """Row `index` of `x`, where the index differs across the batch."""
-    if forms.current() == "gpu" and not isinstance(x, list):  # It would store each slice.
+    if forms.current() != "cpu" and not isinstance(x, list):  # Each slice would be stored.
         rows = x[:, None] if x.shape.rank == index.shape.rank else x
         return tf.reduce_sum(
             tf.where(tf.equal(row_numbers(rows), index), rows, tf.zeros([], x.dtype)), 0
@@ -115,14 +122,15 @@ def pick_row(x: tf.Tensor | list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
 
 def pick_rows(tensors: list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
     """`pick_row` of each of `tensors`, stacked."""
-    if forms.current() == "cpu":  # One kernel to compile, not one per tensor.
-        return pick_row(tf.stack(tensors, 1), index)
-    return tf.stack([pick_row(x, index) for x in tensors])
+    if forms.current() == "gpu":  # A stack of them all would be stored.
+        return tf.stack([pick_row(x, index) for x in tensors])
+    return pick_row(tf.stack(tensors, 1), index)
 
 
 def gather_rows(x: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
     """The rows `indices` [B', F, C] of each of x [n, B, F, C], by a gather."""
-    places = indices * tf.size(indices[0]) + batch_numbers(indices[0])
+    row = indices[0]
+    places = indices * tf.size(row, indices.dtype) + batch_numbers(row)
     gathered = tf.gather(tf.reshape(x, [x.shape[0], -1]), places, axis=1)
     return tf.ensure_shape(gathered, [x.shape[0], *indices.shape])
 
@@ -131,6 +139,7 @@ def least_rows(x: tf.Tensor, count: int) -> list[tf.Tensor]:
     """The `count` least of x [m, n, F, C] over two axes, least first, and their indices."""
     negated = tf.transpose(tf.reshape(-x, [x.shape[0] * x.shape[1], -1]))
     negated, indices = tf.math.top_k(negated, count)
+    indices = tf.cast(indices, forms.integer_type())
     shape = tf.concat([[count], tf.shape(x)[2:]], 0)
     return [
         tf.ensure_shape(tf.reshape(tf.transpose(found), shape), [count, *x.shape[2:]])
@@ -145,6 +154,6 @@ def finite(x: tf.Tensor) -> tf.Tensor:
 
 def swap_to_front(x: tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
     """`x` [..., n, C] with each channel's `chosen` column and its first one swapped."""
-    front = pick_row(tf.unstack(x, axis=-2), chosen)[..., None, :]
-    is_chosen = tf.equal(np.arange(1, x.shape[-2], dtype=np.int32)[:, None], chosen)
-    return tf.concat([front, tf.where(is_chosen, x[..., :1, :], x[..., 1:, :])], -2)
+    is_chosen = tf.equal(np.arange(x.shape[-2])[:, None], tf.cast(chosen, tf.int64))
+    front = tf.reduce_sum(tf.where(is_chosen, x, tf.zeros([], x.dtype)), -2, keepdims=True)
+    return tf.concat([front, tf.where(is_chosen[1:], x[..., :1, :], x[..., 1:, :])], -2)

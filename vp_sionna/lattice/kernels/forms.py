@@ -8,16 +8,14 @@ gpu    XLA on a GPU: a tensor per entry and little stored, as memory traffic set
 import contextlib
 import functools
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.ops import gen_xla_ops
 
-from vp_sionna.spec import checks
+from vp_sionna.environment import forced_form
 
-FORM_VARIABLE = "VP_SIONNA_FORM"
 _MAX_LOOPS = 4
 # Beyond these sizes, a GPU's compiler takes minutes.
 _MAX_UNROLLED_LEVELS, _MAX_ENTRIES = 16, 128
@@ -36,15 +34,9 @@ def current() -> str:
     return for_xla() if tracing_for_xla() else "plain"
 
 
-def forced() -> str | None:
-    """The form that the environment asks for, if any."""
-    form = os.environ.get(FORM_VARIABLE)
-    return checks.choice(FORM_VARIABLE, form, ("cpu", "gpu")) if form else None
-
-
 def for_xla() -> str:
     """The form that suits the current device, unless the environment forces one."""
-    if form := forced():
+    if form := forced_form():
         return form
     if not _has_gpu():
         return "cpu"
@@ -63,6 +55,18 @@ def under_xla(kernel: Callable) -> Callable:
         return call
 
     return decorate
+
+
+def is_traced_in_loops(num_levels: int) -> bool:
+    """Whether a graph takes these levels in a few loops, as tracing each would take too long."""
+    if tracing_for_xla():
+        return True
+    return num_levels > _MAX_UNROLLED_LEVELS and not tf.executing_eagerly()
+
+
+def integer_type() -> tf.DType:
+    """The type of indices. Without XLA, TensorFlow keeps a GPU's int32 tensors on the host."""
+    return tf.int32 if tracing_for_xla() else tf.int64
 
 
 def is_entrywise(matrix: tf.Tensor) -> bool:
@@ -98,7 +102,7 @@ def zeros(like: tf.Tensor) -> tf.Tensor:
 def iota(size: Any) -> tf.Tensor:
     """`tf.range(size)`, from two constants that are about the root of `size` long."""
     if not (tracing_for_xla() and isinstance(size, int)):
-        return tf.range(size)
+        return tf.range(tf.cast(size, integer_type()))
     side = math.isqrt(size) + 1
     return tf.reshape(settle(tf.range(side))[:, None] * side + tf.range(side), [-1])[:size]
 
@@ -118,7 +122,10 @@ def loop(step: Callable[[Any, Any], Any], state: Any, count: int) -> Any:
     def body(index: tf.Tensor, old: Any) -> tuple[tf.Tensor, Any]:
         return index + 1, tf.nest.map_structure(_with_shape_of, step(index, old), old)
 
-    return tf.while_loop(lambda *_: True, body, (0, state), maximum_iterations=count)[1]
+    # One round at a time, so that a graph holds the tensors of only one.
+    return tf.while_loop(
+        lambda *_: True, body, (0, state), maximum_iterations=count, parallel_iterations=1
+    )[1]
 
 
 def _with_shape_of(new: Any, old: Any) -> Any:

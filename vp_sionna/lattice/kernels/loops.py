@@ -25,7 +25,7 @@ class _LoopedLevel(Level):
 
 
 def descend(expansion: Callable, tree: Tree, branches: Branches, levels: range) -> Branches:
-    """`fse.descend` for XLA, which compiles a loop far sooner than its levels one by one."""
+    """`fse.descend` in a few loops, which are traced and compiled sooner than each level."""
     for stage in forms.stages(levels, _SHORTEST_LOOP):
         if len(stage) == 1:
             branches = expansion(tree.level(stage.start), branches)
@@ -63,7 +63,7 @@ def while_busy(
     (state,) = tf.while_loop(goes_on, lambda state: (step(state, goes_on),), (state,))
     if not narrowings:
         return state
-    lanes = tf.math.top_k(busy(state), width).indices
+    lanes = tf.cast(tf.math.top_k(busy(state), width).indices, forms.integer_type())
 
     def put_back(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
         updated = tf.tensor_scatter_nd_update(tf.transpose(old), lanes[:, None], tf.transpose(new))

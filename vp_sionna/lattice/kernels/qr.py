@@ -1,4 +1,4 @@
-"""`factorization.orthonormalize` for XLA."""
+"""`factorization.orthonormalize` for XLA, and for graphs of many levels."""
 
 import functools
 from typing import Any
@@ -31,19 +31,20 @@ def _in_stages(
         stage: range, k: Any, state: tuple[tf.Tensor, Labels]
     ) -> tuple[tf.Tensor, Labels]:
         columns, labels = state
+        number = tf.cast(k, forms.integer_type())
         if pivot_cost is not None:
-            is_filled = row_numbers(columns) < num_upper + stage.start + k
+            is_filled = row_numbers(columns) < num_upper + stage.start + number
             filled = tf.where(is_filled, columns, tf.zeros([], columns.dtype))
             # Whichever column is chosen will stand above a 1, which adds alpha.
             cost = pivot_cost(stage.start + k, inner(filled, filled) + alpha, labels)
-            cost = tf.where(row_numbers(cost) >= k, cost, tf.constant(np.inf, cost.dtype))
-            chosen = tf.maximum(least_row(materialize(cost)), k)
+            cost = tf.where(row_numbers(cost) >= number, cost, tf.constant(np.inf, cost.dtype))
+            chosen = tf.maximum(least_row(materialize(cost)), number)
             columns = materialize(tf.where(is_filled, _swapped(columns, k, chosen), columns))
             labels = {name: _swapped(x[None], k, chosen)[0] for name, x in labels.items()}
         a_k = materialize(columns[:, k])[:, None]
         products = inner(columns, a_k)  # r_kk r_kj, and so r_kk^2 at j = k
         r_kj_over_r_kk = tf.where(
-            row_numbers(products) > k, products / products[k], tf.zeros([], products.dtype)
+            row_numbers(products) > number, products / products[k], tf.zeros([], products.dtype)
         )
         return columns - a_k * materialize(r_kj_over_r_kk), labels
 
@@ -68,9 +69,8 @@ def _swapped(x: tf.Tensor, k: Any, chosen: tf.Tensor) -> tf.Tensor:
     """`x` [rows, n, C] with each channel's `chosen` column in place of column `k`, and back."""
     incoming = materialize(pick_row(tf.unstack(x, axis=1), chosen))[:, None]
     outgoing, numbers = materialize(x[:, k])[:, None], row_numbers(x[0])
-    return tf.where(
-        tf.equal(numbers, k), incoming, tf.where(tf.equal(numbers, chosen), outgoing, x)
-    )
+    is_k = tf.equal(numbers, tf.cast(k, numbers.dtype))
+    return tf.where(is_k, incoming, tf.where(tf.equal(numbers, chosen), outgoing, x))
 
 
 def _by_entries(

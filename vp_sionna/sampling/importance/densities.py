@@ -15,12 +15,14 @@ from vp_sionna.lattice.real_form import complex_channel, complex_vector
 from vp_sionna.layers.graphs import with_free_axes
 from vp_sionna.sampling.importance.proposal import (
     UNTOUCHED_SHARE,
+    Proposal,
     directions,
     far_norms,
     group_sizes,
     pairs,
 )
-from vp_sionna.sampling.sampler import packed_sums
+from vp_sionna.sampling.sums import DrawSizes, packed_sums
+from vp_sionna.spec.link import Link
 from vp_sionna.spec.measures import BY_USER, declared
 
 _MAX_EXPONENT = 300  # Such a density leaves no weight, and two of them do not overflow.
@@ -109,16 +111,32 @@ def _far_energies(whole: tf.Tensor, gram: tf.Tensor, inverse: tf.Tensor) -> tupl
 # A draw that cannot add this share of a typical term is weighed only by chance, and then counts for
 # those left out. That raises the variance by at most the same share.
 _WORTH_WEIGHING = 0.5
-_WEIGHED_AT_ONCE = 200
+
+
+def bytes_to_weigh(link: Link, proposal: Proposal) -> int:
+    """An upper estimate of the memory that `weigh` needs for one draw."""
+    users, (num_groups, num_inner, num_outer) = link.num_users, proposal.parts.shape
+    components = sum(group_sizes(users))
+    values = components * (8 + 4 * (num_inner + num_outer))
+    values += 32 * users * link.num_antennas
+    if num_groups > len(group_sizes(users)):  # Each far scale weighs K candidates of K entries.
+        values += 8 * num_groups * (2 * users) ** 2
+    return 8 * values
 
 
 def weighted_sums(
-    mixture: Any, sizes: dict[str, Any], measures: tuple[str, ...], *per_draw: tf.Tensor
+    mixture: Any,
+    sizes: DrawSizes,
+    measures: tuple[str, ...],
+    weighed_at_once: int,
+    mask: tf.Tensor,
+    *per_draw: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The `packed_sums`, and each class's part of the errors. `per_draw` is as for `_sums`."""
     threshold = tf.constant(_WORTH_WEIGHING * mixture.proposal.scale, tf.float64)
-    sums = with_free_axes(_sums, *[()] * (len(per_draw) + 1), (2,), (), (0,))
-    return sums(*per_draw, threshold, *mixture.density_tables, measures=measures, **sizes)
+    scalars = threshold, tf.constant(weighed_at_once)
+    sums = with_free_axes(_sums, (0, 1), *[(-1,)] * len(per_draw), (), (), (2,), (), (0,))
+    return sums(mask, *per_draw, *scalars, *mixture.density_tables, measures=measures, **sizes)
 
 
 def _sums(
@@ -136,26 +154,29 @@ def _sums(
     is_valid: tf.Tensor,
     truncated: tf.Tensor,
     threshold: tf.Tensor,
+    weighed_at_once: tf.Tensor,
     *tables: tf.Tensor,
     measures: tuple[str, ...],
     **sizes: Any,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    counts, user_shares = mask & is_valid, tf.math.divide_no_nan(user_errors, errors)
+    counts = tf.reshape(mask, [-1]) & is_valid
+    user_shares = tf.math.divide_no_nan(user_errors, errors)
     if candidates.shape[0]:
         counts &= is_counted(is_far, integers, candidates)
     most = tf.where(counts, errors * weight_bounds, tf.zeros([], errors.dtype))
-    threshold = tf.where(threshold > 0, threshold, tf.reduce_mean(most))  # A first pilot has none.
+    # The first round of the adaptation has no threshold yet.
+    threshold = tf.where(threshold > 0, threshold, tf.reduce_mean(most))
     chances = tf.minimum(tf.math.divide_no_nan(most, threshold), 1)
     kept, errors = tf.where(uniforms[2] < chances), tf.math.divide_no_nan(errors, chances)
 
     def weigh_some(start: tf.Tensor, weighted: tf.Tensor, by_class: tf.Tensor) -> tuple:
-        draws = kept[start : start + _WEIGHED_AT_ONCE]
+        draws = kept[start : start + weighed_at_once]
         own = (tf.gather(x, draws[:, 0], axis=2) for x in (channel, candidates))
         weights, origins = weigh(*own, *tables)
         terms = weights * tf.gather(errors, draws[:, 0])
         weighted = tf.tensor_scatter_nd_update(weighted, draws, terms)
         by_class += tf.reduce_sum(terms[:, None, None, None] * origins, 0)
-        return start + _WEIGHED_AT_ONCE, weighted, by_class
+        return start + weighed_at_once, weighted, by_class
 
     _, weighted, by_class = tf.while_loop(
         lambda start, *_: start < tf.shape(kept)[0],

@@ -134,7 +134,7 @@ class Proposal:
         return (1 - UNTOUCHED_SHARE) * shares
 
     def adapted(self, errors_by_class: np.ndarray, squares: float) -> "Proposal":
-        """The proposal that gives each class its share of a pilot round's errors."""
+        """The proposal that gives each class its share of an adaptation round's errors."""
         if not errors_by_class.sum() > 0:
             return self
         parts = np.rint(_PARTS * errors_by_class / errors_by_class.sum()).astype(int)
@@ -143,7 +143,7 @@ class Proposal:
     def watching_for_floor(self, num_users: int, eigenvalue: float) -> "Proposal":
         """This proposal, with a fixed share for channels whose h h^H has so small an eigenvalue.
 
-        Pilots are too short to meet the rare failures among these, which make a floor.
+        The adaptation is too short to meet the rare failures among these, which make a floor.
         """
         # A user's row then lies about U times that far from the span of the others.
         outer = int(

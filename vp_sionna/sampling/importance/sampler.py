@@ -3,40 +3,47 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from vp_sionna.channels.fading import SPARE, csi_error_variance
-from vp_sionna.lattice.complexity import draw_values
 from vp_sionna.lattice.real_form import real_channel
-from vp_sionna.sampling import SamplePoint, sending
+from vp_sionna.sampling import SamplePoint, costs, sending
+from vp_sionna.sampling.devices import CPU
 from vp_sionna.sampling.draws import Draws, draw
 from vp_sionna.sampling.importance import tilting
-from vp_sionna.sampling.importance.densities import weigh, weighted_sums
+from vp_sionna.sampling.importance.densities import bytes_to_weigh, weigh, weighted_sums
 from vp_sionna.sampling.importance.proposal import Proposal
 from vp_sionna.sampling.philox import Streams
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
-from vp_sionna.sampling.sampler import Piece, unpacked
 from vp_sionna.sampling.scoring import Reception, draw_sizes
+from vp_sionna.sampling.sizing import Sizing, SubBatch
+from vp_sionna.sampling.sums import unpacked
 from vp_sionna.sampling.vetting import can_have_floor
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.measures import OPTIONAL
 
-_PILOT_ROUNDS, _PILOT_VECTORS, _LEAST_PILOT_DRAWS = 2, 20_000, 2000
-_QUICK_PILOT_VALUES = 50_000_000  # A round beyond this work is no longer than the point's budget.
-_FIRST_PILOT_DRAW = 2**45  # Beyond any budget, so that no pilot is used again.
+_ROUNDS, _ROUND_VECTORS, _LEAST_ROUND_DRAWS = 2, 20_000, 2000
+_QUICK_ROUND_WORK = 500_000_000  # A round beyond this work is no longer than the point's budget.
+_FIRST_ROUND_DRAW = 2**45  # Beyond any budget, so that no draw of the adaptation is used again.
 _PROBES = 200
 _DECAYS = 5  # Combinations are drawn until their error probability has fallen by e^-5.
+
+
+class Adapted(NamedTuple):
+    """What the adaptation finds for a point, by the names of its columns."""
+
+    proposal: str
+    floor_weight: float
 
 
 class ImportanceSampler(PrecoderSampler):
     """Each point has its own proposal, and so its own channels."""
 
-    def adapt(self, point: SamplePoint, max_draws: int) -> dict[str, Any]:
-        """The columns `proposal` and `floor_weight` of `point`, from pilot rounds."""
+    def adapt(self, point: SamplePoint, max_draws: int) -> Adapted:
+        """Fit the proposal of `point` in a few short rounds, which are never compiled."""
         link, no, curve = self._link, point.snr.no or 1.0, self._curves[point.curve]
         has_floor, disturbance = can_have_floor(curve.precoder), no + csi_error_variance(link)
         # The loading adds alpha |a|^2 to the energy of a^H h, which makes a long combination
@@ -45,78 +52,84 @@ class ImportanceSampler(PrecoderSampler):
         size = max(qam.size for qam in link.qams)
         largest_norm = 2 * _DECAYS * size**2 * disturbance / alpha if alpha else math.inf
         proposal = Proposal.flat(link.num_users, no, 0 if has_floor else largest_norm)
-        for number in range(_PILOT_ROUNDS):
-            point = point._replace(proposal=str(proposal))
-            proposal = proposal.adapted(*self._pilot_round(point, number, max_draws))
+        for number in range(_ROUNDS):
+            point = point._replace(proposal=str(proposal), is_compiled=False)
+            proposal = proposal.adapted(*self._adaptation_round(point, number, max_draws))
         if not has_floor:
-            return {"proposal": str(proposal), "floor_weight": 0.0}
+            return Adapted(str(proposal), 0.0)
         # The inverse of this eigenvalue of h h^H lifts the noise to the constellation's spacing.
         eigenvalue = 2 * link.num_users * disturbance / min(qam.spacing for qam in link.qams) ** 2
         text = str(proposal.watching_for_floor(link.num_users, eigenvalue))
-        return {"proposal": text, "floor_weight": _typical_weight(text, link, eigenvalue)}
+        return Adapted(text, _typical_weight(text, link, eigenvalue))
 
-    def _pilot_round(
+    def _adaptation_round(
         self, point: SamplePoint, number: int, max_draws: int
     ) -> tuple[np.ndarray, float]:
         """Each class's part of the errors, and the sum of their squares."""
-        link, start = self._link, _FIRST_PILOT_DRAW * (number + 1)
-        quick = _QUICK_PILOT_VALUES // draw_values(
-            link.num_users, link.num_antennas, link.block_length
-        )
-        count = min(
-            max(_PILOT_VECTORS // link.block_length, _LEAST_PILOT_DRAWS), max(quick, max_draws)
-        )
-        # Another size compiles anew, but a tiny one would cut the pilots into thousands of calls.
-        size = min(self._fitting_size, _LEAST_PILOT_DRAWS // 4)
-        size = self._piece_size if 2 * self._piece_size > size else size
-        by_class, squares = 0.0, 0.0
-        for first in range(start, start + count, size):
-            piece = Piece(first, size, start, start + count)
-            self._compile(piece, [point])
-            sums, attributed = self._weighted(self._runner(piece), piece, point)
-            by_class += attributed
-            squares += unpacked(sums.numpy())["expected_errors_sq"]
-        return np.asarray(by_class), squares
+        link, precoder = self._link, self._curves[point.curve].precoder
+        quick = _QUICK_ROUND_WORK // costs.work_per_draw(precoder, link, ())
+        wanted = max(_ROUND_VECTORS // link.block_length, _LEAST_ROUND_DRAWS)
+        count, start = min(wanted, max(quick, max_draws)), _FIRST_ROUND_DRAW * (number + 1)
 
-    def _can_loop(self, curve: sending.Curve) -> bool:
+        def run(sizing: Sizing) -> tuple[np.ndarray, float]:
+            by_class, squares = 0.0, 0.0
+            for first in range(start, start + count, sizing.width):
+                drawn = range(first, min(first + sizing.width, start + count))
+                with self._memory_for([point]):
+                    sums, attributed = self._weighted(SubBatch(first, 1, len(drawn), drawn), point)
+                by_class += attributed
+                squares += unpacked(sums.numpy())["expected_errors_sq"].sum()
+            return np.asarray(by_class), squares
+
+        # With these sizes, the proposal depends neither on the device nor on the batch size.
+        fitting = CPU.sub_batch_bytes // self._bytes_per_draw(point)
+        return self._within_memory(Sizing(costs.default_batch(link)).within(fitting), run)
+
+    def _bytes_per_draw(self, point: SamplePoint) -> int:
+        """A draw is also held before it is tilted, and may be reduced to find its weight."""
+        precoder = self._curves[point.curve].precoder
+        size = super()._bytes_per_draw(point)
+        if can_have_floor(precoder):
+            return 3 * size // 2
+        return 2 * size + 32 * self._link.num_antennas * (2 * self._link.num_users) ** 2
+
+    def _can_loop(self, point: SamplePoint) -> bool:
         return False  # The number of draws that are weighed depends on the data.
 
-    def _is_compiled(self, piece: Piece) -> bool:
-        is_pilot = piece.first >= _FIRST_PILOT_DRAW  # Those run first, whatever their index.
-        return self.mode == "xla" if is_pilot else super()._is_compiled(piece)
+    def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
+        return [self._weighted(sub_batch, point)[0] for point in points]
 
-    def _evaluate(self, run: Callable, piece: Piece, points: list[SamplePoint]) -> list[tf.Tensor]:
-        return [self._weighted(run, piece, point)[0] for point in points]
-
-    def _weighted(self, run: Callable, piece: Piece, point: SamplePoint) -> tuple[Any, Any]:
+    def _weighted(self, sub_batch: SubBatch, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
         """The `packed_sums`, and each class's part of the errors."""
-        link, curve = self._link, self._curves[point.curve]
+        link, curve, steps = self._link, self._curves[point.curve], self._steps(point)
         mixture = _mixture(point.proposal, link.num_users)
-        is_late = self._first_late_draw <= piece.first < _FIRST_PILOT_DRAW
-        white, uniforms = self._draw(
-            run, piece, _white_draws, self._unit_error_link, point.precision, is_late
+        white, uniforms = steps.draw(
+            _white_draws, self._unit_error_link, point.precision, self._seed, sub_batch
         )
         # The noise is integrated out, which leaves its draws free for this.
         components = mixture.components(uniforms, white.noise[:, 0])
-        draws, tilted, bounds = run(_tilted_draws, (link.zeta_db,), white, components)
+        draws, tilted, bounds = steps.run(_tilted_draws, (link.zeta_db,), white, components)
 
         no = tf.constant(point.snr.no, tf.float64)
-        factored = self._factored(run, point.curve, draws, no)
-        sent = self._send(run, point.curve, draws.cells, *factored)
+        factored = steps.factorize(curve, draws, no)
+        sent = steps.send(curve, link.qams, self._with_llrs, draws, factored)
         candidates = tilted[:0]
         if mixture.num_far:  # The short combinations of a channel are in its reduced basis.
             if not (curve.is_staged and curve.rule.reduction == "lll"):
                 rule = curve.rule._replace(reduction="lll")
-                factored = run(sending.factorize, (rule,), draws.known_channel, no)
+                factored = steps.run(sending.factorize, (rule,), draws.known_channel, no)
             candidates = factored[0].reduction.inverse
         further = tuple(x for x in self._measures if x in OPTIONAL)
         settings = link.qams, curve.precoder.modulo, ("ber", *further)
-        scored = run(_scored, settings, self._for_receivers(draws), sent, no)
+        scored = steps.run(_scored, settings, draws.for_receivers(self._with_llrs), sent, no)
+        at_once = self._device.weighing_bytes // bytes_to_weigh(link, mixture.proposal)
         return weighted_sums(
             mixture,
             draw_sizes(link.qams, link.block_length),
             further,
-            *(self._mask(piece), tilted, bounds, uniforms, components.is_far, components.integers),
+            max(at_once, 1),
+            tf.identity(sub_batch.mask()),
+            *(tilted, bounds, uniforms, components.is_far, components.integers),
             *(components.is_plain, candidates, *scored),
         )
 
@@ -143,7 +156,7 @@ def _typical_weight(proposal: str, link: Link, eigenvalue: float) -> float:
 
 
 def _white_draws(
-    link: Link, count: int, precision: str, seed: tf.Tensor, first: tf.Tensor
+    link: Link, count: int | tf.Tensor, precision: str, seed: tf.Tensor, first: tf.Tensor
 ) -> tuple[Draws, tf.Tensor]:
     return draw(link, count, precision, seed, first), Streams(seed, first, count).uniforms(SPARE, 3)
 

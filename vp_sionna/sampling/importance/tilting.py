@@ -58,7 +58,7 @@ class Mixture:
 
     def components(self, uniforms: tf.Tensor, normals: tf.Tensor) -> Components:
         """From each draw's first two `uniforms` [n, C], and its `normals` [K, C]."""
-        pick = with_free_axes(_pick, (0,), (0,), (), ())
+        pick = with_free_axes(_pick, (0,), (0,), (-1,), (-1,))
         return pick(*self._class_tables, uniforms, normals, has_far=self.num_far > 0)
 
 
@@ -110,8 +110,8 @@ def _pick(
     unit = np.concatenate([*directions(num_users), own])
     bystanders = np.pad(bystanders, [(len(unit) - len(own), 0), (0, num_users)])
     table = tf.constant(np.hstack([unit.real, unit.imag, bystanders]), dtype)
-    picks = tf.searchsorted(limits, uniforms[0], "right")
-    rows, is_plain = tf.gather(classes, picks), picks >= tf.size(limits)
+    picks = tf.searchsorted(limits, uniforms[0], "right", tf.int64)
+    rows, is_plain = tf.gather(classes, picks), picks >= tf.size(limits, tf.int64)
     inner, outer, share, count, start, far_norm = tf.unstack(tf.transpose(rows), 6)
     vectors = tf.transpose(tf.gather(table, tf.cast(start + uniforms[1] * count, tf.int64)))
     direction, bystander = tf.split(vectors, 2)

@@ -2,12 +2,18 @@
 
 import os
 import time
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from vp_sionna.sampling import SamplePoint
+from vp_sionna.sampling.devices import device_kind
+from vp_sionna.sampling.sizing import Sizing
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Task(NamedTuple):
@@ -17,6 +23,7 @@ class Task(NamedTuple):
     start: int
     stop: int
     points: list[SamplePoint]
+    sizing: Sizing
 
 
 class Outcome(NamedTuple):
@@ -58,13 +65,8 @@ def run_task(samplers: list[Any], device: str, task: Task) -> Outcome:
 
     started = time.perf_counter()
     with tf.device(device):
-        sums = samplers[task.sampler].sample(task.start, task.stop, task.points)
+        sums = samplers[task.sampler].sample(task.start, task.stop, task.points, task.sizing)
     return Outcome(sums, time.perf_counter() - started)
-
-
-# Batches side by side use the cores better than TensorFlow's threads within one small op do, and
-# a second one per core runs while the first waits for those threads.
-MAX_THREADS = 4
 
 
 class LocalPool:
@@ -72,7 +74,7 @@ class LocalPool:
 
     def __init__(self) -> None:
         self.device = default_device()
-        self._num_threads = 2 if "GPU" in self.device else min(2 * usable_cores(), MAX_THREADS)
+        self._num_threads = min(2 * usable_cores(), device_kind(self.device).most_threads)
         self._threads = ThreadPoolExecutor(self._num_threads, "vp-sionna")
 
     def __str__(self) -> str:
@@ -86,6 +88,16 @@ class LocalPool:
 
     def submit(self, task: Task) -> Future:
         return self._threads.submit(run_task, self._samplers, self.device, task)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """`function` of each of `items` in turn, computed side by side on the device."""
+        import tensorflow as tf
+
+        def on_device(item: Item) -> Result:
+            with tf.device(self.device):
+                return function(item)
+
+        return self._threads.map(on_device, items)
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)

@@ -1,0 +1,112 @@
+"""Runs the steps of a sub-batch, each as a graph that all points and later sweeps share."""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import tensorflow as tf
+
+from vp_sionna.channels.correlation import is_foreign
+from vp_sionna.lattice.kernels import forms
+from vp_sionna.layers.graphs import GraphCache, shared_graphs
+from vp_sionna.sampling import sending
+from vp_sionna.sampling.draws import Draws, has_shared_graphs
+from vp_sionna.sampling.scoring import Qams, Transmission
+from vp_sionna.sampling.sending import Curve
+from vp_sionna.sampling.sizing import SubBatch
+from vp_sionna.spec.link import Link
+
+Result = TypeVar("Result")
+
+
+class Steps(NamedTuple):
+    """An uncompiled graph serves sub-batches of any size, so it is traced once.
+
+    Users' code may read static shapes, so it is traced for each size that it meets.
+    """
+
+    is_compiled: bool
+    own_graphs: GraphCache
+    """For graphs that hold a user's object, which may change before a later sweep."""
+
+    def run(self, step: Callable[..., Result], settings: tuple, *inputs: object) -> Result:
+        """Run `step(*settings, *inputs)`. The settings are the graph's key."""
+        return self._run_shared((step, settings), functools.partial(step, *settings), inputs)
+
+    def draw(
+        self,
+        step: Callable[..., Result],
+        link: Link,
+        precision: str,
+        seed: int,
+        sub_batch: SubBatch,
+    ) -> Result:
+        """Run `step(link, count, precision, seed, first)`, as `draws.draw` takes them."""
+        is_users = is_foreign(link.spatial_corr)
+        static_count = sub_batch.size if self.is_compiled or is_users else None
+
+        def draw(dynamic_count: tf.Tensor, seed: tf.Tensor, first: tf.Tensor) -> Result:
+            return step(link, static_count or dynamic_count, precision, seed, first)
+
+        graphs = shared_graphs if has_shared_graphs(link) else self.own_graphs
+        return graphs.run(
+            (step, link, precision, static_count, self._form),
+            draw,
+            tf.constant(sub_batch.size),
+            tf.constant(seed, tf.int64),
+            tf.constant(sub_batch.first, tf.int64),
+            xla=self.is_compiled and not is_users,
+            needs_gradient=False,
+        )
+
+    def factorize(self, curve: Curve, draws: Draws, no: tf.Tensor) -> tuple[Any, Any]:
+        """What `curve` sends from: the result of `sending.factorize`, or else its inputs."""
+        if not curve.is_staged:
+            return draws.known_channel, no
+        return self.run(sending.factorize, (curve.rule,), draws.known_channel, no)
+
+    def send(
+        self, curve: Curve, qams: Qams, with_llrs: bool, draws: Draws, factored: tuple
+    ) -> Transmission:
+        send = functools.partial(curve.sender, curve.precoder, qams, with_llrs)
+        inputs = draws.cells, *factored
+        if curve.calls_python:
+            return send(*inputs)
+        if curve.identity is not None:
+            return self._run_shared((curve.sender, curve.identity, qams, with_llrs), send, inputs)
+        return self.own_graphs.run(
+            (curve.sender, id(curve), self._form),
+            send,
+            *inputs,
+            xla=self.is_compiled,
+            takes_turns=not self.is_compiled,
+            needs_gradient=False,
+        )
+
+    @property
+    def _form(self) -> str:
+        return forms.for_xla() if self.is_compiled else "plain"
+
+    def _run_shared(self, key: Hashable, step: Callable[..., Result], inputs: tuple) -> Result:
+        shapes = None
+        if not self.is_compiled:
+            shapes = tuple(_of_any_size(x) for x in tf.nest.flatten(inputs))
+        return shared_graphs.run(
+            (key, self._form),
+            step,
+            *inputs,
+            xla=self.is_compiled,
+            shapes=shapes,
+            needs_gradient=False,
+        )
+
+
+def _of_any_size(x: tf.Tensor | None) -> tuple[int | None, ...] | None:
+    """The shape of `x`, with unknown sizes on the axes that run over draws."""
+    if x is None:
+        return None
+    shape = tuple(x.shape)
+    is_mask = x.dtype == tf.bool and len(shape) == 2
+    if is_mask:
+        return None, None
+    return (*shape[:-1], None) if shape else ()
