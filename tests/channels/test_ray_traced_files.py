@@ -33,7 +33,7 @@ def test_an_axis_of_paths_is_warned_of(name):
     vp.load_channels(normal(1, 2, 8), f"{name},user,antenna")
 
 
-@pytest.mark.parametrize("name", ["array", "circle", "time", "pathloss", "drop"])
+@pytest.mark.parametrize("name", ["circle", "time", "pathloss", "drop"])
 def test_other_axes_are_not(name):
     vp.load_channels(normal(9, 2, 8), f"{name},user,antenna")
 

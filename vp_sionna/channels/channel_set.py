@@ -1,5 +1,6 @@
 """Users' own channels as a checked set of matrices."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -7,13 +8,14 @@ import hashlib
 import math
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vp_sionna.channels.files import selection, stored_array
+from vp_sionna.channels.files import selection, stored_array, variables
+from vp_sionna.channels.files.axes import axis_names, check_shape, warn_of_misleading_names
 from vp_sionna.spec import checks
 
 _DRAW_GROUPS = "draw random groups with --users (in Python, groups=True)"
@@ -134,7 +136,7 @@ class ChannelSet:
 
 
 def load_channels(
-    source: str | os.PathLike | np.ndarray,
+    source: str | os.PathLike | Sequence[str | os.PathLike] | np.ndarray,
     axes: str | Sequence[str],
     *,
     variable: str | None = None,
@@ -148,11 +150,15 @@ def load_channels(
 ) -> ChannelSet:
     """Load channels from a .npy, .npz, .mat or HDF5 file, or take them from an array.
 
+    Stacked files and MATLAB cells may differ in length, if each holds all that is selected.
+
     Args:
-        source: the file or the array.
+        source: the file, a list of files, or the array. The files of a list are stacked along the
+            first named axis, in the order given.
         axes: a name for each axis, in the order that the file's producer shows. Axes named
             "user" combine into the users, and those named "antenna" into the transmit antennas.
-            One named "complex" holds the real and imaginary parts. All others form the batch.
+            One named "complex" holds the real and imaginary parts. All others form the batch,
+            with a warning if the name suggests antennas, users or paths.
         variable: the array to read, or "real_name,imaginary_name"; needed only if the file has
             not exactly one complex array.
         users: the users to keep, counted from 0.
@@ -174,25 +180,32 @@ def load_channels(
     >>> load_channels(np.full((3, 2, 50), 1j), "antenna,user,batch").h.shape
     (50, 2, 3)
     """
-    names = selection.axis_names(axes)
+    names = axis_names(axes)
     checks.flag("groups", groups)
     checks.flag("drop_empty", drop_empty)
     checks.choice("normalize", normalize, (None, "mean", "user", "user-per-channel"))
     with contextlib.ExitStack() as resources:
+        files: str | None = None
         if isinstance(source, str | os.PathLike):
-            path = Path(source).expanduser()
-            parts, variable = selection.open_variable(path, variable, names, resources)
-            origin = f"{variable} in {source}"
+            found = variables.open_file(Path(source).expanduser(), variable, names, resources)
+            files = str(source)
+            parts, origin = found.parts, f"{found.name} in {files}"
+        elif paths := _listed_paths(source):
+            found = variables.open_files(paths, variable, names)
+            files = f"{len(paths)} files, {paths[0]} to {paths[-1]}"
+            if len(paths) == 1:
+                files = str(paths[0])
+            parts, origin = found.parts, f"{found.name} in {files}"
         elif np.ma.is_masked(source):
             raise ValueError("a mask would be ignored; pass array.filled(0) to mark it as blocked")
         else:
             if variable is not None:
                 warnings.warn(f"variable={variable!r} has no effect on an array", stacklevel=2)
-            parts, origin, path = [stored_array.in_memory(np.asarray(source))], "an array", None
-            selection.check_shape(parts[0].shape, names)
-        stored = selection.Selection(parts, names, path)
-        users = selection.numbers("users", users, math.prod(stored.sizes("user")))
-        antennas = selection.numbers("antennas", antennas, math.prod(stored.sizes("antenna")))
+            parts, origin = [stored_array.in_memory(np.asarray(source))], "an array"
+            check_shape(parts[0].shape, names)
+        stored = selection.Selection(parts, names, files)
+        warn_of_misleading_names(names, stored.shape)
+        users, antennas = stored.numbers("user", users), stored.numbers("antenna", antennas)
         try:
             checks.link_size(1 if groups else len(users), len(antennas))
         except ValueError as error:
@@ -208,7 +221,7 @@ def load_channels(
     h, is_blocked = h[is_kept], is_blocked[is_kept]
     batch_axes = tuple(zip(stored.sizes("batch", names), stored.sizes("batch")))
     numbering = _Numbering(channels[is_kept], users, batch_axes)
-    _check_values(h, is_blocked, numbering, groups)
+    _check_values(h, is_blocked, numbering, groups, stored, antennas)
     h[np.isnan(h)] = 0
     h = _scaled(h, is_blocked, normalize)
     _check_powers(h, is_blocked, normalize)
@@ -216,6 +229,31 @@ def load_channels(
     return ChannelSet(
         np.asarray(h if precise is None else precise, np.complex64), origin, precise, numbering
     )
+
+
+def _listed_paths(source: object) -> list[Path]:
+    """Return the checked paths if `source` lists files, and no paths if it holds numbers."""
+    if isinstance(source, Iterator | set | frozenset):
+        raise ValueError(
+            f"the order of the files numbers the first axis, so a {type(source).__name__} will not "
+            "do; pass a list, such as sorted(folder.glob('*.npy'))"
+        )
+    if isinstance(source, np.ndarray) and source.dtype.kind in "UO":
+        source = source.tolist()
+    if not isinstance(source, Sequence):
+        return []
+    if not source:
+        raise ValueError("the list of files is empty; check the folder and the pattern")
+    paths = [Path(item).expanduser() for item in source if isinstance(item, str | os.PathLike)]
+    if 0 < len(paths) < len(source):
+        raise ValueError(
+            f"only {len(paths)} of the {len(source)} entries of the list are files; pass files "
+            "only, or one array"
+        )
+    for path, count in collections.Counter(path.resolve() for path in paths).items():
+        if count > 1:
+            raise ValueError(f"{path} is listed {count} times; list each file once")
+    return paths
 
 
 def _frozen(values: Any) -> np.ndarray:
@@ -238,7 +276,8 @@ def _kept_channels(
         step = _VALUES_AT_ONCE // (len(antennas) * is_empty.sum() + 1) + 1
         for first in range(0, len(users), step):
             if is_empty.any():
-                others = stored.read(channels[is_empty], users[first : first + step], antennas)
+                some_users = users[first : first + step]
+                others = stored.read_where_held(channels[is_empty], some_users, antennas)
                 is_empty[is_empty.copy()] = _blocked_rows(others).all(1)
     if is_empty.all():
         raise ValueError(f"all {len(channels)} channels are zero or NaN; check --variable")
@@ -251,7 +290,14 @@ def _kept_channels(
     return ~is_empty
 
 
-def _check_values(h: np.ndarray, is_blocked: Any, numbering: _Numbering, groups: bool) -> None:
+def _check_values(
+    h: np.ndarray,
+    is_blocked: np.ndarray,
+    numbering: _Numbering,
+    groups: bool,
+    stored: selection.Selection,
+    antennas: Sequence[int],
+) -> None:
     # Among locations, a blocked one is skipped, unless its whole channel is.
     is_lost = is_blocked & is_blocked.all(1, keepdims=True) if groups else is_blocked
     is_finite, mark = np.isfinite(h).all(-1), "(a ray tracer's mark of a user without any path)"
@@ -263,9 +309,13 @@ def _check_values(h: np.ndarray, is_blocked: Any, numbering: _Numbering, groups:
     ):
         if where.any():
             channel, user = np.argwhere(where)[0]
+            antenna = antennas[np.isfinite(h[channel, user]).argmin()]
+            place = numbering.channel(channel)
+            if cell := stored.place_of(numbering.channels[channel], numbering.users[user], antenna):
+                place += f", read from {cell}"
             raise ValueError(
-                f"user {numbering.users[user]} has {fault} in {numbering.channel(channel)}, the "
-                f"first of {where.sum()} such rows; {mend}, or leave users out with --select-users"
+                f"user {numbering.users[user]} has {fault} in {place}, the first of {where.sum()} "
+                f"such rows; {mend}, or leave users out with --select-users"
             )
 
 

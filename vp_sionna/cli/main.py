@@ -129,7 +129,9 @@ def _channels(flags: argparse.Namespace) -> Any:
         "drop_empty": flags.drop_empty_channels,
     }
     if flags.channels is not None:
-        return vp.load_channels(flags.channels, groups=flags.num_users is not None, **options)
+        # A single file holds every axis, whereas a list of files makes the first one.
+        source = flags.channels[0] if len(flags.channels) == 1 else flags.channels
+        return vp.load_channels(source, groups=flags.num_users is not None, **options)
     if any(options.values()):
         raise ValueError(
             "--axes, --variable, the --select flags, --normalize-channels and "

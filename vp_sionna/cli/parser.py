@@ -129,14 +129,21 @@ def _add_reading_flags(plot: argparse.ArgumentParser, report: argparse.ArgumentP
         "the cost mean_nodes or mean_gamma (default: the axis that was swept)",
     )
     add = report.add_argument
-    add("--reference", metavar="NAME", help="also give each curve's gap to this one")
+    add("--reference", metavar="NAME", help="give each curve's gap to this one, named as printed")
     add("--x", choices=("snr_db", "ebno_db"), help="default: the axis that was swept")
     add("--format", choices=("text", "markdown", "latex"), default="text", help="default: text")
 
 
 def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("your own channels").add_argument
-    add("--channels", metavar="FILE", help=".npy, .npz, .mat or HDF5 (default: Rayleigh fading)")
+    add(
+        "--channels",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help=".npy, .npz, .mat or HDF5; several files are stacked along the first of --axes "
+        "(default: Rayleigh fading)",
+    )
     add(
         "--axes",
         metavar="NAMES",

@@ -14,6 +14,24 @@ _BLOCK_VALUES = 2**16
 Index = tuple[np.ndarray, ...]
 
 
+class Extent(NamedTuple):
+    """Where an array is and how large it is, and for a stack the same of each cell."""
+
+    place: str
+    shape: tuple[int, ...]
+    cells: tuple["Extent", ...]
+
+    def size(self, axis: int) -> int:
+        """Return the size along `axis`. That is 1 for a last axis that MATLAB has dropped."""
+        return self.shape[axis] if axis < len(self.shape) else 1
+
+    def cell_shapes(self) -> tuple[tuple[int, ...], ...]:
+        """Return the shape of each innermost cell, or its own shape if it is no stack."""
+        if not self.cells:
+            return (self.shape,)
+        return tuple(shape for cell in self.cells for shape in cell.cell_shapes())
+
+
 class StoredArray(NamedTuple):
     """An array with the shape that its producer sees. `read(index)` is NumPy's `array[index]`."""
 
@@ -22,6 +40,12 @@ class StoredArray(NamedTuple):
     read: Any = None
     dtype: Any = None
     is_alias: bool = False  # a second name for an array that is listed under another
+    place: str = ""  # its variable and its file, for messages
+    cells: tuple[Extent, ...] = ()  # those along the first axis of a stack
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.place, self.shape, self.cells)
 
 
 class UnreadableFile(ValueError):
@@ -75,20 +99,33 @@ def in_hdf5(dataset: h5py.Dataset, is_reversed: bool) -> StoredArray:
     return _stored(dataset.shape[::order], dataset.dtype, read)
 
 
-def stack(cells: list[StoredArray], grid: tuple[int, ...]) -> StoredArray:
-    """`cells`, in row-major order, as one array whose first axes are `grid`."""
-    if len(grid) > 1:
-        step = len(cells) // grid[0]
-        cells = [stack(cells[n : n + step], grid[1:]) for n in range(0, len(cells), step)]
+def stack(cells: list[StoredArray], place: str = "") -> StoredArray:
+    """Join `cells` along a new first axis. Each other axis is as long as in the longest cell.
+
+    A shorter cell reads as zero beyond its end, so check a selection against the `extent` first.
+    """
     if unusable := [cell for cell in cells if cell.kind not in ("real", "complex")]:
         return unusable[0]
     # MATLAB stores the zeros of a user without any path as real.
     dtype = np.result_type(*{cell.dtype for cell in cells})
+    extents = tuple(cell.extent for cell in cells)
+    rank = max(len(cell.shape) for cell in cells)
+    longest = [max(extent.size(axis) for extent in extents) for axis in range(rank)]
+
+    def read_cell(number: int, index: Index) -> np.ndarray:
+        cell, entries = cells[number], index[1:]
+        within = tuple(np.minimum(i, size - 1) for i, size in zip(entries, cell.shape))
+        values = cell.read(within)
+        for axis, own in enumerate(entries):
+            is_beyond = own >= cell.extent.size(axis)
+            if is_beyond.any():
+                values = np.where(is_beyond, 0, values)
+        return values
 
     def read(index: Index) -> np.ndarray:
-        return _in_parts(index, index[0], lambda n, own: cells[n].read(own[1:])).astype(dtype)
+        return _in_parts(index, index[0], read_cell).astype(dtype)
 
-    return _stored((len(cells), *cells[0].shape), dtype, read)
+    return _stored((len(cells), *longest), dtype, read)._replace(place=place, cells=extents)
 
 
 def _in_boxes(dataset: h5py.Dataset, index: Index) -> np.ndarray:
