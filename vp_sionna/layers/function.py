@@ -14,6 +14,7 @@ from vp_sionna.layers.base import register
 from vp_sionna.layers.numpy_search import NumpySearch
 from vp_sionna.layers.own_search import seed_of
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.saved_search import SavedSearch, keras_can_save
 
 
 @register
@@ -22,7 +23,11 @@ class FunctionPrecoder(Precoder):
 
     The search should minimise |L (s + tau t)|^2 over whole t. It runs on the host, so the layer
     cannot be compiled by XLA; a sweep compiles the steps around it. A wrong shape, or a t that is
-    not whole, raises a ValueError. To load a saved model, name the function in `custom_objects`.
+    not whole, raises a ValueError.
+
+    A saved model holds the function's name and any arguments that `functools.partial` has fixed.
+    To load it, name the function in `custom_objects`. Saving raises a TypeError for an argument
+    that a file cannot hold, such as a random generator.
 
     Args:
         search: `search(lower, symbols, tau)` gets the lower triangular L [N, K, K] and the real
@@ -38,10 +43,14 @@ class FunctionPrecoder(Precoder):
     0.25
     """
 
-    def __init__(self, search: Callable, **shared: Any) -> None:
+    def __init__(self, search: Callable | SavedSearch, **shared: Any) -> None:
         super().__init__(**shared)
         self.supports_jit = False
+        if isinstance(search, SavedSearch):
+            search = search.search
         self._function = NumpySearch(search)
+        # Keras tells saved objects apart by their id, so this one must outlive `get_config`.
+        self._saved_search = SavedSearch(search)
 
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         tree, function = self._tree(lower, symbols, None), self._function
@@ -63,7 +72,10 @@ class FunctionPrecoder(Precoder):
         return 3 * (2 * num_users) ** 2
 
     def get_config(self) -> dict[str, Any]:
-        return {"search": self._function.callable, **self._config(skipping=["search"])}
+        options = self._config(skipping=["search"])
+        if keras_can_save(self._function.callable):
+            return {"search": self._function.callable, **options}
+        return {"search": self._saved_search, **options}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "FunctionPrecoder":
