@@ -76,3 +76,15 @@ def test_the_guide_s_example_runs_and_sweeps_need_no_sionna_1():
     assert vp.sweep("thp", 0, num_users=2, mode="graph", progress=False).rows[0].stop == "precision"
     with pytest.raises(ImportError, match="found Sionna 2.*to_torch"):
         vp.DownlinkModel(vp.FSEPrecoder())
+
+
+def test_return_power_gives_the_block_s_mean_power():
+    rng = np.random.default_rng(0)
+    s, h = reference.symbols(rng, (3, 16, 2), 2), reference.complex_normal(rng, 3, 1, 2, 2)
+    layer = vp.THPPrecoder(normalization="block", receiver="shaped")
+    inputs = torch.tensor(s), torch.tensor(h, requires_grad=True), 0.1
+    x, _, _, power = vp.to_torch(layer)(*inputs, return_interference=True, return_power=True)
+    perturbed = s + layer.tau * layer.precode(s, h, 0.1).perturbation.numpy()
+    np.testing.assert_allclose(power.detach()[:, 0], np.mean(abs(perturbed) ** 2, 1))
+    (x.real.sum() + power.sum()).backward()
+    assert inputs[1].grad.isfinite().all()

@@ -161,9 +161,9 @@ class ShapedDemapper(Demapper):
     Call args:
         z: [..., n].
         no_eff: a scalar or [..., n].
-        power: a scalar or with every axis of z, as `Precoding.power`. By default it is measured as
-            the mean of |z|^2 - no_eff over the last axis, which must then hold one user's block. In
-            strong noise that needs hundreds of symbols.
+        power: a scalar or with every axis of z, as the precoder gives it with `return_power=True`.
+            By default it is measured as the mean of |z|^2 - no_eff over the last axis, which must
+            then hold one user's block. In strong noise that needs hundreds of symbols.
 
     Returns:
         [..., n * num_bits_per_symbol], as from `ModuloDemapper`.
@@ -200,8 +200,8 @@ class ShapedDemapper(Demapper):
             if constellation.ends_in_users(z) or not isinstance(self.num_bits_per_symbol, int):
                 raise ValueError(
                     f"the last axis of z {list(checked.shape)} holds the users, so their power "
-                    "cannot be measured over it; pass power=precoder.precode(...).power, or demap "
-                    "with each user's block on the last axis"
+                    "cannot be measured over it; pass the power that the precoder gives with "
+                    "return_power=True, or demap with each user's block on the last axis"
                 )
             checks.shaped_block("without power, the last axis of z", checked.shape[-1])
         return checked

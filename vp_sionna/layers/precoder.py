@@ -74,6 +74,7 @@ class Precoder(LinkLayer):
         user_no: each user's, [..., U], in place of `no`.
         user_gains: as the option, [..., U].
         return_interference: add `Precoding.user_interference` as a third output.
+        return_power: add `Precoding.power`, which `ShapedDemapper` takes, as the last output.
 
     Returns:
         x [..., M] of unit power, and gamma [...]. If the users differ in gain, noise or
@@ -139,6 +140,17 @@ class Precoder(LinkLayer):
         """The period of the modulo. With a QAM per user, it is that of the largest QAM alone."""
         return self.search_qam.tau
 
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        # Only an override of `call` knows what it sends, so no output can be added on its behalf.
+        for keyword in sorted(kwargs.keys() & {"return_interference", "return_power"}):
+            parameters = inspect.signature(self.call).parameters.values()
+            if not any(p.name == keyword or p.kind == p.VAR_KEYWORD for p in parameters):
+                raise TypeError(
+                    f"{type(self).__name__}.call does not take {keyword}; give it **kwargs and "
+                    "pass them on to super().call, or override precode in its place"
+                )
+        return super().__call__(*args, **kwargs)
+
     @no_autograph
     def call(
         self,
@@ -149,20 +161,42 @@ class Precoder(LinkLayer):
         user_no: Any = None,
         user_gains: Any = None,
         return_interference: bool = False,
+        return_power: bool = False,
     ) -> tuple[tf.Tensor, ...]:
-        if return_interference or not self._identity():
+        if return_interference or return_power or not self._identity():
             # Only what was given, as an override of `precode` may take no more than (s, h, no).
             per_user = {"user_no": user_no, "user_gains": user_gains}
             sent = self.precode(s, h, no, **{k: v for k, v in per_user.items() if v is not None})
         else:
             sent = self._precode(s, h, no, user_no, user_gains, is_brief=True)
-        return (sent.x, sent.gamma, sent.user_interference)[: 2 + return_interference]
+        outputs = [sent.x, sent.gamma]
+        if return_interference:
+            outputs.append(sent.user_interference)
+        if return_power:
+            if sent.power is None:
+                raise ValueError(
+                    f"return_power=True needs a power, but {type(self).__name__}.precode gives "
+                    "None; set that field, or return super().precode(...)._replace(...)"
+                )
+            outputs.append(sent.power)
+        return tuple(outputs)
 
     @no_autograph
     def precode(
         self, s: Any, h: Any, no: Any = None, *, user_no: Any = None, user_gains: Any = None
     ) -> Precoding:
-        """Precode as a call does, and return a `Precoding`. A functional model cannot call this."""
+        """Precode as a call does, and return a `Precoding`.
+
+        A functional model cannot call this. It calls the layer, with `return_interference=True`
+        and `return_power=True` for what the receivers need.
+        """
+        inputs = s, h, no, user_no, user_gains
+        if any(isinstance(value, keras.KerasTensor) for value in inputs):
+            raise ValueError(
+                "precode cannot take the Keras tensors of a functional model; call the layer, as "
+                "in x, gamma, interference, power = precoder(s, h, no, return_interference=True, "
+                "return_power=True)"
+            )
         return self._precode(s, h, no, user_no, user_gains, is_brief=False)
 
     def compute_output_spec(
@@ -174,16 +208,21 @@ class Precoder(LinkLayer):
         user_no: Any = None,
         user_gains: Any = None,
         return_interference: bool = False,
+        return_power: bool = False,
     ) -> tuple[Any, ...]:
         s, h, leading = self._check_inputs(s, h, no, user_no, user_gains)
         complex_type, real_type = self._dtypes(s, h)
         per_user = (*leading, s.shape[-1])
         gamma_shape = per_user if stages.has_user_axis(self, user_no, user_gains) else leading
-        return (
+        outputs = [
             keras.KerasTensor((*leading, h.shape[-1]), complex_type.name),
             constellation.mark(keras.KerasTensor(gamma_shape, real_type.name), self, self),
-            keras.KerasTensor(per_user, real_type.name),
-        )[: 2 + return_interference]
+        ]
+        if return_interference:
+            outputs.append(keras.KerasTensor(per_user, real_type.name))
+        if return_power:
+            outputs.append(keras.KerasTensor(per_user, real_type.name))
+        return tuple(outputs)
 
     def __reduce__(self) -> Any:
         # Keras would pickle by registered name, which a script's own precoder lacks on a worker.
