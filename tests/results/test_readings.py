@@ -1,5 +1,7 @@
 import dataclasses
+import itertools
 import math
+import re
 import warnings
 from pathlib import Path
 
@@ -200,3 +202,82 @@ def test_precision_parts_two_runs_of_a_point_but_not_the_points_of_a_curve(repor
     assert legend(rivals.plot()) == ["single precision", "double precision"]
     with pytest.raises(ValueError, match="precision = single, not double.*false floor"):
         vp.Results(line()).merge(vp.Results(high))
+
+
+def with_nodes(points, nodes):
+    """The points with `nodes(snr_db)` nodes per vector."""
+    return [
+        vp.Row.of(
+            dataclasses.replace(row, with_nodes="yes"),
+            row.tally._replace(
+                nodes_sum=nodes(row.snr_db) * row.vectors,
+                nodes_sum_sq=nodes(row.snr_db) ** 2 * row.vectors,
+            ),
+        )
+        for row in points
+    ]
+
+
+@pytest.fixture
+def open_tradeoff():
+    """The target 1e-4 lies within the interval of the last point of b, and of the first of c."""
+    late = rows({16: 1e-2, 18: 1e-3, 20: 0.99e-4}, "b")
+    early = rows({17: 1.01e-4, 19: 1e-5, 21: 1e-6}, "c")
+    points = with_nodes(line(-1), lambda _: 20) + with_nodes(late, lambda _: 35)
+    return vp.Results(points + with_nodes(early, lambda _: 60))
+
+
+def test_an_open_interval_has_an_arrow_on_that_side_and_a_bar_on_the_other(open_tradeoff):
+    figure = open_tradeoff.plot(x="mean_nodes", ber=1e-4)
+    (ax,) = figure.axes
+    arrows = [x for x in ax.lines if x.get_gid() == "vp-open"]
+    tips = [(x.get_xdata()[0], x.get_marker().vertices[1, 1]) for x in arrows]
+    assert tips == [(35, 1), (60, -1)]
+    _, late, early = (bars.get_segments()[0][:, 1] for bars in ax.collections)
+    value, low, _ = open_tradeoff.required_snr("b")
+    assert late == pytest.approx([low, value]) and low < value
+    value, _, high = open_tradeoff.required_snr("c")
+    assert early == pytest.approx([value, high]) and value < high
+    assert legend(figure)[-1] == "95% interval open on that side"
+    assert legend(open_tradeoff.plot(x="mean_nodes", ber=1e-4, intervals=False)) == ["a", "b", "c"]
+
+
+def test_an_axis_of_nodes_has_plain_numbers(open_tradeoff):
+    over_nodes = open_tradeoff.plot(x="mean_nodes", ber=1e-4).axes[0].xaxis
+    of_nodes = open_tradeoff.plot(metric="mean_nodes").axes[0].yaxis
+    for axis in over_nodes, of_nodes:
+        labels = {label.get_text() for label in axis.get_ticklabels(which="both")}
+        assert {"20", "30", "40", "60"} <= labels and all(map(str.isdigit, labels - {""}))
+
+
+@pytest.mark.parametrize("style", ["text", "markdown", "latex"])
+def test_a_report_has_the_nodes_at_the_snr_that_is_needed(report, style):
+    points = with_nodes(line(), lambda snr_db: 100 - 2 * snr_db) + line(1, label="b")
+    lines = report(points, "--format", style).out.splitlines()
+    cells = [re.findall(r"[\w.-]+", text) for text in lines]
+    last_cells = {own[0]: own[-1] for own in cells}
+    assert [last_cells[name] for name in ("curve", "a", "b")] == ["nodes", "60.0", "-"]
+    assert "nodes" not in report(line(), "--format", style).out
+
+
+@pytest.mark.parametrize("style", ["text", "markdown", "latex"])
+@pytest.mark.parametrize("links", [[None], [10.0, 20.0]])
+def test_each_name_that_a_report_prints_is_a_reference(report, style, links):
+    fse = {"definition": "FSEPrecoder num_candidates=3 num_full_levels=2"}
+    labels = ["fse", "fse:T=3", "fse:ordering=sorted", "my_own & $1"]
+    points = []
+    for label, zeta_db in itertools.product(labels, links):
+        points += line(len(points) / 20, label=label, zeta_db=zeta_db, **fse)
+
+    def table(*words):
+        lines = report(points, "--format", style, *words).out.splitlines()
+        cells = [re.split(r" {2,}| \| | & (?!\$1)", text.strip("|\\ ")) for text in lines]
+        return [own for own in cells if len(own) > 1 and own[0] not in ("curve", "---")]
+
+    names = [own[0] for own in table()]
+    assert len(set(names)) == len(labels) * len(links)
+    for number, name in enumerate(names):
+        gaps = [own[3] for own in table("--reference", name)]
+        assert [n for n, gap in enumerate(gaps) if gap == "-"] == [number]
+    by_title = table("--reference", "FSE (T = 3, p = 2, sorted)")
+    assert by_title == table("--reference", "fse:ordering=sorted")

@@ -10,7 +10,7 @@ from vp_sionna.results.curves import Series, by_user, capacity_bounds, joined, s
 from vp_sionna.results.row import ENDS, Row
 from vp_sionna.results.titles import precoder_title, setting_title
 from vp_sionna.spec.link import BY_COLUMN
-from vp_sionna.spec.measures import MEASURES, how_to_ask
+from vp_sionna.spec.measures import COSTS, MEASURES, how_to_ask
 
 AXIS_TITLES = {
     **{column: setting.title for column, setting in BY_COLUMN.items()},
@@ -45,6 +45,7 @@ class Chart(NamedTuple):
     """False where the title names the only one."""
     capacities: Sequence[Line] = ()
     note: str = ""
+    is_y_cost: bool = False
 
     def name_of(self, line: Line) -> str:
         return joined(line.precoder * self.shows_precoders, line.setting) or line.precoder
@@ -87,7 +88,8 @@ def chart_over(rows: list[Row], x: str, metric: str, user: Any, files: Sequence[
     ]
     measure, shows = MEASURES[metric], curves[0].shows_label
     title = joined(lines[0].precoder * (not shows), shared)
-    return Chart(lines, x, measure.title, measure.is_logarithmic, title, shows, capacities)
+    y_title, is_log = measure.title, measure.is_logarithmic
+    return Chart(lines, x, y_title, is_log, title, shows, capacities, is_y_cost=metric in COSTS)
 
 
 def check_measured(curves: list[Series], metric: str) -> None:

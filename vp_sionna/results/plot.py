@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import matplotlib.path
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -19,6 +21,7 @@ from vp_sionna.results.legend import Entry, place_legend
 from vp_sionna.results.readings import Target
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import AXES, trait_name
+from vp_sionna.results.ticks import use_plain_numbers
 from vp_sionna.results.tradeoff import tradeoff
 from vp_sionna.spec import checks
 from vp_sionna.spec.measures import COSTS, METRICS, TARGETS
@@ -39,6 +42,7 @@ _BOUNDS = {
     _BOUND: ("no errors", _ARROW),
     _UNRESOLVED: ("too few draws contribute", _ARROW | {"marker": r"$\Downarrow$"}),
 }
+_OPEN, _OPEN_ARROW_POINTS, _OPEN_MARGIN = "vp-open", 13, 0.12
 
 
 @dataclasses.dataclass
@@ -167,8 +171,11 @@ def _set_axes(ax: Any, chart: Chart, is_new: bool) -> None:
     if chart.title and not ax.get_title():
         ax.set_title(_literal(chart.title), fontsize=ax.xaxis.label.get_fontsize())
     places = {float(x) for line in chart.lines for x in line.x if x == x}
+    if chart.is_y_log and chart.is_y_cost:
+        use_plain_numbers(ax.yaxis)
     if chart.x in COSTS:
         ax.set_xscale("log")
+        use_plain_numbers(ax.xaxis)
     elif (
         is_new
         and chart.x not in AXES
@@ -195,21 +202,49 @@ def _literal(text: str) -> str:
 
 
 def _draw(ax: Any, line: Line, style: dict[str, Any], bounds: bool, intervals: bool) -> None:
-    (_, _, x, y, low, high, _), colour = line, style["color"]
+    x, y, high, colour = line.x, line.y, line.high, style["color"]
     if np.isnan(x).all():  # Such as THP in a plot over T: a level to compare with.
         if np.isnan(y[0]):
             style["label"] += ": invalid" if np.isnan(high[0]) else ": at most"
         ax.axhline(high[0] if np.isnan(y[0]) else y[0], **style)
         return
     ax.plot(x, y, **style)
-    if intervals:  # A lower limit near zero would stretch a log axis over empty decades.
-        least = np.where(low >= 0, np.maximum(low, y / 100), low)
-        spread = np.nan_to_num(np.maximum([y - least, high - y], 0), nan=np.nan, posinf=np.nan)
-        ax.errorbar(x, y, spread, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
+    if intervals:
+        _draw_intervals(ax, line, colour)
     is_bound = np.isnan(y) & np.isfinite(high)
     if bounds and is_bound.any():
         kind = _UNRESOLVED if line.is_weighted else _BOUND
         ax.plot(x[is_bound], high[is_bound], color=colour, alpha=0.7, gid=kind, **_BOUNDS[kind][1])
+
+
+def _draw_intervals(ax: Axes, line: Line, colour: str) -> None:
+    """Draw the error bars. A side without a limit has an arrow in place of its bar and cap."""
+    x, y = line.x, line.y
+    # A lower limit near zero would stretch a log axis over empty decades.
+    least = np.where(line.low >= 0, np.maximum(line.low, y / 100), line.low)
+    spread = np.maximum([y - least, line.high - y], 0)
+    is_open = np.isinf(spread) & np.isfinite(y)
+    spread[np.isinf(spread)] = 0
+    _, caps, _ = ax.errorbar(x, y, spread, fmt="none", ecolor=colour, elinewidth=0.8, capsize=2)
+    for direction, side_caps, is_side_open in zip((-1, 1), caps, is_open):
+        if is_side_open.any():
+            side_caps.set_ydata(np.where(is_side_open, np.nan, side_caps.get_ydata()))
+            arrow = _open_arrow(direction)
+            ax.plot(x[is_side_open], y[is_side_open], color=colour, gid=_OPEN, **arrow)
+            ax.set_ymargin(max(ax.get_ymargin(), _OPEN_MARGIN))
+
+
+def _open_arrow(direction: int) -> dict[str, Any]:
+    """Return the style of an arrow that starts at its point, and leads up (1) or down (-1)."""
+    outline = np.array([(0, 0), (0, 1), (-0.18, 0.7), (0, 1), (0.18, 0.7)]) * direction
+    return {
+        "linestyle": "none",
+        "marker": matplotlib.path.Path(outline),
+        "markersize": 2 * _OPEN_ARROW_POINTS,  # A marker spans both sides of its point.
+        "markeredgewidth": 0.8,
+        "markerfacecolor": "none",
+        "zorder": 1.9,
+    }
 
 
 def _draw_capacity(ax: Any, line: Line) -> None:
@@ -241,4 +276,7 @@ def _legend_entries(ax: Any, drawn: _Drawn) -> list[Entry]:
     for kind, (words, mark) in _BOUNDS.items():
         if any(line.get_gid() == kind for line in ax.lines):
             entries.append((Line2D([], [], color="0.3", **mark), f"{words}: 95% upper bound"))
+    if any(line.get_gid() == _OPEN for line in ax.lines):
+        mark = _ARROW | {"marker": r"$\updownarrow$"}
+        entries.append((Line2D([], [], color="0.3", **mark), "95% interval open on that side"))
     return entries + [(Line2D([], [], linestyle="none"), drawn.note)] * bool(drawn.note)

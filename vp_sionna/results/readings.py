@@ -87,6 +87,12 @@ def required_snr(series: Series, target: Target) -> Reading:
     return value, low - earlier, high + later
 
 
+def cost_at(series: Series, cost: str, place: float) -> float:
+    """Return a curve's `cost` at an SNR, on the line between two points; NaN if not measured."""
+    costs = np.array([getattr(row, cost) for row in series.rows], float)
+    return float(np.interp(place, series.places, costs))
+
+
 def _bend(places: np.ndarray, shortfalls: np.ndarray, after: int, value: float) -> list[float]:
     """How much earlier and later than `value` the curve may pass 0, just before point `after`.
 

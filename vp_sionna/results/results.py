@@ -146,7 +146,7 @@ class Results:
                 one swept.
             user: a user's number from 0, "all" or "worst", in place of the users' mean.
             bounds: mark the upper bound of each point that has no value.
-            intervals: draw the error bars.
+            intervals: draw the error bars, with an arrow where an interval is open.
             width: of a new figure, in inches. An IEEE column has 3.5.
             **target: over a cost, plot the SNR that reaches this, such as `ber=1e-4`.
 

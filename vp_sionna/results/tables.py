@@ -1,16 +1,23 @@
 """Results as a table, and the SNR that each curve needs as text, Markdown or LaTeX."""
 
 import math
-import re
 import warnings
 
 import numpy as np
 
 from vp_sionna.results.curves import Series
-from vp_sionna.results.readings import NotReached, Reading, Target, difference, required_snr
+from vp_sionna.results.markup import as_latex, as_markdown
+from vp_sionna.results.readings import (
+    NotReached,
+    Reading,
+    Target,
+    cost_at,
+    difference,
+    required_snr,
+)
+from vp_sionna.results.references import curve_to_compare, find_reference, paper_titles
 from vp_sionna.results.row import ENDS, Row
 from vp_sionna.results.settings import MODEL_CHANNEL, swept_columns
-from vp_sionna.results.titles import precoder_title, title_of
 from vp_sionna.spec.measures import MEASURES, OPTIONAL, USER_MEASURES, declared
 
 
@@ -70,26 +77,12 @@ def _aligned(table: list[list[str]], words: tuple[int, ...] = (0,)) -> str:
     )
 
 
-_LATEX_WORDS = {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "\N{GREEK SMALL LETTER ZETA}": r"$\zeta$",
-    "\N{GREEK SMALL LETTER GAMMA}": r"$\gamma$",
-    **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-    # After a row's end, these would be taken for its arguments.
-    **{mark: f"{{{mark}}}" for mark in "[*"},
-}
-
-
 def as_report(
     curves: list[Series], target: Target, axis: str, reference: str | None, style: str
 ) -> str:
     """One line per curve. Those that miss the `target` are warned of, unless all do."""
-    references = [_reference_of(curve, curves, reference) for curve in curves] if reference else []
+    named = find_reference(reference, curves) if reference else None
+    compared = [curve_to_compare(curve, curves, named) for curve in curves] if named else []
     readings: list[Reading | None] = []
     misses: dict[int, NotReached] = {}
     for number, curve in enumerate(curves):
@@ -106,53 +99,34 @@ def as_report(
 
     title = f"{'SNR' if axis == 'snr_db' else 'Eb/N0'} for {target}, dB"
     table = [["curve", title, "95% interval"]]
-    for number, (curve, reading) in enumerate(zip(curves, readings)):
+    names = paper_titles(curves) if style == "latex" else [curve.name for curve in curves]
+    for number, (name, reading) in enumerate(zip(names, readings)):
         cells = _cells(reading, "z.2f") if reading else [misses[number].in_brief, "-"]
-        table.append([title_of(curve) if style == "latex" else curve.name, *cells])
-    if reference:
-        name = _title_of_reference(reference, curves) if style == "latex" else reference
+        table.append([name, *cells])
+    if named:
+        name = named.title if style == "latex" else named.name
         table[0] += [f"gap to {name}, dB", "95% interval"]
-    for number, other in enumerate(references):
+    for number, other in enumerate(compared):
         own, theirs = readings[number], None if other is None else readings[other]
         if own and theirs and other != number:
             table[number + 1] += _cells(difference(own, theirs), "+z.2f")
         else:
             table[number + 1] += ["-", "-"]
-    return {"text": _aligned, "markdown": _as_markdown, "latex": _as_latex}[style](table)
+    if any("mean_nodes" in row.measures for curve in curves for row in curve.rows):
+        for line, cell in zip(table, _nodes_column(curves, readings), strict=True):
+            line.append(cell)
+    return {"text": _aligned, "markdown": as_markdown, "latex": as_latex}[style](table)
 
 
-def _title_of_reference(reference: str, curves: list[Series]) -> str:
-    curve = next(x for x in curves if reference in (x.label, x.name))
-    return precoder_title(reference, curve.rows) if curve.label == reference else title_of(curve)
-
-
-def _reference_of(curve: Series, curves: list[Series], reference: str) -> int | None:
-    """That precoder's curve on the same link, or the one curve that has this full name."""
-    named = [n for n, other in enumerate(curves) if other.rows[0].precoder == reference]
-    if not named:
-        if reference not in (names := [other.name for other in curves]):
-            labels = list(dict.fromkeys([*(other.rows[0].precoder for other in curves), *names]))
-            raise ValueError(
-                f"there is no curve {reference!r} to compare with; choose from {labels}"
-            )
-        return names.index(reference)
-    named = [n for n in named if curves[n].user == curve.user]
-    named = [n for n in named if _share_a_link(curves[n].rows[0], curve.rows[0])]
-    if len(named) > 1:
-        names = [curves[n].name for n in named]
-        raise ValueError(f"{reference!r} stands for several curves on a link; choose from {names}")
-    if not named:
-        warnings.warn(f"{curve.name!r} has no gap, as {reference!r} lacks its link", stacklevel=3)
-    return named[0] if named else None
-
-
-def _share_a_link(*rows: Row) -> bool:
-    """As far as they tell. A user's model records no link, and ours define their channel."""
-    links = {row.link for row in rows if row.users is not None}
-    channels = {
-        row.defined.channel if row.channel == MODEL_CHANNEL else row.channel for row in rows
-    }
-    return len(links) < 2 and len(channels - {""}) < 2
+def _nodes_column(curves: list[Series], readings: list[Reading | None]) -> list[str]:
+    """Return the heading, and each curve's nodes at the SNR that it needs."""
+    cells, heading = [], "nodes"
+    for curve, reading in zip(curves, readings):
+        nodes = cost_at(curve, "mean_nodes", reading[0]) if reading else math.nan
+        cells.append("-" if math.isnan(nodes) else f"{nodes:.1f}")
+        if nodes > 0 and curve.rows[0].defined.options.get("reduction") == "lll":
+            heading = "nodes (LLL not counted)"
+    return [heading, *cells]
 
 
 def _cells(reading: Reading, form: str) -> list[str]:
@@ -161,23 +135,3 @@ def _cells(reading: Reading, form: str) -> list[str]:
     words = {(True, True): f"{low} to {high}", (True, False): f"at least {low}"}
     words |= {(False, True): f"at most {high}", (False, False): "beyond the sweep"}
     return [value, words[math.isfinite(reading[1]), math.isfinite(reading[2])]]
-
-
-def _as_markdown(table: list[list[str]]) -> str:
-    lines = [[re.sub(r"([\\`*_\[\]<>|$~&])", r"\\\1", cell) for cell in line] for line in table]
-    lines.insert(1, ["---", *["---:"] * (len(table[0]) - 1)])
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
-
-
-def _as_latex(table: list[list[str]]) -> str:
-    def as_text(cell: str) -> str:
-        return "".join(_LATEX_WORDS.get(mark, mark) for mark in cell)
-
-    def with_minus_signs(cell: str) -> str:
-        return re.sub(r"-(?=\d)", "$-$", cell)
-
-    lines = [[as_text(cell) for cell in table[0]]]
-    lines += [[as_text(name), *map(with_minus_signs, cells)] for name, *cells in table[1:]]
-    header, *body = (" & ".join(line) + r" \\" for line in lines)
-    start = rf"\begin{{tabular}}{{l{'r' * (len(table[0]) - 1)}}}"
-    return "\n".join([start, r"\hline", header, r"\hline", *body, r"\hline", r"\end{tabular}"])

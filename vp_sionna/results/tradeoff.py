@@ -8,10 +8,10 @@ import numpy as np
 
 from vp_sionna.results.chart import Chart, Line, check_measured
 from vp_sionna.results.curves import Series, by_user, common_label, split, swept_axis
-from vp_sionna.results.readings import NotReached, Target, required_snr
+from vp_sionna.results.readings import NotReached, Target, cost_at, required_snr
 from vp_sionna.results.row import ENDS, Row
 from vp_sionna.results.titles import precoder_title, setting_title
-from vp_sionna.spec.measures import MEASURES
+from vp_sionna.spec.measures import COSTS, MEASURES
 from vp_sionna.spec.options import defaults
 
 _UNCOUNTED = "\N{DAGGER}"
@@ -56,7 +56,8 @@ def tradeoff(
     lines = [_line(*family, cost) for family in _families(points)]
     is_marked = any(line.precoder.endswith(_UNCOUNTED) for line in lines)
     note = f"{_UNCOUNTED} The work of lattice reduction is not counted." * is_marked
-    return Chart(lines, cost, y_title, is_log, title, True, note=note)
+    is_y_cost = metric in COSTS  # A target is never a cost.
+    return Chart(lines, cost, y_title, is_log, title, True, note=note, is_y_cost=is_y_cost)
 
 
 def _readings(curves: list[Series], cost: str, target: Target) -> Iterator[_Point]:
@@ -68,8 +69,7 @@ def _readings(curves: list[Series], cost: str, target: Target) -> Iterator[_Poin
         except NotReached as miss:
             misses.append(str(miss))
             continue
-        costs = np.array([getattr(row, cost) for row in curve.rows], float)
-        yield _Point(curve, np.interp(reading[0], curve.places, costs), reading)
+        yield _Point(curve, cost_at(curve, cost, reading[0]), reading)
     if len(misses) == len(curves):
         raise NotReached("\n".join([f"no curve reaches {target} between two points:", *misses]))
     for reason in misses:
