@@ -3,10 +3,7 @@
 import math
 from typing import Any
 
-import tensorflow as tf
-
 from vp_sionna.layers.precoder import Precoder
-from vp_sionna.layers.stages import Precoding
 from vp_sionna.spec import options
 from vp_sionna.spec.link import Link
 
@@ -39,12 +36,3 @@ def is_built_in(precoder: Precoder) -> bool:
 def overridden_entries(precoder: Precoder) -> list[str]:
     """The ways into `precoder` that run a user's code, and that its stages would bypass."""
     return [name for name in precoder._overridden() if name in ("__call__", "call", "precode")]
-
-
-def precode_as_written(precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: Any) -> Precoding:
-    """`precoder.precode`, with the x and gamma that calling the layer gives."""
-    details = precoder.precode(s, h, no)
-    if set(overridden_entries(precoder)) <= {"precode"}:
-        return details
-    x, gamma = precoder(s, h, no)
-    return details._replace(x=x, gamma=gamma)

@@ -1,7 +1,10 @@
 """The base of all precoders: the shared options, the call, and the hooks for a subclass."""
 
+import contextlib
+import contextvars
 import inspect
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -26,6 +29,17 @@ _PRIVATE_HOOKS = {
     "_values_per_vector": "values_per_vector",
     "_check_users": "check_users",
 }
+_record: contextvars.ContextVar[list[Precoding]] = contextvars.ContextVar("record")
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[Precoding]]:
+    """Collects what the built-in steps return meanwhile, to show what an override has inherited."""
+    token = _record.set([])
+    try:
+        yield _record.get()
+    finally:
+        _record.reset(token)
 
 
 class _UnlessShaped:
@@ -322,6 +336,7 @@ class Precoder(LinkLayer):
             may_leave_out=may_leave_out(self, user_gains),
         )
         self.note_truncated(sent.truncated)
+        _record.get([]).append(sent)
         constellation.mark(sent.gamma, self, self)
         return sent
 

@@ -20,11 +20,12 @@ from vp_sionna.channels.fading import Randomness, draw_fading
 from vp_sionna.environment import import_phy
 from vp_sionna.lattice.kernels.forms import tracing_for_xla
 from vp_sionna.lattice.real_form import through
+from vp_sionna.layers.as_written import precode_as_written
 from vp_sionna.layers.base import chosen_precision, no_autograph, register
 from vp_sionna.layers.demapper import Demapper, ModuloDemapper, ShapedDemapper
 from vp_sionna.layers.inputs import real_input
 from vp_sionna.layers.mapper import QAMMapper
-from vp_sionna.layers.overrides import check_on_link, check_precoder, precode_as_written
+from vp_sionna.layers.overrides import check_on_link, check_precoder
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.receiver import ModuloReceiver
 from vp_sionna.layers.stages import Precoding, has_prior

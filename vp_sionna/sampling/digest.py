@@ -47,11 +47,25 @@ def draws_globally(step: Any) -> bool:
     return uses_op(step, starts)
 
 
+def reads_a_data_set(step: Any) -> bool:
+    """Whether a traced `step` takes the next element of a `tf.data` iterator."""
+    return uses_op(step, ("IteratorGetNext",))
+
+
 def uses_op(step: Any, starts: tuple[str, ...]) -> bool:
     """Whether a traced `step` has an op whose name starts so."""
+    return any(node.op.startswith(starts) for node in _nodes(step))
+
+
+def has_seeded_ops(step: Any) -> bool:
+    """Whether a traced `step` draws from `tf.random` with a seed, its own or the global one."""
+    seeds = [node.attr[name].i for node in _nodes(step) for name in node.attr if "seed" in name]
+    return any(seeds)
+
+
+def _nodes(step: Any) -> list[Any]:
     graph = step.graph.as_graph_def()
-    bodies = [graph.node, *(function.node_def for function in graph.library.function)]
-    return any(node.op.startswith(starts) for body in bodies for node in body)
+    return [*graph.node, *(node for body in graph.library.function for node in body.node_def)]
 
 
 def _graph_digest(graph: Any) -> bytes:
@@ -105,15 +119,19 @@ def is_counter(variable: Any) -> bool:
     return _is_named(variable, "num_truncated")
 
 
-def reachable_variables(model: Any) -> list[tf.Variable]:
-    """Those that a model holds or closes over, for one that cannot be traced to find them."""
-    seen: dict[int, Any] = {}
-    found, layer = [], [model]
+def reachable(code: object) -> list[object]:
+    """All that a user's function or object holds or closes over."""
+    seen: dict[int, object] = {}
+    layer = [code]
     for _ in range(_MAX_DEPTH):
         layer = [seen.setdefault(id(item), item) for item in layer if id(item) not in seen]
-        found += [item for item in layer if isinstance(item, tf.Variable)]
         layer = [part for item in layer for part in _parts(item)]
-    return found
+    return list(seen.values())
+
+
+def reachable_variables(model: object) -> list[tf.Variable]:
+    """The variables of a model that cannot be traced to find them."""
+    return [item for item in reachable(model) if isinstance(item, tf.Variable)]
 
 
 def _parts(item: Any) -> list[Any]:

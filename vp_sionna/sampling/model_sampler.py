@@ -5,7 +5,6 @@ import functools
 import inspect
 import math
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,19 +13,25 @@ import tensorflow as tf
 
 from vp_sionna.environment import import_phy
 from vp_sionna.layers.graphs import shared_graphs
-from vp_sionna.sampling import SamplePoint
+from vp_sionna.sampling import SamplePoint, Snr, hidden_state
 from vp_sionna.sampling.digest import (
     digest_of,
     draws_globally,
+    has_seeded_ops,
     is_counter,
     is_generator,
     reachable_variables,
+    reads_a_data_set,
 )
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import packed_sums
 from vp_sionna.spec.measures import Tally
 
+DATA_SET = "reads a data set"
+TF_RANDOM = "draws from tf.random"
+OWN_STATE = "reads a data set or draws from a generator of its own"
+_PROBE_OFFSETS_DB = [0.0, -10.0, -20.0, -30.0, -40.0, -50.0, -60.0]
 _TRUNCATED = np.array(Tally(truncated_vectors=1), float)
 # Sionna's generator and precision, and the TF32 switch, belong to the whole process.
 _process_turn = threading.Lock()
@@ -51,26 +56,47 @@ class ModelSampler(Sampler):
         settings = self._seed, self._sionna_precision, self.batch_size, self.mode
         return _unpack, (cloudpickle.dumps(self._model), *settings)
 
-    def digest(self, point: SamplePoint) -> str:
-        """A digest of the model's operations and weights. Warns if its draws cannot be seeded."""
+    def in_eager_mode(self) -> "ModelSampler":
+        return ModelSampler(
+            self._model, self._seed, self._sionna_precision, self.batch_size, "eager"
+        )
+
+    def has_fixed_seeds(self) -> bool:
+        """Whether its draws from `tf.random` are the same in each process."""
+        return has_seeded_ops(self._step(self.batch_size)[0])
+
+    def digest(self) -> str:
+        """A digest of the model's operations and weights."""
+        if self.mode == "eager":
+            return digest_of(None, reachable_variables(self._model))
         with _process_settings(self._sionna_precision):
             # Sionna's 3GPP channels keep the batch size of their first call.
-            step, variables = self._step(self.batch_size)
-            if self.mode != "eager":
-                source = "draws from tf.random" if draws_globally(step) else None
-            else:
-                (sub_batch,) = self.sizing.cut(0, self.batch_size)
-                first, second = (self._run(sub_batch, point) for _ in range(2))
-                is_same = all(np.array_equal(*pair, equal_nan=True) for pair in zip(first, second))
-                source = None if is_same else "draws from a generator of its own"
-                step, variables = None, reachable_variables(self._model)
-        if source:
-            warnings.warn(
-                f"the model {source}, which the sweep cannot seed per batch, so its counts are not "
-                "reproducible; draw from sionna.phy.config.tf_rng, or from layers that it keeps",
-                stacklevel=1,
-            )
-        return digest_of(step, variables)
+            return digest_of(*self._step(self.batch_size))
+
+    def tracing_freezes_state(self) -> bool:
+        """Whether its graph would repeat in every batch what the model means to draw anew."""
+        if self.mode == "eager":
+            return False
+        with _process_settings(self._sionna_precision):
+            traced, _ = self._step(self.batch_size)
+            trace = functools.partial(self._trace, self.batch_size)
+            return hidden_state.tracing_freezes_state(traced, trace, self._model)
+
+    def unseeded_source(self, lowest: Snr) -> str | None:
+        """What the model draws from that the sweep cannot seed, if anything."""
+        (sub_batch,) = self.sizing.cut(0, self.batch_size)
+
+        def run(offset_db: float) -> tuple[tf.Tensor, tf.Tensor]:
+            snr = Snr(*(None if x is None else x + offset_db for x in lowest))
+            return self._run(sub_batch, SamplePoint(0, snr))
+
+        with _process_settings(self._sionna_precision):
+            step, _ = self._step(self.batch_size)
+            if self.mode != "eager" and reads_a_data_set(step):
+                return DATA_SET
+            if self.mode != "eager" and draws_globally(step):
+                return TF_RANDOM
+            return None if hidden_state.repeats_itself(run, _PROBE_OFFSETS_DB) else OWN_STATE
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         sums, per_draw = [], vectors_per_draw(self._model)
@@ -97,28 +123,34 @@ class ModelSampler(Sampler):
         """The step for `size` draws, and the variables that it uses."""
         if size in self._steps:
             return self._steps[size]
+        shared = import_phy().config.tf_rng.state  # Made here, as a trace may not make variables.
+        if self.mode == "eager":
+            own = [
+                variable for variable in reachable_variables(self._model) if variable is not shared
+            ]
+            return self._steps.setdefault(size, (self._function(size), [shared, *own]))
+        traced = self._trace(size)
+        return self._steps.setdefault(size, (traced, list(traced.variables)))
+
+    def _function(self, size: int) -> Callable[[tf.Tensor], list[tf.Tensor]]:
         precision = getattr(self._model, "precision", None) or self._sionna_precision
 
         def step(snr: tf.Tensor) -> list[tf.Tensor]:
             snr = tf.cast(snr, tf.float64 if precision == "double" else tf.float32)
             return _bits(self._model(batch_size=size, **{self.snr_argument: snr}), size)
 
-        shared = import_phy().config.tf_rng.state  # Made here, as a trace may not make variables.
-        if self.mode == "eager":
-            own = [
-                variable for variable in reachable_variables(self._model) if variable is not shared
-            ]
-            return self._steps.setdefault(size, (step, [shared, *own]))
+        return step
+
+    def _trace(self, size: int) -> tf.types.experimental.ConcreteFunction:
         try:
-            function = tf.function(step, jit_compile=self.mode == "xla")
-            traced = function.get_concrete_function(tf.TensorSpec([], tf.float64))
+            function = tf.function(self._function(size), jit_compile=self.mode == "xla")
+            return function.get_concrete_function(tf.TensorSpec([], tf.float64))
         except tf.errors.OperatorNotAllowedInGraphError as error:
             raise ValueError(
                 "the model has a Python if or loop on a tensor. TensorFlow converts those only "
                 "where it can read the source, which a worker cannot for a script or notebook; use "
                 'tf.cond or tf.where, move the model into a module, or pass mode="eager"'
             ) from error
-        return self._steps.setdefault(size, (traced, list(traced.variables)))
 
     @contextlib.contextmanager
     def _seeded(self, variables: list[Any], sub_batch: SubBatch) -> Iterator[None]:

@@ -28,6 +28,8 @@ class Transmission(NamedTuple):
     """[2M, F, C]"""
     gain: tf.Tensor | None
     gamma: tf.Tensor
+    cost: tf.Tensor
+    """gamma without the gain that a shaped receiver takes out, [1 or U or K, F, C]."""
     truncated: tf.Tensor
     """[F, C]"""
     nodes: tf.Tensor
@@ -87,7 +89,7 @@ class Reception:
     @property
     def gamma(self) -> tf.Tensor:
         """The users' mean of it, [F, C]."""
-        return sum_rows(self._sent.gamma) / self._sent.gamma.shape[0]
+        return sum_rows(self._sent.cost) / self._sent.cost.shape[0]
 
     @property
     def nodes(self) -> tf.Tensor:

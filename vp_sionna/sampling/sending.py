@@ -14,7 +14,8 @@ from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_str
 from vp_sionna.lattice.rule import FactorRule
 from vp_sionna.lattice.unbiasing import Arrival, unbiased
 from vp_sionna.layers import stages
-from vp_sionna.layers.overrides import overridden_entries, precode_as_written
+from vp_sionna.layers.as_written import precode_as_written
+from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.sampling.scoring import Qams, Transmission, sent_symbols
 
@@ -101,17 +102,20 @@ def send_factored(
     gamma = stages.per_block(precoder, encoded.power, 0)[None]
     truncated, nodes = encoded.truncated, encoded.nodes
     interference = stages.per_block(precoder, encoded.interference, 1) if with_llrs else None
-    amplitudes, power = None if amplitudes is None else amplitudes[:, None], None
+    cost, power = gamma, None
+    if amplitudes is not None:
+        amplitudes = amplitudes[:, None]
+        cost = gamma / tf.square(amplitudes)
     if encoded.arrival is not None:
         block_mean = functools.partial(stages.per_block, precoder, axis=1)
         beta, interference, power = map(forms.materialize, unbiased(encoded.arrival, block_mean))
         amplitudes = beta if amplitudes is None else amplitudes * beta
         power = power[:, :1] if stages.has_prior(precoder) else None
     if amplitudes is None:
-        return Transmission(encoded.v, None, gamma, truncated, nodes, interference)
+        return Transmission(encoded.v, None, gamma, cost, truncated, nodes, interference)
     gain = per_stream(1 / amplitudes)
     return Transmission(
-        encoded.v, gain, gamma * tf.square(gain), truncated, nodes, interference, power
+        encoded.v, gain, gamma * tf.square(gain), cost, truncated, nodes, interference, power
     )
 
 
@@ -125,7 +129,7 @@ def send_as_written(
 ) -> Transmission:
     """Through the layer's own entry, in the shapes that `DownlinkModel` gives it."""
     s, h = tf.transpose(complex_vector(sent_symbols(cells, qams))), complex_channel(channel)
-    sent = precode_as_written(precoder, s, h[:, None], tf.cast(no, cells.dtype))
+    sent = precode_as_written(precoder, s, h[:, None], tf.cast(no, cells.dtype), with_llrs)
 
     def by_user(x: tf.Tensor) -> tf.Tensor:
         x = x if x.shape.rank == s.shape.rank else x[..., None]
@@ -143,6 +147,7 @@ def send_as_written(
     return Transmission(
         real_vector(tf.transpose(sent.x)),
         tf.sqrt(gamma),
+        gamma,
         gamma,
         truncated,
         nodes,

@@ -10,14 +10,16 @@ import tensorflow as tf
 
 from vp_sionna.channels import fading
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
+from vp_sionna.layers.as_written import precode_as_written
 from vp_sionna.layers.function import FunctionPrecoder
-from vp_sionna.layers.overrides import is_built_in, precode_as_written
+from vp_sionna.layers.overrides import is_built_in, overridden_entries
 from vp_sionna.layers.own_search import takes_rng
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.sphere import SpherePrecoder
 from vp_sionna.sampling import Snr
 from vp_sionna.sampling.digest import digest_of, draws_globally, is_generator, uses_op
 from vp_sionna.sampling.draws import draw
+from vp_sionna.sampling.hidden_state import Graph, tracing_freezes_state
 from vp_sionna.sampling.scoring import sent_symbols
 from vp_sionna.sampling.sending import Curve
 from vp_sionna.spec.link import Link
@@ -46,6 +48,7 @@ def vetted_curve(precoder: Precoder, link: Link, tried_at: Sequence[Snr] = ()) -
     calls_python = uses_op(step, ("PyFunc", "EagerPyFunc"))
     definition = f"{text} {digest_of(step, step.variables)}"
     if tried_at:
+        _refuse_frozen_state(precoder, link, step)
         run = functools.partial(_step, precoder) if calls_python else step
         faults = [_UNSEEDED] * (draws_globally(step) or any(map(is_generator, step.variables)))
         faults += _faults(run, link, [snr.no or 0.0 for snr in tried_at], calls_python)
@@ -54,12 +57,33 @@ def vetted_curve(precoder: Precoder, link: Link, tried_at: Sequence[Snr] = ()) -
     return Curve.of(precoder, definition, calls_python)
 
 
-def counts_nodes(precoder: Precoder, link: Link) -> bool:
-    """A user's own search may return t alone."""
+def _refuse_frozen_state(precoder: Precoder, link: Link, step: Graph) -> None:
+    if type(precoder) is FunctionPrecoder:  # Its Python runs anew for each sub-batch.
+        return
+    if tracing_freezes_state(step, lambda: _traced(precoder, link, tf.complex64), precoder):
+        raise ValueError(
+            f"{type(precoder).__name__} uses NumPy's or Python's random numbers, or other Python "
+            "state, which tracing would freeze into one sample for all batches; give its search an "
+            "argument rng and draw from that, or write it in NumPy for vp.FunctionPrecoder"
+        )
+
+
+def check_costs(label: str, precoder: Precoder, link: Link, measures: Sequence[str]) -> None:
+    """Raise if a user's own precoder does not tell a cost that is among `measures`."""
     if is_built_in(precoder):
-        return True
-    nodes = precoder.precode(*_trial_inputs(link), 0.01).num_nodes
-    return not np.isnan(nodes).any()
+        return
+    if "mean_nodes" in measures:
+        nodes = precode_as_written(precoder, *_trial_inputs(link), tf.constant(0.01)).num_nodes
+        if np.isnan(nodes).any():
+            raise ValueError(
+                f"the search of {label!r} returns t alone, or its call replaces the search, so its "
+                "nodes cannot be measured; return (t, nodes) from search"
+            )
+    if "mean_gamma" in measures and precoder.receiver == "shaped" and overridden_entries(precoder):
+        raise ValueError(
+            f"the gamma that {label!r} returns on a shaped link includes each user's gain, so it "
+            'is not the cost in power; measure that with receiver="classic"'
+        )
 
 
 def is_random(precoder: Precoder) -> bool:
@@ -100,8 +124,8 @@ def runs_in_double(precoder: Precoder, link: Link) -> bool:
         return False
 
 
-def _step(precoder: Precoder, *inputs: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    sent = precode_as_written(precoder, *inputs)
+def _step(precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    sent = precode_as_written(precoder, s, h, no, for_llrs=False)
     return sent.x, sent.gamma, sent.perturbation
 
 

@@ -13,7 +13,7 @@ from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
-from vp_sionna.sampling import SamplePoint, Snr, costs, vetting
+from vp_sionna.sampling import Snr, costs, hidden_state, vetting
 from vp_sionna.sampling.devices import GPU, Device
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.model_sampler import ModelSampler, snr_argument, vectors_per_draw
@@ -22,6 +22,7 @@ from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec, short_label
+from vp_sionna.sweeping import unseeded
 from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.request import Request, check_unique
 
@@ -42,6 +43,7 @@ class Plan:
         self.samplers: list[Sampler] = []
         self.links: list[str] = []
         self.points: list[Point] = []
+        self.replayed_sources: dict[str, str] = {}  # Of models that cannot be seeded, by label.
         self._rounded: list[Point] = []  # Those whose precision cannot serve their SNR.
 
         by_constellation = {link.num_bits_per_symbol: link for link in request.links}
@@ -96,16 +98,13 @@ class Plan:
             raise ValueError(
                 'mode="eager" is for models that cannot be traced; use "xla" or "graph"'
             )
+        hidden_state.check_spatial_corr(link)
         columns = link.columns | request.method_columns | {"channel": channel_name(link)}
         columns["interval_covers"] = _what_intervals_cover(link) or "channel distribution"
         snrs, least_noise = self._snrs(link.bits_per_vector), vetting.least_noise(link)
         curves = [vetting.vetted_curve(precoder, link, snrs) for precoder in precoders.values()]
-        for label, precoder in precoders.items() if "mean_nodes" in request.measures else ():
-            if not vetting.counts_nodes(precoder, link):
-                raise ValueError(
-                    f"the search of {label!r} returns t alone, so its nodes cannot be measured; "
-                    "return (t, nodes)"
-                )
+        for label, precoder in precoders.items():
+            vetting.check_costs(label, precoder, link, request.measures)
         measures = ("ber",) * (request.estimator != "count") + ("counted_ber", "bler")
         kind = ImportanceSampler if request.sampling == "importance" else PrecoderSampler
         sampler = kind(curves, link, measures + request.measures, request.seed, self._device)
@@ -159,11 +158,12 @@ class Plan:
                 "it the attribute bits_per_vector (information bits per channel use) to convert by"
             )
         columns: dict[str, Any] = {"precoder": label, "estimator": "count", "precision": ""}
-        columns |= {"channel": MODEL_CHANNEL, "interval_covers": "the model's own draws"} | batching
+        columns |= {"channel": MODEL_CHANNEL, "interval_covers": "the model's own draws"}
         # Our own models are described by their options, and any other by a digest of its graph.
         words, link = [getattr(model, "__name__", type(model).__name__)], None
         if isinstance(model, DownlinkModel):
             link = model._link
+            hidden_state.check_spatial_corr(link)
             columns |= link.columns | {"precision": model.precision}
             columns["regularization"] = float(model.precoder.regularization)
             columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
@@ -173,7 +173,11 @@ class Plan:
                 vetting.vetted_curve(model.precoder, link, snrs).definition,
             ]
         if type(model) not in (DownlinkModel, CodedDownlinkModel):
-            words[1:] = [sampler.digest(SamplePoint(0, snrs[0]))]
+            sampler = unseeded.faithful_sampler(label, sampler, self.request.mode)
+            words[1:] = [sampler.digest()]
+            if source := unseeded.replayed_source(label, sampler, snrs[0]):
+                self.replayed_sources[label] = source
+        columns |= {"batch_size": sampler.batch_size, "mode": sampler.mode}
         columns["definition"] = " ".join(words)
         self.samplers.append(sampler)
         self.links.append(f"Link of {label!r}: " + str(link or "the model's own"))

@@ -25,6 +25,7 @@ from vp_sionna.sweeping.progress import Reporter, tell
 from vp_sionna.sweeping.renewal import renew_digests
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.schedule import run_points
+from vp_sionna.sweeping.unseeded import refuse_repeated_draws
 
 _MAX_LINKS_SHOWN = 8
 
@@ -46,6 +47,7 @@ def run_sweep(
                 )
                 point.user_sums = row.user_sums
                 point.set_tally(row.tally)
+        refuse_repeated_draws(plan.points, plan.replayed_sources, not isinstance(pool, LocalPool))
         pool.start(plan.samplers)
         _announce(plan, pool, progress)
         with contextlib.closing(Reporter(plan.points, checkpoint, progress)) as reporter:
