@@ -14,7 +14,6 @@ from typing import Any
 import wrapt
 
 import vp_sionna
-from vp_sionna.spec import checks
 
 FORM_VARIABLE = "VP_SIONNA_FORM"
 _UNINSTALL = "pip uninstall -y sionna sionna-no-rt"
@@ -81,7 +80,9 @@ QUIET_ENVIRONMENT = {
 def forced_form() -> str | None:
     """The kind of device, "cpu" or "gpu", as which the environment says to treat any device."""
     form = os.environ.get(FORM_VARIABLE)
-    return checks.choice(FORM_VARIABLE, form, ("cpu", "gpu")) if form else None
+    if form not in (None, "", "cpu", "gpu"):
+        raise ValueError(f"{FORM_VARIABLE} must be one of 'cpu', 'gpu', got {form!r}")
+    return form or None
 
 
 def quiet_tensorflow() -> None:

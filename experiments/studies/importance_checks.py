@@ -10,7 +10,7 @@ from experiments.common.references import deep_rows
 from experiments.common.study import Study, main
 from experiments.common.timing import seconds
 from vp_sionna.layers.graphs import GraphCache
-from vp_sionna.sampling import precoder_sampler
+from vp_sionna.sampling import steps
 from vp_sionna.sampling.importance import sampler as importance_sampler
 from vp_sionna.sampling.scoring import Reception
 
@@ -81,10 +81,12 @@ class SquaredErrors(Reception):
 
 
 def speed(study: Study) -> None:
-    """The median time to 10%, pilots included and compiling not, against plain sampling's."""
+    """The median time to 10%, adaptation included and compiling not, against plain sampling's."""
     table = []
     for name, users, snr_db in study.size(TIMED, [("thp", 1, 10)]):
-        sweep = functools.partial(study.sweep, "importance_speed", name, snr_db, num_users=users)
+        sweep = functools.partial(
+            study.sweep, "importance_speed", name, snr_db, num_users=users, mode="xla"
+        )
         sweep(sampling="importance", max_vectors=1)
         runs = []
         for seed in range(study.size(3, 1)):
@@ -95,11 +97,11 @@ def speed(study: Study) -> None:
         vectors = 64_000_000 // users**2
         with (
             mock.patch.object(importance_sampler, "Reception", SquaredErrors),
-            mock.patch.object(precoder_sampler, "shared_graphs", GraphCache()),
+            mock.patch.object(steps, "shared_graphs", GraphCache()),
         ):
             (second,) = sweep(sampling="importance", rel_error=0.15, max_vectors=4_000_000).rows
         squares = second.expected_errors / second.draws
-        sweep(rel_error=0, max_vectors=vectors)  # Far enough to compile the long run.
+        sweep(max_vectors=1)  # This compiles.
         rate = vectors / seconds(functools.partial(sweep, rel_error=0, max_vectors=vectors))
         needed = (1.96 / 0.1) ** 2 * squares / (2 * users * row.ber) ** 2
         cells = f"{row.ber:.1e}", f"{row.vectors:,}", f"{taken:.1f}", f"{needed / rate:.3g}"

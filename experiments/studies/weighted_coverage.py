@@ -1,4 +1,4 @@
-"""How often importance sampling's 95% intervals cover the BER, pilots and stop rule included."""
+"""How often importance sampling's 95% intervals cover the BER, with adaptation and stop rule."""
 
 import math
 

@@ -1,7 +1,9 @@
 """The `vp-sionna` command."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import inspect
 import logging
 import os
@@ -34,12 +36,15 @@ from vp_sionna.spec.measures import BY_USER, COSTS, OPTIONAL, TARGETS, check_mea
 from vp_sionna.sweeping.pools import WorkersFailed, usable_cores
 
 _WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
+_OBJECTS_PER_COLLECTION = 1_000_000
 
 
 def main(arguments: list[str] | None = None) -> int:
     """Run the command and return its exit status."""
-    words = sys.argv[1:] if arguments is None else arguments
-    flags = make_parser().parse_args(attach_negative_values(words))
+    if arguments is None:  # The process is the command's own.
+        arguments = sys.argv[1:]
+        _collect_garbage_rarely()
+    flags = make_parser().parse_args(attach_negative_values(arguments))
     quiet_tensorflow()
     try:
         with warnings.catch_warnings():
@@ -55,6 +60,12 @@ def main(arguments: list[str] | None = None) -> int:
         advice = f"; the same command goes on from {flags.out}" if saved else ""
         print(f"vp-sionna: interrupted{advice}", file=sys.stderr)
         return _INTERRUPTED
+
+
+def _collect_garbage_rarely() -> None:
+    """Importing and tracing make a million lasting objects, which Python would walk many times."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    atexit.register(gc.freeze)
 
 
 @contextlib.contextmanager
