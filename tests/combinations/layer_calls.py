@@ -57,16 +57,20 @@ def flat_calls(case):
 class Ofdm:
     """Grids of data and pilots, each through one of the case's channels on all its carriers."""
 
-    def __init__(self, case, count, steps=4, untied=False):
+    def __init__(self, case, count, steps=4, untied=False, pilot_symbols=(1,)):
         self.case, self.precoder, users, rng = case, case.layer(), case.users, case.rng()
         self.grid = phy.ofdm.ResourceGrid(
-            steps, 12, 30e3, 1, users, 0, (0, 0), False, "kronecker", [1]
+            steps, 12, 30e3, 1, users, 0, (0, 0), False, "kronecker", list(pilot_symbols)
         )
-        blocks = case.but(link=case.link | {"block_length": 12 * (steps - 1)})
+        blocks = case.but(link=case.link | {"block_length": 12 * (steps - len(pilot_symbols))})
         s, h = blocks.inputs(count, untied)
         self.s = s.swapaxes(1, 2)[:, None]
         pilots = np.asarray(self.grid.pilot_pattern.pilots)
-        self.x = np.insert(self.s.reshape(count, 1, users, -1, 12), 1, pilots, 3)
+        is_pilot = np.isin(range(steps), pilot_symbols)
+        self.x = np.zeros((count, 1, users, steps, 12), s.dtype)
+        self.x[..., is_pilot, :] = pilots.reshape(1, users, -1, 12)
+        self.x[..., ~is_pilot, :] = self.s.reshape(count, 1, users, -1, 12)
+        self.pilot_symbols = pilot_symbols
         self.h = np.tile(h[:, 0, :, None, None, :, None, None], 12)
         self.noise = reference.complex_normal(rng, count, users, 1, steps, 12)
         self.transmitter = vp.OFDMPrecoder(self.grid, self._streams(users), self.precoder)
@@ -87,6 +91,16 @@ class Ofdm:
         y = y + np.sqrt(np.reshape(no, (-1, 1, 1, 1, 1))) * self.noise
         return typed(self.case, y.reshape(len(y), terminals, -1, *y.shape[3:]))
 
+    def with_offsets(self, y):
+        """Each terminal gets a phase, and slopes of up to 60% of what the pilots can resolve."""
+        rng = np.random.default_rng([self.case.seed, 2])
+        phase, over_time, over_frequency = rng.uniform(-np.pi, np.pi, (3, *y.shape[:2], 1, 1, 1))
+        symbols, carriers = np.indices(y.shape[3:])
+        phase = phase + 0.6 * over_frequency * carriers / self.case.users
+        if len(self.pilot_symbols) > 1:
+            phase = phase + 0.6 * over_time * symbols / np.diff(self.pilot_symbols).min()
+        return typed(self.case, y * np.exp(1j * phase))
+
     @property
     def terminals(self):
         users = self.case.users
@@ -97,9 +111,9 @@ class Ofdm:
 
 
 def ofdm_calls(case):
-    link, no = Ofdm(case, 40, untied=True), typed(case, case.no)
+    link, no = Ofdm(case, 40, steps=5, untied=True, pilot_symbols=(1, 4)), typed(case, case.no)
     sent, gamma = link.transmitter(link.x, link.h, no)
-    y = link.heard(sent, no, link.terminals)
+    y = link.with_offsets(link.heard(sent, no, link.terminals))
     return [
         Call(link.transmitter, (link.x, link.h, no)),
         Call(link.receiver(link.terminals), (y, no, *link.side_information(gamma))),

@@ -319,6 +319,27 @@ def test_cooperating_antennas_are_no_worse_than_the_same_apart(case):
         assert np.all(excess.sum(1) <= 0.5 * apart.sum(1) + 50), (excess.sum(1), apart.sum(1))
 
 
+@for_cases(quick=2, per_round=12)
+def test_offsets_that_the_pilots_resolve_at_most_double_the_errors(case):
+    case, grids = case.with_options(normalization="block"), 24
+    pilot_symbols = [(3,), (2, 11), (0, 13), (2, 7, 11)][case.seed % 4]
+    snrs_db = 3 * np.max(case.bits) + np.array([2, 10, 18])
+    link = Ofdm(case, 3 * grids, steps=14, pilot_symbols=pilot_symbols)
+    no = typed(case, np.repeat(10 ** (-snrs_db / 10), grids))
+    still = link.heard(link.transmitter(link.x, link.h, no)[0], no, link.terminals)
+    receiver = link.receiver(link.terminals)
+    demapper = vp.ModuloDemapper(case.bits, hard_out=True, modulo=numpy_link.has_modulo(case))
+
+    def decided(z):
+        return demapper(np.swapaxes(z[:, 0], 1, 2), 1.0).numpy()
+
+    def errors(y):
+        return np.sum(decided(receiver(y, no)[0]) != decided(link.s), (1, 2)).reshape(3, grids)
+
+    with_offsets, without = errors(link.with_offsets(still)).sum(1), errors(still).sum(1)
+    assert np.all(with_offsets <= 2 * without + 20), (with_offsets, without)
+
+
 def assert_only_spoilt(case, outputs, clean_outputs, bad):
     for found, clean in zip(outputs, clean_outputs, strict=True):
         assert np.isnan(np.asarray(found)[bad]).reshape(len(bad), -1).all()

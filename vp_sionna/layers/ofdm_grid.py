@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from vp_sionna.layers.base import LinkLayer
 from vp_sionna.layers.inputs import static_shape, variance_input
+from vp_sionna.layers.ofdm_pattern import LivePattern, as_array
 from vp_sionna.layers.overrides import check_precoder
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.spec import options
@@ -39,22 +40,32 @@ class GridLayout:
                 f"{type(resource_grid).__name__} and {type(stream_management).__name__}"
             )
         _check_streams(resource_grid, stream_management)
-        kinds = _as_array(resource_grid.build_type_grid())
+        kinds = as_array(resource_grid.build_type_grid())
         if (kinds != kinds[0, 0]).any():
             raise ValueError(
                 "the streams have pilots on different resource elements, so some elements would "
                 'mix pilots with perturbed data; use one mask for all, as "kronecker" does'
             )
-        pilots = _as_array(resource_grid.pilot_pattern.pilots)
+        pilots = as_array(resource_grid.pilot_pattern.pilots)
         return cls(
             int(resource_grid.num_ofdm_symbols),
             int(resource_grid.fft_size),
             int(resource_grid.num_streams_per_tx),
-            _as_array(stream_management.precoding_ind).tolist(),
+            as_array(stream_management.precoding_ind).tolist(),
             np.flatnonzero(kinds[0, 0] == 0).tolist(),
             np.flatnonzero(kinds[0, 0] == 1).tolist(),
             [pilots.real.tolist(), pilots.imag.tolist()],
         )
+
+    def with_pilots(self, pilots: np.ndarray) -> "GridLayout":
+        """Return this layout with other values on its pilot elements."""
+        expected = [self.num_tx, self.num_streams, len(self.pilot_elements)]
+        if list(pilots.shape) != expected:
+            raise ValueError(
+                f"pilot_pattern.pilots has shape {list(pilots.shape)}, but this layer was built "
+                f"for {expected}; set pilots of that shape, or rebuild the grid and the layers"
+            )
+        return dataclasses.replace(self, pilot_parts=[pilots.real.tolist(), pilots.imag.tolist()])
 
     @property
     def num_tx(self) -> int:
@@ -92,6 +103,10 @@ class GridLayout:
     def carriers_of(self, elements: list[int]) -> np.ndarray:
         """Each element's place among `used_carriers`."""
         return np.searchsorted(self.used_carriers, np.array(elements) % self.fft_size)
+
+    def places_of(self, elements: list[int]) -> np.ndarray:
+        """Return each element's OFDM symbol and its subcarrier in the whole FFT, [2, elements]."""
+        return np.array(np.divmod(elements, self.fft_size))
 
     def check_receivers(self, num_rx: int, num_rx_ant: int, num_tx_ant: int | None = None) -> None:
         """Raise unless each receive antenna is one stream that the transmitter can serve."""
@@ -140,11 +155,6 @@ class GridLayout:
         return tf.gather(padded, sources.reshape(self.grid_shape), axis=-1)
 
 
-def _as_array(value: Any) -> np.ndarray:
-    """Sionna 2's tensors are PyTorch's, and may be on a GPU."""
-    return np.asarray(value.detach().cpu() if hasattr(value, "detach") else value)
-
-
 def _check_streams(grid: Any, streams: Any) -> None:
     users, count = streams.num_rx_per_tx, streams.num_streams_per_tx
     if (grid.num_tx, grid.num_streams_per_tx) != (streams.num_tx, count):
@@ -170,6 +180,8 @@ class GridLayer(LinkLayer):
         super().__init__(**{"precision": check_precoder(precoder).precision, **kwargs})
         self._layout = GridLayout.of(resource_grid, stream_management)
         self._layout.check_precoder(precoder)
+        is_loaded = isinstance(resource_grid, GridLayout)
+        self._pattern = None if is_loaded else LivePattern(resource_grid)
 
     def get_config(self) -> dict[str, Any]:
         return {
@@ -187,6 +199,10 @@ class GridLayer(LinkLayer):
 
     def _precoder_config(self) -> dict[str, Any]:
         raise NotImplementedError
+
+    def _check_pattern(self) -> None:
+        if self._pattern is not None:
+            self._pattern.check_mask()
 
     @staticmethod
     def _check_noise(no: Any, receive_shape: Any) -> bool:

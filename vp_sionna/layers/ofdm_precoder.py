@@ -11,11 +11,12 @@ from vp_sionna.lattice.real_form import normalize, squared
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
 from vp_sionna.layers.inputs import (
+    Shape,
     broadcast_leading,
     complex_input,
     gain_input,
-    leading_of_per_user,
     may_leave_out,
+    static_shape,
 )
 from vp_sionna.layers.ofdm_channels import ElementChannels
 from vp_sionna.layers.ofdm_grid import GridLayer
@@ -69,7 +70,8 @@ class OFDMPrecoder(GridLayer):
             one time step, which is factorised once, and may lack the guard and DC carriers. It
             needs no scaling: a path loss of 120 dB works in single precision.
         no: a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant].
-        user_gains: [..., num_streams_per_tx].
+        user_gains: [num_streams_per_tx] or [batch, num_tx, num_streams_per_tx], where batch and
+            num_tx may be 1. A user has one gain for the whole grid.
         return_interference: add `OFDMPrecoding.user_interference` as a third output.
 
     Returns:
@@ -78,7 +80,7 @@ class OFDMPrecoder(GridLayer):
 
     Raises:
         TypeError: if the precoder overrides `call` or `precode`.
-        ValueError: if the shapes do not fit the grid.
+        ValueError: if the shapes do not fit the grid, or the grid has got a new pilot mask.
 
     >>> import numpy as np
     >>> from sionna import phy
@@ -219,13 +221,27 @@ class OFDMPrecoder(GridLayer):
             )
         layout.check_receivers(h.shape[1], h.shape[2], h.shape[4])
         layout.check_precoder(self.precoder)
+        self._check_pattern()
         batch = broadcast_leading({"x": tuple(x.shape[:1]), "h": tuple(h.shape[:1])}, ())
         is_per_antenna = self._check_noise(no, (*batch, *h.shape[1:3]))
         if user_gains is not None:
-            leading = leading_of_per_user("user_gains", user_gains, layout.num_streams)
-            broadcast_leading(
-                {"x": (*batch, layout.num_tx), "user_gains": leading}, ("user_gains",)
-            )
+            self._check_gains(static_shape(user_gains), batch[0])
         size = (batch[0] or 1) * layout.num_tx * len(layout.data_elements)
         stages.working_values(self.precoder, size, size, layout.num_streams, h.shape[4])
         return x, h, is_per_antenna or stages.has_user_axis(self.precoder, user_gains)
+
+    def _check_gains(self, shape: Shape, batch: int | None) -> None:
+        """Raise unless `user_gains` of this shape hold one gain for each stream of a grid."""
+        num_tx, num_streams = self._layout.num_tx, self._layout.num_streams
+        if len(shape) == 3:
+            fits_batch = batch in (None, 1) or shape[0] in (None, 1, batch)
+            fits = fits_batch and shape[1] in (None, 1, num_tx)
+        else:
+            fits = shape[:-1] in ((), (1,))
+        if not fits or shape[-1:] != (num_streams,):
+            raise ValueError(
+                f"user_gains must be [num_streams_per_tx] = [{num_streams}] or [batch, num_tx, "
+                f"num_streams_per_tx] = [{batch or 'batch'}, {num_tx}, {num_streams}], where batch "
+                f"and num_tx may be 1, got shape {list(shape)}; a user has one gain for the whole "
+                "grid, so drop any other axis, and pass [batch, users] as user_gains[:, None]"
+            )

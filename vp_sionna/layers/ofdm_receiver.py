@@ -9,11 +9,13 @@ import tensorflow as tf
 from vp_sionna.lattice.real_form import scale, wrap_axes
 from vp_sionna.layers import constellation, stages
 from vp_sionna.layers.base import no_autograph, register
-from vp_sionna.layers.inputs import complex_input, static_shape, variance_input
+from vp_sionna.layers.inputs import broadcast_leading, complex_input, static_shape, variance_input
 from vp_sionna.layers.ofdm_grid import GridLayer
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.receiving.demapping import unscheduled
 from vp_sionna.receiving.error_power import classic_error_power, shaped_estimates
+from vp_sionna.receiving.leakage import Transmitter
+from vp_sionna.receiving.offsets import Places
 from vp_sionna.receiving.pilots import Equalized, Pilots, Search, equalize
 from vp_sionna.spec.qam import user_qams
 
@@ -27,10 +29,19 @@ class OFDMModuloReceiver(GridLayer):
     `z, no_eff = layer(y, no)` needs normalization="block". It takes the gain from the pilots, and
     measures no_eff from them and from the scatter of z, so no_eff includes what it was not told.
 
-    If the precoder's options give each user its own gain, that gain is complex, and is tracked over
-    frequency where the pilots show that it varies. Time is not tracked within a grid. A shaped
-    receiver also goes by the power of z, so give it no higher `no` than the precoder. A terminal
-    equalises its antennas together where that is clearly better than taking them apart.
+    It follows each antenna's phase offset, of any size, and its frequency and timing offsets,
+    which turn the phase evenly over the OFDM symbols and over the subcarriers. Each may reach just
+    under half a turn between a stream's closest pilots: 1.6 kHz with pilots on symbols 2 and 11 at
+    30 kHz. One pilot symbol shows no frequency offset, and adjacent ones show it only in weak
+    noise. An offset that is not clearly there is taken for 0. Nothing else is tracked in time.
+
+    If the precoder's options give each user its own gain, that gain is also tracked over frequency
+    where the pilots show that it varies. A shaped receiver also goes by the power of z, so give it
+    no higher `no` than the precoder. A terminal equalises its antennas together where that is
+    clearly better than taking them apart.
+
+    Each call uses the grid's `pilot_pattern.pilots` of that moment. A traced function keeps those
+    of its tracing, and returns NaN if they are a variable that has changed since.
 
     Args:
         resource_grid: Sionna's `ResourceGrid`, with the same pilot mask on all streams.
@@ -41,7 +52,8 @@ class OFDMModuloReceiver(GridLayer):
     Call args:
         y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
         no: a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant].
-        gamma: for an ideal receiver, as `OFDMPrecoder` returns it. Nothing is measured then.
+        gamma: for an ideal receiver, as `OFDMPrecoder` returns it. Nothing is measured then, and
+            no offset is followed.
         interference: likewise.
 
     Returns:
@@ -50,7 +62,8 @@ class OFDMModuloReceiver(GridLayer):
         no_eff = inf. A batch element with anything not finite gets NaN throughout.
 
     Raises:
-        ValueError: if the shapes do not fit the grid, or a gamma per vector is not given.
+        ValueError: if the shapes do not fit the grid, the grid has got a new pilot mask, or a gamma
+            per vector is not given.
 
     >>> import numpy as np
     >>> from sionna import phy
@@ -107,6 +120,9 @@ class OFDMModuloReceiver(GridLayer):
             stand_in = layout.place(tf.constant(layout.plain_elements, complex_type))
             y = tf.where(is_left_out[..., None], stand_in, y)
             z, no_eff = self._by_pilots(y, no, told, spacing, tau)
+            if self._pattern is not None:
+                is_outdated = self._pattern.differs_from(layout.pilots)
+                no_eff = tf.where(is_outdated, tf.constant(np.nan, real_type), no_eff)
         else:
             has_own, gamma = len(static_shape(gamma)) == 5, on_data("gamma", gamma)
             is_left_out = tf.equal(gamma, 0) & has_own
@@ -129,6 +145,15 @@ class OFDMModuloReceiver(GridLayer):
         z, no_eff = (keras.KerasTensor(shape, dtype.name) for dtype in self._dtypes(y))
         return constellation.mark(z, self, self._precoder()), no_eff
 
+    def get_config(self) -> dict[str, Any]:
+        self._read_pilots()
+        return super().get_config()
+
+    def _read_pilots(self) -> None:
+        """Take the pilots that the grid has now, as Sionna's mapper sends those."""
+        if self._pattern is not None:
+            self._layout = self._layout.with_pilots(self._pattern.pilots())
+
     def _precoder_config(self) -> dict[str, Any]:
         # Serialising the precoder itself again would mark it in the file as a shared object.
         options = keras.saving.serialize_keras_object(self._precoder().get_config())
@@ -141,10 +166,15 @@ class OFDMModuloReceiver(GridLayer):
         return tf.reduce_all(is_zero, -1, keepdims=True) | np.equal(gains, 0)[:, None]
 
     def _by_pilots(
-        self, y: tf.Tensor, no: tf.Tensor, told: Any, spacing: tf.Tensor, tau: tf.Tensor
+        self,
+        y: tf.Tensor,
+        no: tf.Tensor,
+        told: tf.Tensor | float,
+        spacing: tf.Tensor,
+        tau: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """z on the data elements, and its measured error power."""
-        layout, precoder, search = self._layout, self._precoder(), None
+        layout, precoder = self._layout, self._precoder()
         by_receiver = [-1, layout.num_rx, layout.antennas_per_receiver]
         no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
         heard, data = (
@@ -160,17 +190,39 @@ class OFDMModuloReceiver(GridLayer):
             tf.reshape(tf.tile(x, [layout.num_tx, 1]), [*by_receiver[1:], 1])
             for x in (spacing, tau)
         )
-        if stages.has_prior(precoder):
-            search = Search(taus, tf.cast(precoder.regularization, no.dtype))
+        regularization = tf.cast(precoder.regularization, no.dtype)
+        search = Search(taus, regularization) if stages.has_prior(precoder) else None
+        classic = regularization if precoder.modulo else None
         tracks_gain = stages.has_user_axis(precoder)
-        found = equalize(heard, data, no, pilots, carriers, spacings, tracks_gain, search)
+        places = Places(*map(layout.places_of, (layout.pilot_elements, layout.data_elements)))
+        found = equalize(
+            heard, data, no, pilots, carriers, places, spacings, tracks_gain, search, classic
+        )
         by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
         found = Equalized(*(tf.reshape(x, by_stream) for x in found))
         if precoder.receiver == "shaped":
             return shaped_estimates(found, told, spacing, pilots, search)
-        return found.z, classic_error_power(found, told, spacing)
+        transmitter = self._transmitter(tf.reshape(no, [*by_stream[:-1], 1]))
+        return found.z, classic_error_power(found, told, spacing, pilots, transmitter)
+
+    def _transmitter(self, no: tf.Tensor) -> Transmitter:
+        """Return what the precoder's options and the grid say of the leak."""
+        layout, precoder = self._layout, self._precoder()
+        num_pilots = len(layout.pilot_elements)
+        regularization, error_variance = (
+            tf.cast(x, no.dtype) for x in (precoder.regularization, precoder.csi_error_variance)
+        )
+        return Transmitter(
+            perturbs=precoder._perturbs,
+            regularization=regularization,
+            stated_error=tf.math.divide_no_nan(error_variance, no),
+            pilot_share=num_pilots / (num_pilots + len(layout.data_elements)),
+        )
 
     def _check_inputs(self, y: Any, no: Any, gamma: Any, interference: Any) -> Any:
+        self._check_pattern()
+        if gamma is None:
+            self._read_pilots()
         y, layout = complex_input("y", y, _Y_AXES), self._layout
         if tuple(y.shape[3:]) != layout.grid_shape:
             raise ValueError(
@@ -194,6 +246,8 @@ class OFDMModuloReceiver(GridLayer):
                     f"{name} must be [batch, {str(shapes[0])[1:-1]}], or with the streams after "
                     f"num_tx, as OFDMPrecoder returns it, got {list(static_shape(grid))}"
                 )
+            if grid is not None:
+                broadcast_leading({"y": tuple(y.shape[:1]), name: static_shape(grid)[:1]}, ())
         has_one_gain = self._precoder().normalization == "block"
         if gamma is None and not (has_one_gain and layout.pilots.any(-1).all()):
             raise ValueError(

@@ -11,6 +11,8 @@ import tensorflow as tf
 
 from vp_sionna.lattice.kernels.forms import settle
 from vp_sionna.lattice.real_form import scale, squared, through, wrap_axes
+from vp_sionna.receiving.offsets import Places, align_antennas, align_terminals
+from vp_sionna.receiving.small_matrices import product, solve
 
 # Of the Gaussian windows over frequency, in distances between a stream's pilots.
 _WINDOW_WIDTHS = (np.inf, 4.0, 1.5, 0.6)
@@ -57,6 +59,10 @@ class Equalized(NamedTuple):
     """The thermal noise in z."""
     measured: tf.Tensor
     """The whole error power in z, going by the pilots."""
+    quadrature: tf.Tensor
+    """The same, going only by the phase of a stream's own pilots, which regularisation spares."""
+    phase_variance: tf.Tensor
+    """What the estimate of an antenna's offsets adds to the phase of z."""
 
 
 def equalize(
@@ -65,28 +71,47 @@ def equalize(
     no: tf.Tensor,
     pilots: Pilots,
     carriers: np.ndarray,
+    places: Places,
     spacing: tf.Tensor,
     tracks_gain: bool,
-    search: Search | None = None,
+    search: Search | None,
+    classic_regularization: tf.Tensor | None,
 ) -> Equalized:
     """Equalise `data` [B, R, A, n] on `carriers` [n], by the pilots `heard` [B, R, A, P].
 
-    `no` is [B, R, A] and `spacing` [R, A, 1]. Regularisation gives pilots a crosstalk that
-    perturbed data avoid, and undoing it harms them. So a receiver takes its antennas apart, unless
-    together is clearly better. A `search` may have perturbed the pilots' silent elements.
+    `no` is [B, R, A] and `spacing` [R, A, 1]. Offsets of phase, frequency and timing are taken out
+    first. Regularisation gives pilots a crosstalk that perturbed data avoid, and undoing it harms
+    them. So a receiver takes its antennas apart, unless together is clearly better. A `search` may
+    have perturbed the pilots' silent elements. A classic link with a search, which perturbs no
+    pilots, gives its `classic_regularization` instead.
     """
 
     def singly(x: tf.Tensor) -> tf.Tensor:
         return tf.reshape(x, [-1, x.shape[1] * x.shape[2], 1, *x.shape[3:]])
 
     alone = pilots._replace(values=pilots.values.reshape(-1, 1, heard.shape[-1]))
-    fit = (tracked_gain if tracks_gain else flat_gain)(singly(heard), alone)
+    aligned = align_antennas(
+        singly(heard)[:, :, 0],
+        singly(data)[:, :, 0],
+        singly(no)[:, :, 0],
+        alone.values[:, 0],
+        places,
+        tf.reshape(spacing, [-1, 1]),
+        classic_regularization,
+    )
+    own_heard, own_data, phase_variance = (x[:, :, None] for x in aligned)
+    fit = (tracked_gain if tracks_gain else flat_gain)(own_heard, alone)
     if search is not None:
         fit = _less_perturbation(fit, alone, singly(no), search)
-    found = _filtered(singly(data), carriers, fit, singly(no))
+    found = _filtered(own_data, carriers, fit, singly(no))
+    found = found._replace(
+        quadrature=found.measured * _quadrature_share(fit, alone, singly(no)),
+        phase_variance=found.phase_variance + phase_variance,
+    )
     apart = Equalized(*(tf.reshape(x, [-1, *data.shape[1:]]) for x in found))
     if data.shape[2] == 1:
         return apart
+    heard, data = align_terminals(heard, data, no, pilots.values, places)
     joint = _filtered(data, carriers, tracked_gain(heard, pilots), no)
 
     mean = functools.partial(tf.reduce_mean, axis=[2, 3], keepdims=True)
@@ -137,6 +162,15 @@ def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: Sear
     return fit._replace(errors=tf.where(is_needed & (pilots.values == 0), wrapped, fit.errors))
 
 
+def _quadrature_share(fit: GainFit, pilots: Pilots, no: tf.Tensor) -> tf.Tensor:
+    """Return the error power across a single antenna's own pilots, over that on all elements."""
+    directions = np.exp(-1j * np.angle(pilots.values)) * (pilots.values != 0)
+    across = 2 * tf.square(tf.math.imag(fit.errors * directions))
+    power = tf.reduce_sum(across, -1) / np.count_nonzero(pilots.values, -1)
+    whole = tf.maximum(tf.reduce_mean(squared(fit.errors), -1), no)
+    return tf.stop_gradient(tf.math.divide_no_nan(power, whole))[..., None]
+
+
 def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor) -> Equalized:
     """`data` after unbiased LMMSE filters, which are [B, R, subcarriers, streams, antennas]."""
     gain, no = tf.transpose(fit.gain, [0, 1, 4, 2, 3]), no[:, :, None]
@@ -147,13 +181,14 @@ def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor
     else:
         floor = 1e-6 * tf.reduce_mean(squared(gain), -1)  # Keeps a noiseless link finite.
         weighted = tf.linalg.adjoint(scale(gain, 1 / (noise + floor)[..., None]))
-        biased = _solve(_product(weighted, gain) + identity, weighted)
+        biased = solve(product(weighted, gain) + identity, weighted)
         filters = biased / tf.reduce_sum(biased * tf.linalg.matrix_transpose(gain), -1, True)
-    crosstalk = tf.reduce_sum(squared(_product(filters, gain) - identity), -1)
+    crosstalk = tf.reduce_sum(squared(product(filters, gain) - identity), -1)
     powers = through(squared(filters), no), through(squared(filters), noise) + crosstalk
     filters, thermal, measured = (tf.gather(x, carriers, axis=2) for x in (filters, *powers))
     z = through(filters, tf.linalg.matrix_transpose(data))
-    return Equalized(*map(tf.linalg.matrix_transpose, (z, thermal, measured)))
+    z, thermal, measured = map(tf.linalg.matrix_transpose, (z, thermal, measured))
+    return Equalized(z, thermal, measured, measured, tf.zeros_like(measured))
 
 
 def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
@@ -182,18 +217,3 @@ def _smoothed(heard: tf.Tensor, matched: tf.Tensor, pilots: Pilots, width: float
     other_weights = np.maximum(weights[..., carriers] - energy[:, None], _WINDOW_FLOOR)
     predicted = (tf.gather(sums, carriers, axis=-1) - matched) * (values[:, None] / other_weights)
     return GainFit(sums * (1 / weights), heard - tf.reduce_sum(predicted, 3))
-
-
-def _solve(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """a^-1 b by Gauss-Jordan, which needs no pivoting as `a` is positive definite."""
-    size, rows = a.shape[-1], tf.concat([a, b], -1)
-    for k in range(size):
-        pivot_row = scale(rows[..., k, None, :], 1 / tf.math.real(rows[..., k, None, k, None]))
-        rows = tf.where(
-            np.arange(size)[:, None] == k, pivot_row, rows - rows[..., k, None] * pivot_row
-        )
-    return rows[..., size:]
-
-
-def _product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(a[..., None] * b[..., None, :, :], -2)
