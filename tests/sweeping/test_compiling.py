@@ -37,6 +37,15 @@ def test_a_known_budget_decides_before_the_first_draw(tasks):
     assert modes(results) == ["xla", "xla"] and all(is_compiled for *_, is_compiled in tasks)
 
 
+def test_curves_share_the_cost_of_compiling_and_an_easy_one_stays_out(monkeypatch):
+    monkeypatch.setattr(
+        PrecoderSampler, "break_even_draws", lambda _, curve: [1000, 1000, 9000][curve]
+    )
+    options = OPTIONS | {"rel_error": 0, "max_vectors": 800}
+    assert modes(small_sweep("zf", 3, **options)) == ["auto"]
+    assert modes(small_sweep(["zf", "mmse", "thp"], 3, **options)) == ["xla", "xla", "auto"]
+
+
 def test_a_large_budget_alone_does_not_compile(tasks):
     assert modes(small_sweep("zf", [-10, 0, 5], **OPTIONS)) == ["auto"] * 3
     (hard,) = small_sweep("zf", 20, **OPTIONS).rows

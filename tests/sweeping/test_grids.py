@@ -13,6 +13,7 @@ from tests.helpers import small_sweep, tallies
 from tests.own_curves import Rounding
 from vp_sionna.cli.main import main
 from vp_sionna.cli.parser import make_parser
+from vp_sionna.sampling.importance.sampler import Adapted, ImportanceSampler
 from vp_sionna.spec.link import SETTINGS, Link
 from vp_sionna.sweeping.request import check_curves
 
@@ -78,9 +79,13 @@ def test_a_grid_s_file_still_refuses_what_was_not_swept(out, change, named):
         (2, {"precoders": "fse", "snr_db": 20, "num_users": 3, "sampling": "importance"}),
     ],
 )
-def test_saved_files_of_each_format_go_on_as_a_grid(out, version, options):
+def test_saved_files_of_each_format_go_on_as_a_grid(out, monkeypatch, version, options):
     shutil.copy(Path(__file__).parents[1] / f"data/results-format-{version}.csv", out)
     options = {**options, "rel_error": 0, "max_vectors": 4000}
+    for row in vp.Results.load(out).rows:
+        if row.proposal:  # A saved point keeps its proposal, so the fresh one is given that too.
+            adapted = Adapted(row.proposal, row.floor_weight)
+            monkeypatch.setattr(ImportanceSampler, "adapt", lambda *_, adapted=adapted: adapted)
     saved, fresh = tallies(vp.Results.load(out)), tallies(small_sweep(**options))
     resumed = tallies(small_sweep(out=out, **options))
     assert saved.keys() & fresh.keys()

@@ -6,7 +6,6 @@ import contextlib
 import gc
 import inspect
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -29,11 +28,10 @@ from vp_sionna.results.readings import Target
 from vp_sionna.results.row import Row, in_order
 from vp_sionna.results.settings import select
 from vp_sionna.results.tables import as_report
-from vp_sionna.sampling.devices import CPU
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import refuse_rivals
 from vp_sionna.spec.measures import BY_USER, COSTS, OPTIONAL, TARGETS, check_measures, how_to_ask
-from vp_sionna.sweeping.pools import WorkersFailed, usable_cores
+from vp_sionna.sweeping.pools import WorkersFailed
 
 _WRONG_RESULTS, _BAD_INPUT, _WORKERS_FAILED, _INTERRUPTED = 1, 2, 3, 130
 _OBJECTS_PER_COLLECTION = 1_000_000
@@ -84,9 +82,6 @@ def _showing_the_link() -> Iterator[None]:
 @_showing_the_link()
 def _sweep(flags: argparse.Namespace) -> int:
     _check_plot_flags(flags)
-    if usable_cores() <= CPU.most_threads:
-        # Each core has a batch of its own, so splitting ops across them only costs time.
-        os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")
     keywords = inspect.signature(vp.sweep).parameters.keys() & vars(flags).keys()
     refuse_rivals(vars(flags))  # A large file takes a while to read.
     results = vp.sweep(

@@ -1,7 +1,7 @@
 """Estimates of the memory and the time that one draw takes without XLA.
 
-They size the sub-batches and decide when to compile. `experiments/benchmarks/peak_memory.py` and
-`compile_rule.py` measure how well they do.
+They size the sub-batches and decide when to compile, and have no part in any BER. Their factors are
+rounded measurements. `experiments/benchmarks/peak_memory.py` and `compile_rule.py` test them.
 """
 
 from vp_sionna.lattice.complexity import draw_values, factor_values
@@ -21,7 +21,7 @@ _LEAST_BATCH_VECTORS, _MOST_BATCH_DRAWS = 240, 10_000
 _BATCH_STEP = 80
 
 # Each op writes a new tensor, so several of the same size are alive at once.
-_FACTOR_COPIES, _SEARCH_COPIES, _STREAM_COPIES, _ANTENNA_COPIES = 5, 4, 40, 4
+_FACTOR_COPIES, _SEARCH_COPIES, _STREAM_COPIES, _ANTENNA_COPIES = 4, 3, 24, 4
 
 
 def default_batch(link: Link) -> int:
@@ -72,12 +72,22 @@ def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> 
         factorization *= 8
 
     search = levels * precoder.values_per_vector(users)
-    if isinstance(precoder, QRDMPrecoder | SpherePrecoder):  # They sort, gather or backtrack.
+    if isinstance(precoder, QRDMPrecoder):  # It sorts and gathers at each level.
         search *= 4
+    elif isinstance(precoder, SpherePrecoder):  # It visits each level many times.
+        search *= 8
     scoring = levels * (100 + 4 * link.num_antennas)
     if needs_llrs(precoder, measures):
         scoring += 4 * demapper_values(link.qams, stages.has_prior(precoder))
     return factorization + (search + scoring) * link.block_length
+
+
+def program_size(precoder: Precoder, link: Link) -> float:
+    """A number that is about proportional to the time that XLA needs to compile a curve."""
+    size = 1 + link.num_users / 8
+    if precoder.reduction != "none" and precoder._perturbs:
+        size *= 1.6
+    return size
 
 
 def _multiplies_matrices(precoder: Precoder, measures: tuple[str, ...]) -> bool:

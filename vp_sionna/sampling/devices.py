@@ -17,7 +17,7 @@ class Device(NamedTuple):
     weighing_bytes: int
     """The memory for the draws whose importance weights are computed at once."""
     break_even_work: float
-    """The `costs.work_per_draw`, summed over draws, that takes as long as compiling does."""
+    """The `costs.work_per_draw`, summed over draws, that repays a `costs.program_size` of 1."""
 
 
 # A batch is sized for a CPU's cache. Batches side by side use the cores better than TensorFlow's
@@ -38,7 +38,7 @@ GPU = Device(
     most_batches=16,
     sub_batch_bytes=3 * 2**29,
     weighing_bytes=2**30,
-    break_even_work=1e12,
+    break_even_work=6e11,
 )
 
 

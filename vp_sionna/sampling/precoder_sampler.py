@@ -58,8 +58,9 @@ class PrecoderSampler(Sampler):
 
     def break_even_draws(self, curve: int) -> float:
         """The draws of a curve from which on compiling it saves more time than it takes."""
-        work = costs.work_per_draw(self._curves[curve].precoder, self._link, self._measures)
-        return self._device.break_even_work / work
+        precoder = self._curves[curve].precoder
+        compiling = self._device.break_even_work * costs.program_size(precoder, self._link)
+        return compiling / costs.work_per_draw(precoder, self._link, self._measures)
 
     def is_chaotic(self, curve: int) -> bool:
         """A random search is seeded by its inputs' bits, and a reduced basis has exact ties."""

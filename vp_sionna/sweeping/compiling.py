@@ -1,7 +1,7 @@
-"""The rule for when to compile: as soon as the work that a curve still expects repays it.
+"""The rule for when to compile: as soon as the work that is still expected repays it.
 
 A point in the mode "auto" runs uncompiled. After 1, 2, 4, 8, ... batches it waits for the other
-points of its curve, and they are reviewed together. The decision rests on their sums alone, and is
+points of its link, and they are reviewed together. The decision rests on their sums alone, and is
 saved as their mode. So it is the same with any workers, and after any interruption.
 """
 
@@ -10,6 +10,10 @@ import dataclasses
 import math
 
 from vp_sionna.sweeping.point import Point
+
+# A curve's own search takes this share of the time to compile it. The rest is for the draws, the
+# factorisation and the loop, which the curves of one program share.
+_OWN_SHARE = 0.25
 
 
 def start_reviews(points: list[Point]) -> None:
@@ -27,12 +31,12 @@ def start_reviews(points: list[Point]) -> None:
 
 
 def review(points: list[Point]) -> None:
-    """Decide for each curve whose hindmost points have all reached their review."""
-    curves = collections.defaultdict(list)
+    """Decide for each link whose hindmost points have all reached their review."""
+    links = collections.defaultdict(list)
     for point in points:
         if not point.is_done and point.next_review < math.inf:
-            curves[point.sampler, point.curve, point.settings.precision].append(point)
-    for undecided in curves.values():
+            links[point.sampler, point.settings.precision].append(point)
+    for undecided in links.values():
         while undecided:
             draw = min(point.next_review for point in undecided)
             due = [point for point in undecided if point.next_review == draw]
@@ -43,8 +47,15 @@ def review(points: list[Point]) -> None:
 
 
 def _decide(points: list[Point]) -> None:
-    repays = sum(map(_least_draws_left, points)) > points[0].break_even_draws
+    # Each curve's saving, in units of the time that compiling it alone would take.
+    savings: dict[int, float] = collections.defaultdict(float)
     for point in points:
+        savings[point.curve] += _least_draws_left(point) / point.break_even_draws
+    gains = {curve: x - _OWN_SHARE for curve, x in savings.items() if x > _OWN_SHARE}
+    repays_program = sum(gains.values()) > 1 - _OWN_SHARE
+
+    for point in points:
+        repays = repays_program and point.curve in gains
         if repays:
             point.settings = dataclasses.replace(point.settings, mode="xla")
             point.sizing = point.sizing.for_compiled_code()
