@@ -32,3 +32,14 @@ def bpsk(gain=1.0):
         return bits, tf.cast(gain * (2 * bits - 1) + noise > 0, tf.float32)
 
     return link
+
+
+def dithered(lower, symbols, tau, rng):
+    """Shifts a tenth of the symbols at random."""
+    return (rng.random(symbols.shape) < 0.1).astype(int)
+
+
+class Dithered(vp.THPPrecoder):
+    def search(self, lower, symbols, rng):
+        noise = rng.normal(tf.shape(symbols), stddev=0.3, dtype=symbols.dtype)
+        return super().search(lower, symbols + noise).perturbation

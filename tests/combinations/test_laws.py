@@ -252,6 +252,42 @@ def test_the_sweep_and_the_model_have_the_ber_of_numpy(case, monkeypatch):
     assert_same_mean(*mean_and_error(errors), *expected)
 
 
+def written_model(case, with_numpy):
+    """The case's link as a user writes it, with NumPy's generator or Sionna's for channels."""
+    layer, rng, modulo = case.layer(), case.rng(), numpy_link.has_modulo(case)
+    stored = numpy_link.draw(case, 20_000, rng)
+    shape = case.link.get("block_length", 1), numpy_link.user_bits(case).sum()
+    mapper = vp.QAMMapper(case.bits, precision=case.options.get("precision"))
+    receiver, channel = vp.ModuloReceiver(case.bits, modulo=modulo), vp.FlatChannel(seed=1)
+    demapper = vp.ModuloDemapper(case.bits, modulo=modulo, hard_out=True)
+
+    def model(batch_size, no):
+        if with_numpy:
+            picks = rng.integers(len(stored.h), size=batch_size)
+        else:
+            picks = phy.config.tf_rng.uniform([batch_size], 0, len(stored.h), tf.int32)
+        h, known = (tf.gather(typed(case, x), picks)[:, None] for x in (stored.h, stored.known))
+        bits = phy.mapping.BinarySource()([batch_size, *shape])
+        x, gamma = layer(mapper(bits), known, no)
+        return bits, demapper(*receiver(channel(x, h, no), gamma, no))
+
+    return model
+
+
+@for_cases(quick=2, per_round=8, **PLAIN)
+def test_a_model_that_a_user_writes_has_the_ber_of_numpy(case):
+    case, counts = measurable(case.with_options(receiver=None))
+    with_numpy, count = case.seed % 2 == 1, counts["bit_errors"]
+    model = written_model(case, with_numpy)
+    budget = {"rel_error": 0, "max_vectors": count, "batch_size": min(count, 4000)}
+    results, said = with_warnings(lambda: vp.sweep(model, case.snr_db, progress=False, **budget))
+    assert any("the model" in x for x in said) == with_numpy
+    (row,) = results.rows
+    # The stored channels are a sample too.
+    error = (row.ber_high - row.ber_low) / 3.92 * np.sqrt(1 + count / 20_000)
+    assert_same_mean(row.ber, error, *numpy_ber(case, counts["expected_errors"]))
+
+
 def weighted_row(case, draws):
     """Or None for an explicit single precision that the sweep refuses or warns of."""
     is_single = case.options.get("precision") == "single"

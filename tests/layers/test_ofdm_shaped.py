@@ -1,5 +1,6 @@
 """The shaped link in OFDM, with pilots only."""
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -96,3 +97,14 @@ def test_unscheduled_streams_differ_across_the_batch(antennas):
         llr = vp.ShapedDemapper(4)(*link.receive(link.heard(h, x, noise), no, *told)).numpy()
         assert np.mean((llr > 0)[gains > 0] != bits[gains > 0]) < 1e-3
         assert np.max(vp.effective_sinr(llr, 4)[gains == 0]) <= (0 if told else 0.2)
+
+
+def test_a_functional_model_gets_the_power_from_the_call():
+    link, h = shaped(batch=2, carriers=8)
+    inputs = [keras.Input(x.shape[1:], dtype="complex64") for x in (link.x, h)]
+    model = keras.Model(inputs, link.send(*inputs, 0.1, return_power=True)[-1])
+    expected = link.send.precode(link.x, h, 0.1).power
+    assert model.output.shape[1:] == tuple(expected.shape[1:])
+    np.testing.assert_allclose(model([link.x, h]), expected, rtol=1e-5)
+    with pytest.raises(ValueError, match="return_power=True"):
+        link.send.precode(*inputs, 0.1)

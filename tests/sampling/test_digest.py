@@ -9,7 +9,7 @@ from sionna import phy
 
 import vp_sionna as vp
 from tests.helpers import small_sweep, tallies
-from tests.own_curves import Rounding, Unchanged, bpsk
+from tests.own_curves import Dithered, Rounding, Unchanged, bpsk
 
 
 @pytest.fixture
@@ -60,6 +60,21 @@ def test_own_curves_of_format_2_go_on_too(out):
     resumed = tallies(small_sweep(out=out, **options))
     for key, tally in tallies(small_sweep(**options)).items():
         assert resumed[key] == pytest.approx(tally, rel=1e-5)
+
+
+def test_released_random_searches_go_on_although_their_numbers_are_others(out):
+    shutil.copy(Path(__file__).parents[1] / "data/random-searches-format-1.csv", out)
+    options = {"snr_db": [8, 14], "rel_error": 0, "max_vectors": 2000, "batch_size": None}
+
+    class Worse(Dithered):
+        def search(self, lower, symbols, rng):
+            return super().search(lower, symbols, rng) + 1
+
+    Worse.__name__ = "Dithered"
+    with pytest.raises(FileExistsError, match="definition"):
+        small_sweep({"tensorflow": Worse()}, out=out, **options)
+    resumed = small_sweep({"tensorflow": Dithered()}, out=out, **options)
+    assert resumed.curve("tensorflow")["vectors"].tolist() == [2000, 2000]
 
 
 def test_a_model_with_random_constants_is_told_why_it_cannot_go_on(out):

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.environment import import_phy
+from vp_sionna.numpy_behavior import users_rules
 
 # Of the largest eigenvalue: what single precision can leave of a matrix's symmetry and rank.
 _TOLERANCE = 1e-4
@@ -214,9 +215,9 @@ def _call(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
     """Run a model's own code, in the precision of any complex matrices that it has."""
     dtypes = [m.dtype for m in _matrices(spatial_corr).values() if m.dtype.kind == "c"]
     is_ours = type(spatial_corr) is PerUserCorrelation
-    mixed = tf.convert_to_tensor(
-        spatial_corr(h if is_ours or not dtypes else tf.cast(h, dtypes[0]))
-    )
+    with users_rules():
+        mixed = spatial_corr(h if is_ours or not dtypes else tf.cast(h, dtypes[0]))
+    mixed = tf.convert_to_tensor(mixed)
     if not mixed.dtype.is_complex:
         raise TypeError(f"spatial_corr must return complex channels, got {mixed.dtype.name}")
     return tf.cast(mixed, h.dtype)

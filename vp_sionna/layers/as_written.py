@@ -11,6 +11,7 @@ from vp_sionna.layers import stages
 from vp_sionna.layers.overrides import overridden_entries
 from vp_sionna.layers.precoder import Precoder, recording
 from vp_sionna.layers.stages import Precoding
+from vp_sionna.numpy_behavior import standard_rules, users_rules
 from vp_sionna.spec.qam import user_qams
 
 # Of x and of gamma. XLA may round two copies of one computation differently.
@@ -21,6 +22,7 @@ Send = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 """From the symbols to x and gamma."""
 
 
+@standard_rules()
 def precode_as_written(
     precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor, for_llrs: bool = True
 ) -> Precoding:
@@ -35,6 +37,7 @@ def precode_as_written(
         return precoder.precode(s, h, no)
     has_own_precode, has_own_call = "precode" in entries, entries != {"precode"}
 
+    @users_rules()
     def send(symbols: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         if has_own_call:
             return precoder(symbols, h, no)
@@ -47,7 +50,7 @@ def precode_as_written(
         if not from_parent and not has_own_precode:
             return _measured(precoder, s, h, x, gamma, resend)
 
-    with recording() as from_parent:
+    with recording() as from_parent, users_rules():
         stated = precoder.precode(s, h, no)
     is_inherited = any(_has_interference_of(stated, parent) for parent in from_parent)
     if not has_own_call:

@@ -5,17 +5,16 @@ import inspect
 import warnings
 from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.spec import checks, options
 
 register = keras.saving.register_keras_serializable("vp_sionna")
-# The code has no data-dependent Python control flow, and converting it would slow tracing down.
-no_autograph = tf.autograph.experimental.do_not_convert
 
 _PRECISIONS = {
     "float32": "single",
@@ -23,6 +22,17 @@ _PRECISIONS = {
     "float64": "double",
     "complex128": "double",
 }
+
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def as_plain_tensorflow(method: Method) -> Method:
+    """Run a method without NumPy behaviour, and without AutoGraph.
+
+    The code has no data-dependent Python control flow, and converting it would slow tracing down.
+    """
+    return cast(Method, tf.autograph.experimental.do_not_convert(standard_rules()(method)))
 
 
 class LinkLayer(keras.layers.Layer):

@@ -7,7 +7,7 @@ import keras
 import tensorflow as tf
 
 from vp_sionna.lattice.csi import add_csi_error, user_powers
-from vp_sionna.layers.base import RandomLayer, no_autograph, register
+from vp_sionna.layers.base import RandomLayer, as_plain_tensorflow, register
 from vp_sionna.layers.inputs import complex_input
 from vp_sionna.spec import checks
 
@@ -50,7 +50,7 @@ class CSIError(RandomLayer):
             channel_power = check("channel_power", channel_power)
         self.channel_power = channel_power
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, h: tf.Tensor) -> tf.Tensor:
         h = self._check_input(h)
         h = tf.cast(h, self._dtypes(h)[0])

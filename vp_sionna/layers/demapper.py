@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.real_form import squared
 from vp_sionna.layers import constellation
-from vp_sionna.layers.base import LinkLayer, no_autograph, register
+from vp_sionna.layers.base import LinkLayer, as_plain_tensorflow, register
 from vp_sionna.layers.inputs import (
     broadcast_leading,
     complex_input,
@@ -129,7 +129,7 @@ class ModuloDemapper(Demapper):
         super().__init__(num_bits_per_symbol, hard_out=hard_out, **kwargs)
         self.modulo = checks.flag("modulo", modulo)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, z: tf.Tensor, no_eff: tf.Tensor) -> tf.Tensor:
         z, no_eff, is_blank = self._tensors(self._check_inputs(z, no_eff=no_eff), no_eff)
 
@@ -175,7 +175,7 @@ class ShapedDemapper(Demapper):
     [0.0, 1.0]
     """
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, z: tf.Tensor, no_eff: tf.Tensor, power: Any = None) -> tf.Tensor:
         z = self._check_inputs(z, no_eff=no_eff, power=power)
         z, no_eff, is_blank = self._tensors(z, no_eff)

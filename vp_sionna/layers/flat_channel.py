@@ -6,7 +6,7 @@ import keras
 import tensorflow as tf
 
 from vp_sionna.lattice.real_form import scale, through
-from vp_sionna.layers.base import RandomLayer, no_autograph, register
+from vp_sionna.layers.base import RandomLayer, as_plain_tensorflow, register
 from vp_sionna.layers.inputs import Shape, broadcast_leading, complex_input, noise_axes, user_noise
 
 
@@ -35,7 +35,7 @@ class FlatChannel(RandomLayer):
     array([2.+1.j])
     """
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, x: tf.Tensor, h: tf.Tensor, no: Any = None, *, user_no: Any = None) -> tf.Tensor:
         x, h, _ = self._check_inputs(x, h, no, user_no)
         complex_type, real_type = self._dtypes(x, h)

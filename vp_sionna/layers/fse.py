@@ -9,6 +9,7 @@ from vp_sionna.lattice.fse_table import fse_table_search
 from vp_sionna.lattice.tree import SearchResult
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.spec import checks
 
 
@@ -56,6 +57,7 @@ class FSEPrecoder(Precoder):
                 f'{list(self.num_bits_per_symbol)}; use mode="direct"'
             )
 
+    @standard_rules()
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         tree = self._tree(lower, symbols, self.num_candidates)
         if self.mode == "table":

@@ -15,6 +15,7 @@ from vp_sionna.layers.numpy_search import NumpySearch
 from vp_sionna.layers.own_search import seed_of
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.saved_search import SavedSearch, keras_can_save
+from vp_sionna.numpy_behavior import standard_rules
 
 
 @register
@@ -52,6 +53,7 @@ class FunctionPrecoder(Precoder):
         # Keras tells saved objects apart by their id, so this one must outlive `get_config`.
         self._saved_search = SavedSearch(search)
 
+    @standard_rules()
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         tree, function = self._tree(lower, symbols, None), self._function
         if forms.tracing_for_xla() and not tf.executing_eagerly():

@@ -10,6 +10,8 @@ from typing import Any
 
 import tensorflow as tf
 
+from vp_sionna.numpy_behavior import standard_rules
+
 _MAX_GRAPHS = 256
 # TensorFlow turns a large graph's sums into temporary variables, which concurrent calls share.
 # It does that only where their shapes are static.
@@ -59,7 +61,8 @@ class GraphCache:
         if entry.graph is None:
             if entry.num_calls <= untraced_calls:
                 return function(*arguments)
-            with _tracing:  # Meanwhile, other threads go on with the graphs that they have.
+            # Meanwhile, other threads go on with the graphs that they have.
+            with standard_rules(), _tracing:
                 if entry.graph is None:
                     entry.graph = _trace(function, xla, arguments, shapes)
         graph = entry.graph

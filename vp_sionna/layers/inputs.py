@@ -33,6 +33,16 @@ def complex_input(name: str, value: Any, axes: tuple[str, ...]) -> Any:
     return value
 
 
+def refuse_keras_tensors(*inputs: object) -> None:
+    """Raise if `precode` is given the symbolic tensors of a functional model."""
+    if any(isinstance(value, keras.KerasTensor) for value in inputs):
+        raise ValueError(
+            "precode cannot take the Keras tensors of a functional model; call the layer, as in "
+            "x, gamma, interference, power = precoder(s, h, no, return_interference=True, "
+            "return_power=True)"
+        )
+
+
 def variance_input(name: str, value: Any, dtype: tf.DType, *, allow_nan: bool = False) -> tf.Tensor:
     """`value` as a real tensor. A bad entry raises if it is known now, and else becomes NaN."""
     value, known = real_input(name, value, "variance")

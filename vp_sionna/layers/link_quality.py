@@ -14,11 +14,13 @@ from vp_sionna.layers.inputs import (
     static_shape,
     variance_input,
 )
+from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.receiving.information import matching_sinr
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import Qam
 
 
+@standard_rules()
 def sum_capacity(h: Any, no: Any) -> tf.Tensor:
     """The dirty-paper sum capacity at a total power of 1, in bits per channel use.
 
@@ -47,6 +49,7 @@ def sum_capacity(h: Any, no: Any) -> tf.Tensor:
     return tf.cast(batching.restore(capacity[None]), h.dtype.real_dtype)
 
 
+@standard_rules()
 def effective_sinr(llr: Any, num_bits_per_symbol: int) -> tf.Tensor:
     """The SINR at which QAM in Gaussian noise has the bit-wise rate of these LLRs.
 

@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.layers.base import LinkLayer, no_autograph, register
+from vp_sionna.layers.base import LinkLayer, as_plain_tensorflow, register
 from vp_sionna.layers.inputs import real_input, static_shape
 from vp_sionna.receiving.demapping import amplitudes_of
 from vp_sionna.spec import checks
@@ -38,7 +38,7 @@ class QAMMapper(LinkLayer):
         super().__init__(**kwargs)
         self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, bits: tf.Tensor) -> tf.Tensor:
         self._count_symbols(bits)
         bits, known = real_input(

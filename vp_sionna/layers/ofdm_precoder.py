@@ -9,13 +9,14 @@ import tensorflow as tf
 
 from vp_sionna.lattice.real_form import normalize, squared
 from vp_sionna.layers import constellation, stages
-from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.base import as_plain_tensorflow, register
 from vp_sionna.layers.inputs import (
     Shape,
     broadcast_leading,
     complex_input,
     gain_input,
     may_leave_out,
+    refuse_keras_tensors,
     static_shape,
 )
 from vp_sionna.layers.ofdm_channels import ElementChannels
@@ -73,6 +74,7 @@ class OFDMPrecoder(GridLayer):
         user_gains: [num_streams_per_tx] or [batch, num_tx, num_streams_per_tx], where batch and
             num_tx may be 1. A user has one gain for the whole grid.
         return_interference: add `OFDMPrecoding.user_interference` as a third output.
+        return_power: add `OFDMPrecoding.power`, which `ShapedDemapper` takes, as the last output.
 
     Returns:
         x_precoded [batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size], and gamma
@@ -107,7 +109,7 @@ class OFDMPrecoder(GridLayer):
         self.precoder = precoder
         self._precode_pilots = PilotPrecoder(self._layout.antennas_per_receiver == 1)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(
         self,
         x: tf.Tensor,
@@ -116,13 +118,20 @@ class OFDMPrecoder(GridLayer):
         *,
         user_gains: Any = None,
         return_interference: bool = False,
+        return_power: bool = False,
     ) -> tuple[tf.Tensor, ...]:
         sent = self.precode(x, h, no, **({} if user_gains is None else {"user_gains": user_gains}))
-        return (sent.x, sent.gamma, sent.user_interference)[: 2 + return_interference]
+        outputs = [sent.x, sent.gamma]
+        if return_interference:
+            outputs.append(sent.user_interference)
+        if return_power:
+            outputs.append(sent.power)
+        return tuple(outputs)
 
-    @no_autograph
+    @as_plain_tensorflow
     def precode(self, x: Any, h: Any, no: Any, *, user_gains: Any = None) -> OFDMPrecoding:
         """Precode as a call does, and return the residual interference as well."""
+        refuse_keras_tensors(x, h, no, user_gains)
         x, h, has_user_axis = self._check_inputs(x, h, no, user_gains)
         complex_type, real_type = self._dtypes(x, h)
         layout, precoder, num_data = self._layout, self.precoder, len(self._layout.data_elements)
@@ -188,16 +197,27 @@ class OFDMPrecoder(GridLayer):
         return sent._replace(gamma=gamma[:, :, 0], interference=tf.reduce_mean(interference, 2))
 
     def compute_output_spec(
-        self, x: Any, h: Any, no: Any, *, user_gains: Any = None, return_interference: bool = False
+        self,
+        x: Any,
+        h: Any,
+        no: Any,
+        *,
+        user_gains: Any = None,
+        return_interference: bool = False,
+        return_power: bool = False,
     ) -> tuple[Any, ...]:
         x, h, has_user_axis = self._check_inputs(x, h, no, user_gains)
         complex_type, real_type = self._dtypes(x, h)
         first, grid = tuple(x.shape[:2]), self._layout.grid_shape
-        return (
+        outputs = [
             keras.KerasTensor((*first, h.shape[4], *grid), complex_type.name),
             keras.KerasTensor(x.shape if has_user_axis else (*first, *grid), real_type.name),
-            keras.KerasTensor(x.shape, real_type.name),
-        )[: 2 + return_interference]
+        ]
+        if return_interference:
+            outputs.append(keras.KerasTensor(x.shape, real_type.name))
+        if return_power:
+            outputs.append(keras.KerasTensor((*x.shape[:3], 1), real_type.name))
+        return tuple(outputs)
 
     def _precoder_config(self) -> dict[str, Any]:
         return keras.saving.serialize_keras_object(self.precoder)

@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.real_form import scale, wrap_axes
 from vp_sionna.layers import constellation, stages
-from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.base import as_plain_tensorflow, register
 from vp_sionna.layers.inputs import broadcast_leading, complex_input, static_shape, variance_input
 from vp_sionna.layers.ofdm_grid import GridLayer
 from vp_sionna.layers.precoder import Precoder
@@ -86,7 +86,6 @@ class OFDMModuloReceiver(GridLayer):
         super().__init__(resource_grid, stream_management, precoder, **kwargs)
         # As an attribute, Keras would save and train the precoder as a part of this layer.
         self._precoder = lambda: precoder
-        self._saved_precoder = keras.saving.serialize_keras_object(precoder)
 
     def __getattr__(self, name: str) -> Any:
         """These two are the precoder's, unless they are set on this layer."""
@@ -94,7 +93,7 @@ class OFDMModuloReceiver(GridLayer):
             return getattr(self._precoder(), name)
         return super().__getattribute__(name)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(
         self, y: tf.Tensor, no: Any, gamma: Any = None, interference: Any = None
     ) -> tuple[tf.Tensor, tf.Tensor]:
@@ -155,9 +154,14 @@ class OFDMModuloReceiver(GridLayer):
             self._layout = self._layout.with_pilots(self._pattern.pilots())
 
     def _precoder_config(self) -> dict[str, Any]:
-        # Serialising the precoder itself again would mark it in the file as a shared object.
-        options = keras.saving.serialize_keras_object(self._precoder().get_config())
-        return {**self._saved_precoder, "config": options}
+        # Serialising the precoder itself would mark it in the file as a shared object.
+        kind = type(self._precoder())
+        return {
+            "module": kind.__module__,
+            "class_name": kind.__name__,
+            "config": keras.saving.serialize_keras_object(self._precoder().get_config()),
+            "registered_name": keras.saving.get_registered_name(kind),
+        }
 
     def _hears_no_pilots(self, y: tf.Tensor) -> tf.Tensor:
         """The streams that the precoder's options leave out, or whose pilots are exact zeros."""

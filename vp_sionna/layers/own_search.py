@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.kernels.elementwise import batch_numbers
 from vp_sionna.lattice.tree import SearchResult, Tree
+from vp_sionna.numpy_behavior import users_rules
 
 
 class SeededGenerator:
@@ -52,7 +53,8 @@ def run_override(search: Callable, name: str, tree: Tree) -> SearchResult:
     """Call a subclass's `search`, which may return t, (t, nodes) or a `SearchResult`."""
     rows = [row[: k + 1] for k, row in enumerate(tf.unstack(tree.lower[:, :, None]))]
     rng = {"rng": SeededGenerator(seed_of(tree))} if takes_rng(search) else {}
-    found = search(rows, tree.symbols, **rng)
+    with users_rules():
+        found = search(rows, tree.symbols, **rng)
     if isinstance(found, SearchResult):
         return found._replace(perturbation=_shifts(found.perturbation, name, tree))
     has_nodes = isinstance(found, tuple) and len(found) == 2 and _rank(found[0]) != 2

@@ -15,10 +15,18 @@ from vp_sionna.lattice.encoding import Encoded, encode_perturbed
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.tree import SearchResult, Tree
 from vp_sionna.layers import constellation, stages
-from vp_sionna.layers.base import LinkLayer, no_autograph
-from vp_sionna.layers.inputs import Shape, gain_input, may_leave_out, precoder_inputs, user_noise
+from vp_sionna.layers.base import LinkLayer, as_plain_tensorflow
+from vp_sionna.layers.inputs import (
+    Shape,
+    gain_input,
+    may_leave_out,
+    precoder_inputs,
+    refuse_keras_tensors,
+    user_noise,
+)
 from vp_sionna.layers.own_search import run_override
 from vp_sionna.layers.stages import Precoding
+from vp_sionna.numpy_behavior import users_rules
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.qam import Qam
 
@@ -165,7 +173,7 @@ class Precoder(LinkLayer):
                 )
         return super().__call__(*args, **kwargs)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(
         self,
         s: tf.Tensor,
@@ -180,7 +188,9 @@ class Precoder(LinkLayer):
         if return_interference or return_power or not self._identity():
             # Only what was given, as an override of `precode` may take no more than (s, h, no).
             per_user = {"user_no": user_no, "user_gains": user_gains}
-            sent = self.precode(s, h, no, **{k: v for k, v in per_user.items() if v is not None})
+            given = {name: x for name, x in per_user.items() if x is not None}
+            with users_rules():
+                sent = self.precode(s, h, no, **given)
         else:
             sent = self._precode(s, h, no, user_no, user_gains, is_brief=True)
         outputs = [sent.x, sent.gamma]
@@ -195,7 +205,7 @@ class Precoder(LinkLayer):
             outputs.append(sent.power)
         return tuple(outputs)
 
-    @no_autograph
+    @as_plain_tensorflow
     def precode(
         self, s: Any, h: Any, no: Any = None, *, user_no: Any = None, user_gains: Any = None
     ) -> Precoding:
@@ -204,13 +214,7 @@ class Precoder(LinkLayer):
         A functional model cannot call this. It calls the layer, with `return_interference=True`
         and `return_power=True` for what the receivers need.
         """
-        inputs = s, h, no, user_no, user_gains
-        if any(isinstance(value, keras.KerasTensor) for value in inputs):
-            raise ValueError(
-                "precode cannot take the Keras tensors of a functional model; call the layer, as "
-                "in x, gamma, interference, power = precoder(s, h, no, return_interference=True, "
-                "return_power=True)"
-            )
+        refuse_keras_tensors(s, h, no, user_no, user_gains)
         return self._precode(s, h, no, user_no, user_gains, is_brief=False)
 
     def compute_output_spec(

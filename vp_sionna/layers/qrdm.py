@@ -8,6 +8,7 @@ from vp_sionna.lattice.qrdm import qrdm_search
 from vp_sionna.lattice.tree import SearchResult
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.numpy_behavior import standard_rules
 
 
 @register
@@ -36,6 +37,7 @@ class QRDMPrecoder(Precoder):
         beam = num_candidates if num_survivors is None else num_survivors
         self._set_own_options(num_candidates=num_candidates, num_survivors=beam)
 
+    @standard_rules()
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         return qrdm_search(self._tree(lower, symbols, self.num_candidates), self.num_survivors)
 

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from vp_sionna.lattice.real_form import scale, wrap_axes
 from vp_sionna.layers import constellation
-from vp_sionna.layers.base import LinkLayer, no_autograph, register
+from vp_sionna.layers.base import LinkLayer, as_plain_tensorflow, register
 from vp_sionna.layers.inputs import (
     Shape,
     broadcast_leading,
@@ -58,7 +58,7 @@ class ModuloReceiver(LinkLayer):
         self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
         self.modulo = checks.flag("modulo", modulo)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(
         self,
         y: tf.Tensor,

@@ -7,6 +7,7 @@ import tensorflow as tf
 from vp_sionna.lattice.tree import SearchResult
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.numpy_behavior import standard_rules
 
 
 @register
@@ -27,6 +28,7 @@ class RoundingPrecoder(Precoder):
         super().__init__(**shared)
         self._set_own_options()
 
+    @standard_rules()
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         tree = self._tree(lower, symbols, None)
         return tree.single_leaf(-tf.math.rint(symbols / self.tau), tree.num_levels)

@@ -10,6 +10,7 @@ from vp_sionna.lattice.tree import SearchResult, Tree
 from vp_sionna.layers.base import register, unmirrored
 from vp_sionna.layers.graphs import is_op_by_op, with_free_axes
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.numpy_behavior import standard_rules
 
 
 def _search(lower: tf.Tensor, symbols: tf.Tensor, settings: tuple, max_nodes: int) -> SearchResult:
@@ -45,6 +46,7 @@ class SpherePrecoder(Precoder):
         counter = {"shape": (), "initializer": "zeros", "dtype": "int64", "name": "num_truncated"}
         self.num_truncated = unmirrored(lambda: self.add_weight(**counter, trainable=False))
 
+    @standard_rules()
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         tree = self._tree(lower, symbols, self.num_candidates)
         # Eager ops would take milliseconds per node.

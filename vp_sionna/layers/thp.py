@@ -8,6 +8,7 @@ from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.tree import SearchResult
 from vp_sionna.layers.base import register
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.numpy_behavior import standard_rules
 
 
 @register
@@ -32,5 +33,6 @@ class THPPrecoder(Precoder):
         super().__init__(**shared)
         self._set_own_options(num_candidates=num_candidates)
 
+    @standard_rules()
     def search(self, lower: list[tf.Tensor], symbols: tf.Tensor) -> SearchResult:
         return fse_search(self._tree(lower, symbols, self.num_candidates), 0)

@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from vp_sionna.environment import import_phy
-from vp_sionna.layers.base import no_autograph, register
+from vp_sionna.layers.base import as_plain_tensorflow, register
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.layers.stages import Precoding, has_prior
 from vp_sionna.link.downlink import DownlinkModel
@@ -82,7 +82,7 @@ class CodedDownlinkModel(DownlinkModel):
     def vectors_per_draw(self) -> int:
         return self.n // self.precoder.num_bits_per_symbol
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, batch_size: tf.Tensor, ebno_db: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         bits = self._source([batch_size, self.num_users, self.k])
         z, *others = self._transmit(self._encoder(bits), batch_size, ebno_db)

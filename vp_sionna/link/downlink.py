@@ -21,7 +21,7 @@ from vp_sionna.environment import import_phy
 from vp_sionna.lattice.kernels.forms import tracing_for_xla
 from vp_sionna.lattice.real_form import through
 from vp_sionna.layers.as_written import precode_as_written
-from vp_sionna.layers.base import chosen_precision, no_autograph, register
+from vp_sionna.layers.base import as_plain_tensorflow, chosen_precision, register
 from vp_sionna.layers.demapper import Demapper, ModuloDemapper, ShapedDemapper
 from vp_sionna.layers.inputs import real_input
 from vp_sionna.layers.mapper import QAMMapper
@@ -148,7 +148,7 @@ class DownlinkModel(keras.Model):
         # Keras accepts a value that is not a tensor by keyword only.
         return super().__call__(batch_size=batch_size, ebno_db=ebno_db, **kwargs)
 
-    @no_autograph
+    @as_plain_tensorflow
     def call(self, batch_size: tf.Tensor, ebno_db: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         bits_per_symbol = self.precoder.num_bits_per_symbol
         shape = [self.block_length, self.bits_per_vector]

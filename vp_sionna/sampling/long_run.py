@@ -125,12 +125,13 @@ class LongRun:
         wanted[rows, columns] = True
 
         identities = tuple(self._curves[number].identity for number in curves)
-        key = LongRun, forms.for_xla(), self._link, self._measures, self._with_llrs
-        graphs, own_key = self._own_graphs, program
+        settings = LongRun, forms.for_xla(), self._link, self._measures, self._with_llrs
         if all(identities) and has_shared_graphs(self._link):
-            graphs, own_key = shared_graphs, program._replace(curves=identities)  # type: ignore[arg-type]
+            graphs, key = shared_graphs, (*settings, identities, program._replace(curves=()))
+        else:
+            graphs, key = self._own_graphs, (*settings, (), program)
         sums = graphs.run(
-            (key, own_key),
+            key,
             functools.partial(self.run_program, program),
             tf.constant([self._seed, start, stop, len(variances)], tf.int64),
             tf.constant(np.resize(np.array(variances), _MAX_SNRS)),

@@ -13,6 +13,7 @@ import tensorflow as tf
 
 from vp_sionna.environment import import_phy
 from vp_sionna.layers.graphs import shared_graphs
+from vp_sionna.numpy_behavior import users_rules
 from vp_sionna.sampling import SamplePoint, Snr, hidden_state
 from vp_sionna.sampling.digest import (
     digest_of,
@@ -137,7 +138,9 @@ class ModelSampler(Sampler):
 
         def step(snr: tf.Tensor) -> list[tf.Tensor]:
             snr = tf.cast(snr, tf.float64 if precision == "double" else tf.float32)
-            return _bits(self._model(batch_size=size, **{self.snr_argument: snr}), size)
+            with users_rules():
+                outputs = self._model(batch_size=size, **{self.snr_argument: snr})
+            return _bits(outputs, size)
 
         return step
 

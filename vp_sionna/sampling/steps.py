@@ -9,6 +9,7 @@ import tensorflow as tf
 from vp_sionna.channels.correlation import is_foreign
 from vp_sionna.lattice.kernels import forms
 from vp_sionna.layers.graphs import GraphCache, shared_graphs
+from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.sampling import sending
 from vp_sionna.sampling.draws import Draws, has_shared_graphs
 from vp_sionna.sampling.scoring import Qams, Transmission
@@ -71,7 +72,8 @@ class Steps(NamedTuple):
         send = functools.partial(curve.sender, curve.precoder, qams, with_llrs)
         inputs = draws.cells, *factored
         if curve.calls_python:
-            return send(*inputs)
+            with standard_rules():
+                return send(*inputs)
         if curve.identity is not None:
             return self._run_shared((curve.sender, curve.identity, qams, with_llrs), send, inputs)
         return self.own_graphs.run(

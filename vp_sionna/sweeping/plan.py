@@ -11,6 +11,7 @@ from vp_sionna.layers.overrides import check_on_link, is_built_in
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
+from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
 from vp_sionna.sampling import Snr, costs, hidden_state, vetting
@@ -35,6 +36,7 @@ class Plan:
     Batch size, mode and precision follow the `saved` rows, to resume exactly.
     """
 
+    @standard_rules()
     def __init__(self, request: Request, saved: dict[tuple, Row], device: Device) -> None:
         self.request, self._saved, self._device = request, saved, device
         self._last_saved = {
@@ -110,10 +112,6 @@ class Plan:
         sampler = kind(curves, link, measures + request.measures, request.seed, self._device)
         self.samplers.append(sampler)
         columns |= self._batching(link_of(columns), costs.default_batch(link), "auto")
-        if (
-            request.mode is None and columns["mode"] == "xla"
-        ):  # The saved points may have earned it.
-            columns["mode"] = "auto"
         self.links.append(f"Link: {link}")
         for number, (label, (precoder, definition, rule, *_)) in enumerate(zip(precoders, curves)):
             columns |= {"precoder": label, "precision": self._precision(precoder)}
@@ -127,14 +125,19 @@ class Plan:
                         point.settings = dataclasses.replace(point.settings, precision="double")
             self._rounded += _too_coarse(rounded, least_noise)
             for point in points:
-                if request.mode is None and (saved := self._saved.get(point.settings.key)):
-                    point.settings = dataclasses.replace(point.settings, mode=saved.mode)
-                point.break_even_draws = sampler.break_even_draws(number)
-                point.sizing = sampler.sizing(
-                    point.for_sampler,
-                    point.settings.batch_size,
-                    may_end_early=request.rel_error > 0,
-                )
+                self._choose_mode_and_sizing(point, sampler)
+
+    def _choose_mode_and_sizing(self, point: Point, sampler: PrecoderSampler) -> None:
+        """A saved point keeps its mode. A new one is not compiled just because others were."""
+        mode, saved = point.settings.mode, self._saved.get(point.settings.key)
+        if self.request.mode is None and saved is not None:
+            mode = saved.mode
+        elif self.request.mode is None and mode == "xla":
+            mode = "auto"
+        point.settings = dataclasses.replace(point.settings, mode=mode)
+        point.break_even_draws = sampler.break_even_draws(point.curve)
+        may_end_early = self.request.rel_error > 0
+        point.sizing = sampler.sizing(point.for_sampler, point.settings.batch_size, may_end_early)
 
     def _precision(self, precoder: Precoder) -> str:
         if self.request.sampling == "plain" or not vetting.meets_singular_channels(precoder):

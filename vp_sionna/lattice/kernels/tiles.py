@@ -6,6 +6,7 @@ from typing import Any
 import tensorflow as tf
 
 from vp_sionna.lattice.kernels import forms
+from vp_sionna.numpy_behavior import standard_rules
 
 _CACHED_VALUES, _VECTOR_LANES, _LEAST_TILE = 2**17, 16, 80
 
@@ -50,6 +51,7 @@ def in_tiles(function: Callable, tile: int, inputs: Sequence[Any], is_cut: list[
                 for stack, x in pairs
             ]
 
+        @standard_rules()
         def gradient(*upstream: tf.Tensor) -> list[tf.Tensor]:
             """Of the whole batch at once, as XLA cannot go back through nested loops."""
             pairs = zip(_present(flat(*tensors)), upstream)

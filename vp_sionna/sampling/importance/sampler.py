@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from vp_sionna.channels.fading import SPARE, csi_error_variance
 from vp_sionna.lattice.real_form import real_channel
+from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.sampling import SamplePoint, costs, sending
 from vp_sionna.sampling.devices import CPU
 from vp_sionna.sampling.draws import Draws, draw
@@ -144,6 +145,7 @@ def _mixture(proposal: str, num_users: int) -> tilting.Mixture:
     return tilting.Mixture(Proposal.parse(proposal), num_users)
 
 
+@standard_rules()
 def _typical_weight(proposal: str, link: Link, eigenvalue: float) -> float:
     """The median weight of Rayleigh channels whose least eigenvalue is lowered to `eigenvalue`."""
     shape = _PROBES, link.num_users, link.num_antennas, 2
