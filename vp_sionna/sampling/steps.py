@@ -57,6 +57,7 @@ class Steps(NamedTuple):
             tf.constant(seed, tf.int64),
             tf.constant(sub_batch.first, tf.int64),
             xla=self.is_compiled and not is_users,
+            takes_turns=is_users,
             needs_gradient=False,
         )
 
