@@ -14,8 +14,8 @@ settings.load_profile("seeded")
 @pytest.fixture
 def untraced(monkeypatch):
     """For tests that call each precoder once, which is quicker than tracing it."""
-    monkeypatch.setattr("vp_sionna.layers.fast_calls._LARGE_CALL_SYMBOLS", float("inf"))
-    monkeypatch.setattr("vp_sionna.layers.fast_calls._CALLS_BEFORE_TRACING", float("inf"))
+    monkeypatch.setattr("vp_sionna.precoding.fast_calls._LARGE_CALL_SYMBOLS", float("inf"))
+    monkeypatch.setattr("vp_sionna.precoding.fast_calls._CALLS_BEFORE_TRACING", float("inf"))
 
 
 @pytest.fixture
@@ -24,8 +24,8 @@ def kernels(monkeypatch):
 
     def choose(form):
         monkeypatch.setenv("VP_SIONNA_FORM", form)
-        monkeypatch.setattr("vp_sionna.lattice.kernels.forms.tracing_for_xla", lambda: True)
-        monkeypatch.setattr("vp_sionna.lattice.kernels.forms._barrier", lambda x: x)
+        monkeypatch.setattr("vp_sionna.backend.forms.tracing_for_xla", lambda: True)
+        monkeypatch.setattr("vp_sionna.backend.forms._barrier", lambda x: x)
 
     return choose
 

@@ -86,7 +86,9 @@ def test_the_reference_lists_each_name_and_explains_each_argument_and_column():
         if name.endswith(("Precoder", "Receiver", "Demapper")) or name == "sweep":
             member = getattr(vp, name)
             named = set(inspect.signature(member).parameters) - {"kwargs"}
-            assert [x for x in named if f"    {x}:" not in member.__doc__] == [], name
+            assert [x for x in named if not re.search(f"    {x}(:| \\()", member.__doc__)] == [], (
+                name
+            )
             assert ">>>" in member.__doc__, name
     assert "reduction" in inspect.signature(vp.FSEPrecoder).parameters
 

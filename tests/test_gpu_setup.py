@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from tests.helpers import small_sweep
 from vp_sionna import gpu_setup
-from vp_sionna.layers import graphs
+from vp_sionna.backend import graphs
 
 LISTING = "GPU 0: NVIDIA A100 (UUID: GPU-1)"
 pytestmark = pytest.mark.skipif(bool(tf.config.list_physical_devices("GPU")), reason="has a GPU")

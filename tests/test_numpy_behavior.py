@@ -10,7 +10,7 @@ from tests import reference
 from tests.combinations.cases import Case
 from tests.combinations.layer_calls import flat_calls, ofdm_calls
 from tests.helpers import small_sweep, tallies
-from vp_sionna.layers import graphs
+from vp_sionna.backend import graphs
 
 SHORT = {"snr_db": 10, "rel_error": 0, "max_vectors": 1000}
 pytestmark = pytest.mark.filterwarnings("ignore")

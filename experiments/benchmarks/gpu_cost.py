@@ -16,11 +16,11 @@ import tensorflow as tf
 from experiments.common.study import ROOT, Study, main
 from vp_sionna.environment import FORM_VARIABLE
 from vp_sionna.sampling import SamplePoint, Snr, costs, sending
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import GPU
 from vp_sionna.sampling.draws import draw
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.scoring import score
-from vp_sionna.sampling.sending import Curve
 from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec
@@ -39,8 +39,8 @@ def uncompiled_work(curve: Curve, link: Link, sizing: Sizing) -> dict[str, float
 
     def steps(seed: tf.Tensor, no: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
         draws = draw(link, size, "single", seed, seed)
-        factored = sending.factorize(curve.rule, draws.channel, no)
-        sent = curve.sender(curve.precoder, link.qams, False, draws.cells, *factored)
+        factored = sending.factorize(curve.options, draws.channel, no)
+        sent = sending.send(curve, link.qams, False, draws.cells, factored)
         return score(link.qams, True, MEASURES, draws, sent, no, mask)
 
     inputs = tf.constant(0, tf.int64), tf.constant(0.01, tf.float64)
@@ -78,7 +78,8 @@ def compiled_work(program: str) -> dict[str, float]:
 def run(study: Study) -> None:
     table = []
     for name, users in study.size(CASES, [("thp", 1)]):
-        link, curve = Link(users, users), Curve.of(Spec.parse(name).build({}), "")
+        link = Link(users, users)
+        curve = Curve.of(Spec.parse(name).build({}), link)
         sampler = PrecoderSampler([curve], link, MEASURES, 1, GPU)
         sizing = sampler.sizing(POINT, costs.default_batch(link), may_end_early=False)
         size, program = sizing.most_batches * sizing.width, compiled_program(sampler, sizing)

@@ -36,7 +36,7 @@ def command(flags: list[str]) -> None:
     from vp_sionna.cli.main import main
 
     def instrument(run: Any) -> None:
-        from vp_sionna.layers import graphs
+        from vp_sionna.backend import graphs
 
         seconds["import"] = time.perf_counter() - started
         graphs._trace = timed("tracing", graphs._trace, time.thread_time)

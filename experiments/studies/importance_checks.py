@@ -9,7 +9,7 @@ import vp_sionna as vp
 from experiments.common.references import deep_rows
 from experiments.common.study import Study, main
 from experiments.common.timing import seconds
-from vp_sionna.layers.graphs import GraphCache
+from vp_sionna.backend.graphs import GraphCache
 from vp_sionna.sampling import steps
 from vp_sionna.sampling.importance import sampler as importance_sampler
 from vp_sionna.sampling.scoring import Reception

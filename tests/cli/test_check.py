@@ -5,11 +5,10 @@ import re
 import pytest
 import tensorflow as tf
 
+from vp_sionna.backend import forms, graphs
 from vp_sionna.cli import check, speed
 from vp_sionna.cli.main import main
 from vp_sionna.lattice import tree
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.layers import graphs
 from vp_sionna.receiving import demapping, pilots, shaping
 from vp_sionna.sampling import philox
 from vp_sionna.sampling.importance import tilting

@@ -43,7 +43,7 @@ def test_a_normal_run_prints_a_table_the_device_and_no_noise():
     assert len(run.stdout.splitlines()) == 1 + 4 * 4
     lines = [line for line in run.stderr.splitlines() if line and "%|" not in line]
     assert lines[0] == "Link: 2 users, 2 antennas, QPSK, i.i.d. Rayleigh fading"
-    assert "compiling" in run.stderr
+    assert "tracing" in run.stderr
     assert lines[1].startswith(("Sweeping 16 points on CPU:0", "Sweeping 16 points on GPU:0"))
     assert lines[-1] == "Wrote ber.csv and ber.png" and "100%|" in run.stderr
     assert len(lines) == 3 + ("--sampling importance" in run.stderr)

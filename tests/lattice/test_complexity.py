@@ -4,8 +4,7 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import qrdm, sphere, tree
-from vp_sionna.lattice.kernels import beam
+from vp_sionna.lattice import qrdm, qrdm_xla, sphere, tree
 
 
 @pytest.fixture
@@ -18,7 +17,7 @@ def visited(monkeypatch):
         counts.append(int(np.isfinite(metrics).sum()))
         return metrics
 
-    for module in tree, qrdm, beam, sphere:
+    for module in tree, qrdm, qrdm_xla, sphere:
         monkeypatch.setattr(module, "visit", counting)
     tf.config.run_functions_eagerly(True)
     yield counts

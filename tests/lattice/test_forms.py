@@ -6,8 +6,8 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice.kernels import forms, tiles
-from vp_sionna.lattice.kernels.elementwise import sin_of_turns
+from vp_sionna.backend import forms, tiles
+from vp_sionna.backend.elementwise import sin_of_turns
 
 pytestmark = pytest.mark.usefixtures("untraced")
 PRECODERS = {

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests import reference
+from vp_sionna.backend import forms
 from vp_sionna.lattice import lll
-from vp_sionna.lattice.kernels import forms
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.lattice.reduction import factorize_reduced
 

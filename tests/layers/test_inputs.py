@@ -8,7 +8,7 @@ from sionna.phy.mapping import Mapper
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.layers import graphs
+from vp_sionna.backend import graphs
 
 S, H = reference.link(6, 2, 3)
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

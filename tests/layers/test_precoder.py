@@ -5,7 +5,7 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import rule
+from vp_sionna.lattice import factorization
 
 S, H = reference.link(5, 3, 4)
 
@@ -29,9 +29,9 @@ def test_single_precision_tracks_double_from_minus_10_to_60_db(name, users):
 
 
 def test_a_broadcast_channel_is_factorised_once(monkeypatch):
-    shapes, factorize = [], rule.factorize
+    shapes, factorize = [], factorization.factorize
     spy = lambda channel, *rest: shapes.append(channel.shape) or factorize(channel, *rest)  # noqa: E731
-    monkeypatch.setattr(rule, "factorize", spy)
+    monkeypatch.setattr(factorization, "factorize", spy)
     vp.FSEPrecoder()(np.repeat(S[:, None], 7, 1), H[:, None], 0.1)
     assert shapes == [[8, 6, 5]]
 

@@ -7,8 +7,7 @@ import vp_sionna as vp
 from tests import reference
 from tests.gpu_kernels import gpu_kernel, has_xla_kernel, on_the_host
 from tests.helpers import small_sweep
-from vp_sionna.lattice.kernels import slices
-from vp_sionna.layers import graphs
+from vp_sionna.backend import graphs, slices
 from vp_sionna.sampling import long_run
 from vp_sionna.spec.measures import Tally
 

@@ -45,7 +45,7 @@ def test_a_model_with_python_state_runs_eagerly_and_meets_the_closed_form(source
     phy.config.seed = 1
     with pytest.warns(UserWarning) as caught:
         (row,) = vp.sweep(faded(numpy_sources()[source]), 5, progress=False).rows
-    assert "tracing would freeze" in str(caught[0].message)
+    assert len(caught) == 1 and "tracing would freeze" in str(caught[0].message)
     assert row.mode == "eager" and agrees(row, mrt_ber(5, 1))
 
 
@@ -61,6 +61,55 @@ def test_a_model_that_sets_itself_up_in_its_first_call_gets_no_warning(mode):
     fixed = functools.cache(lambda: np.random.default_rng(0).uniform(1, 2))
     (row,) = vp.sweep(faded(lambda size: [fixed()] * size), 0, mode=mode, progress=False).rows
     assert row.mode == (mode or "graph") and agrees(row, stats.norm.sf(fixed()))
+
+
+@pytest.mark.parametrize("mode", [None, "eager"])
+@pytest.mark.parametrize("source", ["generator", "legacy"])
+def test_numpy_draws_under_a_model_s_own_tf_function_are_refused(source, mode):
+    with pytest.raises(ValueError, match="own tf.function freezes.*remove @tf.function"):
+        vp.sweep(tf.function(faded(numpy_sources()[source])), 5, mode=mode, progress=False)
+
+
+def rayleigh(shape):
+    return tf.norm(phy.config.tf_rng.normal([*shape, 2]), axis=-1) * 0.5**0.5
+
+
+def test_a_correct_model_under_its_own_tf_function_gets_no_warning():
+    phy.config.seed = 1
+    link = faded(lambda size: rayleigh([size]))
+
+    @tf.function
+    def with_an_if(batch_size, no):
+        if no > 100:
+            no = tf.constant(100.0)
+        return link(batch_size, no)
+
+    for model in tf.function(link), with_an_if:
+        assert agrees(vp.sweep(model, 5, progress=False).rows[0], mrt_ber(5, 1))
+
+
+def test_a_model_whose_batch_shares_one_channel_is_warned_of():
+    def link(batch_size, no):
+        bits = phy.mapping.BinarySource()([batch_size, 20])
+        noise = phy.config.tf_rng.normal([batch_size, 20]) * tf.sqrt(no)
+        return bits, rayleigh([]) * (2 * bits - 1) + noise > 0
+
+    with pytest.warns(UserWarning, match="not independent, as when they share one channel"):
+        vp.sweep(link, 10, max_vectors=100, progress=False)
+    vp.sweep(link, 10, max_vectors=10, batch_size=1, progress=False)
+
+
+def test_a_model_in_numpy_alone_runs_eagerly():
+    rng = np.random.default_rng(0)
+
+    def link(batch_size, no):
+        bits = rng.integers(2, size=(batch_size, 50))
+        return bits, 2 * bits - 1 + np.sqrt(no) * rng.normal(size=bits.shape) > 0
+
+    with pytest.warns(UserWarning, match="cannot be traced. It runs in the slower eager mode"):
+        assert agrees(vp.sweep(link, 0, progress=False).rows[0], stats.norm.sf(1))
+    with pytest.raises(ValueError, match='cannot be traced.*mode="eager"'):
+        vp.sweep(link, 0, mode="graph", progress=False)
 
 
 def data_sets():
@@ -103,8 +152,13 @@ def test_a_spatial_corr_must_draw_anew_for_each_channel():
         is_weak = tf.random.uniform([tf.shape(h)[0], 1, 1]) < 0.5
         return h * tf.cast(tf.where(is_weak, 0.1, 1.0), h.dtype)
 
-    for wrong, fault in (with_numpy, "freeze"), (for_all_alike, "not independent"):
-        with pytest.raises(ValueError, match=f"{fault}.*ChannelSet"):
+    def partly_alike(h):
+        return for_all_alike(for_each(h))
+
+    faults = {with_numpy: "would freeze", tf.function(with_numpy): "own tf.function freezes"}
+    faults |= dict.fromkeys([for_all_alike, partly_alike], "not independent")
+    for wrong, fault in faults.items():
+        with pytest.raises(ValueError, match=f"{fault}.*load_channels"):
             small_sweep("zf", spatial_corr=wrong)
         with pytest.raises(ValueError, match=fault):
             vp.sweep(vp.DownlinkModel(vp.ZFPrecoder(), 2, 2, spatial_corr=wrong), 0)
@@ -120,5 +174,9 @@ def test_a_tensorflow_search_that_draws_with_numpy_is_refused():
         def search(self, lower, symbols):
             return super().search(lower, symbols + rng.normal(size=(4, 1, 1)).astype(np.float32))
 
-    with pytest.raises(ValueError, match="Dithered.*freeze.*argument rng"):
-        small_sweep(Dithered())
+    class Decorated(Dithered):
+        search = tf.function(Dithered.search, autograph=False)
+
+    for kind in Dithered, Decorated:
+        with pytest.raises(ValueError, match=f"{kind.__name__}.*freeze.*argument rng"):
+            small_sweep(kind())

@@ -6,7 +6,7 @@ import pytest
 import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep, tallies
-from vp_sionna.lattice.kernels import tiles
+from vp_sionna.backend import tiles
 from vp_sionna.sampling import long_run
 
 BUDGET = {"rel_error": 0, "max_vectors": 1234, "batch_size": 170}

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests.helpers import small_sweep, tallies
-from vp_sionna.lattice.kernels import slices
-from vp_sionna.layers import graphs
+from vp_sionna.backend import graphs, slices
 from vp_sionna.sampling import steps
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.sizing import Sizing

@@ -11,7 +11,7 @@ from tests import reference
 from tests.helpers import small_sweep
 from tests.own_curves import Rounding
 from vp_sionna.lattice.real_form import complex_channel
-from vp_sionna.layers import stages
+from vp_sionna.layers.precoder import options_of
 from vp_sionna.sampling.draws import draw
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec
@@ -112,7 +112,7 @@ def test_an_override_of_the_call_is_run_as_written():
 
 
 def test_a_hook_overridden_under_its_private_name_still_counts():
-    assert stages.factor_rule(OtherPivots(ordering="sorted")).num_largest == 4
+    assert options_of(OtherPivots(ordering="sorted")).num_largest_pivots == 4
 
 
 def test_what_a_link_cannot_run_as_written_is_refused():

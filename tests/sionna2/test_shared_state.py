@@ -204,7 +204,7 @@ def test_second_derivatives_raise(outer):
 def test_a_gpu_is_used_only_if_both_libraries_give_it_one_number(
     monkeypatch, visible, num_logical, usable
 ):
-    from vp_sionna.layers.torch_module import _device_name
+    from vp_sionna.layers.torch.module import _device_name
 
     gpus = [SimpleNamespace(name=f"/physical_device:GPU:{number}") for number in visible]
     monkeypatch.setattr(tf.config, "get_visible_devices", lambda _: gpus)

@@ -11,7 +11,7 @@ import vp_sionna as vp
 from tests import reference
 from tests.closed_forms import mrt_ber
 from tests.helpers import small_sweep, tallies
-from vp_sionna.layers import graphs
+from vp_sionna.backend import graphs
 from vp_sionna.sampling import precoder_sampler
 
 with (Path(__file__).parents[1] / "data/reference_ber.csv").open() as file:

@@ -73,7 +73,7 @@ def test_weighted_sums_do_not_depend_on_the_workers(client):
 
 def test_each_worker_traces_once(client):
     def count_traces(dask_worker):
-        from vp_sionna.layers import graphs
+        from vp_sionna.backend import graphs
 
         dask_worker.traces, trace = [], graphs._trace
         graphs._trace = lambda *args: dask_worker.traces.append(1) or trace(*args)

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.environment import import_phy
-from vp_sionna.numpy_behavior import users_rules
 
 # Of the largest eigenvalue: what single precision can leave of a matrix's symmetry and rank.
 _TOLERANCE = 1e-4

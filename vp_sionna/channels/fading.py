@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.elementwise import row_numbers
+from vp_sionna.backend.forms import materialize
 from vp_sionna.channels import correlation
 from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.lattice.csi import add_csi_error
-from vp_sionna.lattice.kernels.elementwise import row_numbers
-from vp_sionna.lattice.kernels.forms import materialize
 from vp_sionna.lattice.real_form import scale
 from vp_sionna.spec.link import Link
 

@@ -13,15 +13,15 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from vp_sionna import gpu_setup
+from vp_sionna.backend.graphs import shared_graphs
 from vp_sionna.cli.speed import report_speed
 from vp_sionna.environment import computing_versions, installed_sionnas, mixed_install
-from vp_sionna.layers.graphs import shared_graphs
-from vp_sionna.layers.ofdm_grid import GridLayout
+from vp_sionna.layers.ofdm.layout import GridLayout
 from vp_sionna.sampling import SamplePoint, Snr
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import CPU, GPU, device_kind
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
-from vp_sionna.sampling.sending import Curve
 from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import Link
@@ -56,7 +56,7 @@ class _Side:
         precoder = self.build(spec, link.num_bits_per_symbol)
         link = dataclasses.replace(link, num_bits_per_symbol=precoder.num_bits_per_symbol)
         device = CPU if self is _REFERENCE else device_kind(self.device)
-        return kind([Curve.of(precoder, "")], link, tuple(measures), 1, device)
+        return kind([Curve.of(precoder, link)], link, tuple(measures), 1, device)
 
     def build(self, spec: Spec, bits: Any = 2) -> Any:
         own = spec.options | {"precision": self.precision}

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import tensorflow as tf
 
 import vp_sionna as vp
-from vp_sionna.layers.graphs import shared_graphs
+from vp_sionna.backend.graphs import shared_graphs
 
 _TOP_SNR_DB, _FIRST_CURVE_VECTORS = 20, 1_000_000
 _FIRST_TRIAL_VECTORS, _LEAST_TRIAL_SECONDS = 20_000, 1.0

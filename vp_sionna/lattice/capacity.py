@@ -7,8 +7,8 @@ diagonal P >= 0 of trace 1. That is concave in P, and an interior-point method f
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.elementwise import dot_rows, sum_rows
-from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.backend.elementwise import dot_rows, sum_rows
+from vp_sionna.backend.forms import materialize
 from vp_sionna.lattice.real_form import scale, squared
 
 _MAX_STEPS, _TOLERANCE = 60, 1e-8

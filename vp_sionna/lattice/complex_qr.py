@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend import forms
+from vp_sionna.backend.elementwise import dot_rows, row_numbers, times_i
+from vp_sionna.backend.forms import materialize, settle
 from vp_sionna.lattice.factorization import is_usable
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.lattice.kernels.elementwise import dot_rows, row_numbers, times_i
-from vp_sionna.lattice.kernels.forms import materialize, settle
 
 
 def complex_qr(matrix: tf.Tensor, alpha: Any) -> tuple[tf.Tensor, tf.Tensor]:

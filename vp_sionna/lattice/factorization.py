@@ -7,21 +7,21 @@ inverted. Only the rows of it that are already filled take part.
 """
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels import qr
-from vp_sionna.lattice.kernels.elementwise import (
+from vp_sionna.backend.elementwise import (
     column,
     dot_rows,
     least_row,
     squared_norm,
     swap_to_front,
 )
-from vp_sionna.lattice.kernels.forms import is_traced_in_loops, materialize, spread
+from vp_sionna.backend.forms import is_traced_in_loops, materialize, spread
+from vp_sionna.lattice import factorization_xla
+from vp_sionna.lattice.factorization_xla import Labels, PivotCost
 
 # The real and imaginary column of a user have equal norms. This handicap settles the tie, which
 # rounding would otherwise settle differently in each precision and on each device.
@@ -54,12 +54,12 @@ class Factors(NamedTuple):
 
 
 def orthonormalize(
-    columns: tf.Tensor, alpha: tf.Tensor, labels: qr.Labels, pivot_cost: Callable | None
-) -> tuple[tf.Tensor, tf.Tensor, qr.Labels]:
+    columns: tf.Tensor, alpha: tf.Tensor, labels: Labels, pivot_cost: PivotCost | None
+) -> tuple[tf.Tensor, tf.Tensor, Labels]:
     """(Q1^T, L, `labels` in the order of the levels) for H^T. Labels follow their columns."""
     num_upper, num_levels = columns.shape[:2]
     if is_traced_in_loops(num_levels):
-        return qr.orthonormalize(columns, alpha, labels, pivot_cost)
+        return factorization_xla.orthonormalize(columns, alpha, labels, pivot_cost)
 
     def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         upper = dot_rows(a[:num_upper], b[:num_upper])
@@ -127,7 +127,7 @@ def _pivot_cost(
     by_user: bool,
     level: int,
     r_kk_squared: tf.Tensor,
-    labels: qr.Labels,
+    labels: Labels,
 ) -> tf.Tensor:
     """The column with the least cost comes next."""
     cost = labels["order"]

@@ -1,13 +1,20 @@
 """The fixed-complexity sphere encoder of Section IV. THP is its case p = 0."""
 
-from collections.abc import Callable
-
 import tensorflow as tf
 
+from vp_sionna.backend import forms
+from vp_sionna.backend.elementwise import column
+from vp_sionna.lattice import level_loops
 from vp_sionna.lattice.complexity import fse_nodes
-from vp_sionna.lattice.kernels import forms, loops
-from vp_sionna.lattice.kernels.elementwise import column
-from vp_sionna.lattice.tree import Branches, Level, SearchResult, Tree, candidates, nearest
+from vp_sionna.lattice.tree import (
+    Branches,
+    Expansion,
+    Level,
+    SearchResult,
+    Tree,
+    candidates,
+    nearest,
+)
 
 
 def fse_search(tree: Tree, num_full_levels: int) -> SearchResult:
@@ -37,10 +44,10 @@ def single_expansion(level: Level, branches: Branches) -> Branches:
     return level.children(branches, feedback, nearest(level.ideal(feedback), level.tree.bound))
 
 
-def descend(expansion: Callable, tree: Tree, branches: Branches, levels: range) -> Branches:
+def descend(expansion: Expansion, tree: Tree, branches: Branches, levels: range) -> Branches:
     """Apply `expansion`, which keeps the number of branches, at each of `levels`."""
     if forms.is_traced_in_loops(len(levels)):
-        return loops.descend(expansion, tree, branches, levels)
+        return level_loops.descend(expansion, tree, branches, levels)
     for index in levels:
         branches = expansion(tree.level(index), branches)
     return branches

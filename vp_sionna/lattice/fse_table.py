@@ -3,16 +3,16 @@
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice import tree
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.lattice.kernels.elementwise import (
+from vp_sionna.backend import forms
+from vp_sionna.backend.elementwise import (
     batch_numbers,
     column,
     least_row,
     least_tag,
     pick_row,
 )
-from vp_sionna.lattice.kernels.forms import materialize, settle
+from vp_sionna.backend.forms import materialize, settle
+from vp_sionna.lattice import tree
 from vp_sionna.spec.qam import Qam
 
 

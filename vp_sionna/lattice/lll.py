@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels import forms, loops
-from vp_sionna.lattice.kernels.elementwise import row_numbers, sum_rows, times_i
-from vp_sionna.lattice.kernels.forms import materialize, settle
+from vp_sionna.backend import forms, loops
+from vp_sionna.backend.elementwise import row_numbers, sum_rows, times_i
+from vp_sionna.backend.forms import materialize, settle
 
 DELTA = 0.99
 ROUNDS_PER_COLUMN = 16

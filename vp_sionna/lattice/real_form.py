@@ -3,7 +3,7 @@
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.backend.forms import materialize
 
 
 def real_vector(s: tf.Tensor) -> tf.Tensor:
@@ -70,8 +70,8 @@ def scale(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
     return tf.complex(tf.math.real(x) * factor, tf.math.imag(x) * factor)
 
 
-def normalize(v: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
-    """v / sqrt(gamma). An all-zero v stays zero."""
+def over_root(v: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
+    """Return v / sqrt(gamma). An all-zero v stays zero."""
     tiny = np.finfo(gamma.dtype.as_numpy_dtype).tiny
     return scale(v, tf.math.rsqrt(tf.where(tf.equal(gamma, 0), tiny, gamma)))
 

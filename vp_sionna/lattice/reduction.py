@@ -7,10 +7,10 @@ L of the extended matrix times T^-T, so that matrix is factorised in place of th
 
 import tensorflow as tf
 
+from vp_sionna.backend.elementwise import column, dot_rows, times_i
+from vp_sionna.backend.forms import materialize, settle
 from vp_sionna.lattice.complex_qr import complex_qr
 from vp_sionna.lattice.factorization import Factors, Reduction, factorize
-from vp_sionna.lattice.kernels.elementwise import column, dot_rows, times_i
-from vp_sionna.lattice.kernels.forms import materialize, settle
 from vp_sionna.lattice.lll import reduce_basis
 from vp_sionna.lattice.real_form import real_matrix
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels import forms, loops
-from vp_sionna.lattice.kernels.elementwise import batch_numbers, column, dot_rows
-from vp_sionna.lattice.kernels.forms import settle
+from vp_sionna.backend import forms, loops
+from vp_sionna.backend.elementwise import batch_numbers, column, dot_rows
+from vp_sionna.backend.forms import settle
 from vp_sionna.lattice.tree import SearchResult, Tree, nth_nearest, visit
 
 

@@ -2,13 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.lattice.kernels.elementwise import dot_rows, least_row, matvec, pick_rows
-from vp_sionna.lattice.kernels.forms import materialize, settle, zeros
+from vp_sionna.backend import forms
+from vp_sionna.backend.elementwise import dot_rows, least_row, matvec, pick_rows
+from vp_sionna.backend.forms import materialize, settle, zeros
+
+Path: TypeAlias = list[tf.Tensor] | tf.Tensor
+"""The values s + tau t of the levels decided so far, each [B, F, C]. A loop stacks them."""
+Expansion: TypeAlias = Callable[["Level", "Branches"], "Branches"]
+"""One step of a search, from the branches above a level to those below it."""
 
 
 class SearchResult(NamedTuple):
@@ -18,7 +24,7 @@ class SearchResult(NamedTuple):
     """t as whole floats, [K, F, C]."""
     leaf_metrics: tf.Tensor
     """The metric of each leaf kept, [leaves, F, C]."""
-    num_nodes: tf.Tensor | int
+    num_nodes: tf.Tensor | float
     """Nodes visited per vector: one number, or [F, C]."""
     truncated: tf.Tensor | bool = False
     """Whether the search was cut short: one value, or [F, C]."""
@@ -27,10 +33,35 @@ class SearchResult(NamedTuple):
 class Branches(NamedTuple):
     """B partial solutions."""
 
-    path: Any
-    """s + tau t at each level so far, each [B, F, C]."""
+    path: Path
     metrics: tf.Tensor
     """[B, F, C]"""
+
+
+class Rows(list[tf.Tensor]):
+    """The rows of L up to its diagonal, as every search gets them. Row k is [k + 1, 1, C].
+
+    The list remembers the matrix that it was cut from, so `as_matrix` need not copy the rows back.
+    """
+
+    matrix: tf.Tensor | None = None
+    original_rows: Sequence[tf.Tensor] = ()
+
+    @classmethod
+    def of(cls, matrix: tf.Tensor) -> "Rows":
+        rows = cls(row[: k + 1] for k, row in enumerate(tf.unstack(matrix[:, :, None])))
+        rows.matrix, rows.original_rows = matrix, tuple(rows)
+        return rows
+
+
+def as_matrix(rows: Sequence[tf.Tensor]) -> tf.Tensor:
+    """Return L [K, K, C] from its rows, which a subclass may have changed on their way."""
+    if tf.is_tensor(rows):
+        return rows
+    if isinstance(rows, Rows) and list(map(id, rows)) == list(map(id, rows.original_rows)):
+        return rows.matrix
+    size = len(rows)
+    return tf.stack([tf.pad(row[:, 0], [[0, size - row.shape[0]], [0, 0]]) for row in rows])
 
 
 class Tree(NamedTuple):
@@ -58,10 +89,10 @@ class Tree(NamedTuple):
     def root(self) -> Branches:
         return Branches([], zeros(self.symbols[:1]))
 
-    def level(self, index: Any) -> "Level":
+    def level(self, index: int | tf.Tensor) -> "Level":
         return Level(self, index, self.lower[index], self.symbols[index])
 
-    def single_leaf(self, shifts: tf.Tensor, num_nodes: Any) -> SearchResult:
+    def single_leaf(self, shifts: tf.Tensor, num_nodes: tf.Tensor | float) -> SearchResult:
         """The result of a search that found only t = `shifts`."""
         residuals = matvec(self.lower, self.symbols + self.tau * shifts)
         return SearchResult(shifts, dot_rows(residuals, residuals)[None], num_nodes)
@@ -77,7 +108,7 @@ class Level:
     """Level i of a tree: row i of L [K, C], and s_i [F, C]."""
 
     tree: Tree
-    index: Any
+    index: int | tf.Tensor
     row: tf.Tensor
     symbol: tf.Tensor
 
@@ -86,7 +117,7 @@ class Level:
         """L_ii, [1, 1, C]."""
         return self.row[self.index][None, None]
 
-    def feedback(self, path: Any) -> tf.Tensor:
+    def feedback(self, path: Path) -> tf.Tensor:
         """sum_j L_ij (s_j + tau t_j) over the levels j already decided, [B, F, C]."""
         if not path:
             return tf.zeros([], self.row.dtype)
@@ -105,7 +136,7 @@ class Level:
         metrics = visit(parents.metrics, feedback + self.diagonal * values)
         return Branches(self.extended(parents.path, values), materialize(metrics))
 
-    def extended(self, path: Any, values: tf.Tensor) -> Any:
+    def extended(self, path: Path, values: tf.Tensor) -> Path:
         """`path` with this level's s + tau t."""
         return [*path, values]
 

@@ -6,16 +6,17 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import hadamard
 
+from vp_sionna.backend.numpy_behavior import standard_rules, users_rules
 from vp_sionna.lattice.real_form import scale, squared, through
-from vp_sionna.layers import stages
-from vp_sionna.layers.overrides import overridden_entries
-from vp_sionna.layers.precoder import Precoder, recording
-from vp_sionna.layers.stages import Precoding
-from vp_sionna.numpy_behavior import standard_rules, users_rules
+from vp_sionna.layers.precoder import Precoder, options_of
+from vp_sionna.precoding.normalization import Block, block_mean, stated_interference
+from vp_sionna.precoding.pipeline import Precoding
 from vp_sionna.spec.qam import user_qams
+from vp_sionna.user_code.overrides import overridden_entries, parent_results
 
 # Of x and of gamma. XLA may round two copies of one computation differently.
 _SAME_WITHIN = 1e-3
+_BLOCK = Block.along(-2)
 
 
 Send = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
@@ -26,7 +27,7 @@ Send = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 def precode_as_written(
     precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor, for_llrs: bool = True
 ) -> Precoding:
-    """The x and gamma that calling the layer on s [..., F, U] gives, with their details.
+    """Return the x and gamma that a call of the layer on s [..., F, U] gives, with details.
 
     The details that a parent class states hold only where its x and gamma are sent unchanged.
     Elsewhere they are measured, unless the user's `precode` states its own. Without `for_llrs`,
@@ -45,12 +46,12 @@ def precode_as_written(
 
     resend = send if for_llrs else None
     if has_own_call:
-        with recording() as from_parent:
+        with parent_results() as from_parent:
             x, gamma = send(s)
         if not from_parent and not has_own_precode:
             return _measured(precoder, s, h, x, gamma, resend)
 
-    with recording() as from_parent, users_rules():
+    with parent_results() as from_parent, users_rules():
         stated = precoder.precode(s, h, no)
     is_inherited = any(_has_interference_of(stated, parent) for parent in from_parent)
     if not has_own_call:
@@ -79,7 +80,7 @@ def _measured(
     gamma: tf.Tensor,
     resend: Send | None,
 ) -> Precoding:
-    """The details that follow from x and gamma. The nodes do not, and are NaN."""
+    """Return the details that follow from x and gamma. The nodes do not, and are NaN."""
     gammas, symbols = _per_user(gamma, s), tf.cast(s, x.dtype)
     periods, error = _periods(precoder, gammas), _error(s, h, x, gamma)
     shifts = tf.zeros_like(error)
@@ -91,22 +92,23 @@ def _measured(
     residual = squared(error - offsets)
     if resend is not None and not precoder._perturbs:
         residual = _mean_over_data(resend, s, h, residual)
-    each = stages.per_block(precoder, residual, -2) + precoder.csi_error_variance * gammas
+    options = options_of(precoder)
+    each = stated_interference(options, block_mean(options, _BLOCK, residual), gammas)
     interference = each if gamma.shape.rank == s.shape.rank else tf.reduce_mean(each, -1)
-    power = 1 + stages.per_block(precoder, squared(symbols + offsets) - squared(symbols), -2)
+    power = 1 + block_mean(options, _BLOCK, squared(symbols + offsets) - squared(symbols))
     unknown = gammas[..., 0] * np.nan
     truncated = tf.zeros_like(unknown, tf.bool)
     return Precoding(x, gamma, interference, shifts, each[..., :0], unknown, truncated, each, power)
 
 
 def _error(s: tf.Tensor, h: tf.Tensor, x: tf.Tensor, gamma: tf.Tensor) -> tf.Tensor:
-    """z - s without noise, [..., U]."""
+    """Return z - s without noise, [..., U]."""
     arriving = through(tf.cast(h, x.dtype), x)
     return scale(arriving, tf.sqrt(_per_user(gamma, s))) - tf.cast(s, x.dtype)
 
 
 def _mean_over_data(send: Send, s: tf.Tensor, h: tf.Tensor, of_s: tf.Tensor) -> tf.Tensor:
-    """The mean of |z - s|^2 over the users' signs, as a built-in linear precoder states it.
+    """Return the mean of |z - s|^2 over the users' signs, as a built-in linear precoder does.
 
     With orthogonal patterns of signs, all cross terms of a linear precoder cancel exactly. The
     first pattern is s itself, whose value is `of_s`.
@@ -127,13 +129,13 @@ def _mean_over_data(send: Send, s: tf.Tensor, h: tf.Tensor, of_s: tf.Tensor) -> 
 def _where_unchanged(
     precoder: Precoder, stated: Precoding, reference: Precoding, measured: Precoding
 ) -> Precoding:
-    """`stated` with what `measured` sends, and with its details where that is not `reference`."""
+    """Return `stated`, with the details of `measured` where that differs from `reference`."""
     users = measured.user_interference
     gammas = _per_user(measured.gamma, users)
     moved = tf.reduce_sum(squared(measured.x - tf.cast(reference.x, measured.x.dtype)), -1, True)
     rescaled = tf.abs(gammas - _per_user(reference.gamma, users))
     is_changed = (moved > _SAME_WITHIN**2) | (rescaled > _SAME_WITHIN * gammas)
-    is_changed = stages.per_block(precoder, tf.cast(is_changed, users.dtype), -2) > 0
+    is_changed = block_mean(options_of(precoder), _BLOCK, tf.cast(is_changed, users.dtype)) > 0
 
     known = reference.user_interference
     known = _per_user(reference.interference if known is None else known, users)
@@ -154,7 +156,7 @@ def _where_unchanged(
 
 
 def _per_user(values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-    """`values` [...] or [..., U] in the shape of `like` [..., U]."""
+    """Return `values` [...] or [..., U] in the shape of `like` [..., U]."""
     if values.shape.rank < like.shape.rank:
         values = values[..., None]
     return values + tf.zeros_like(like, values.dtype)

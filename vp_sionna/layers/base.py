@@ -3,15 +3,15 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, ClassVar, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.numpy_behavior import standard_rules
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.spec import checks, options
 
 register = keras.saving.register_keras_serializable("vp_sionna")
@@ -24,6 +24,7 @@ _PRECISIONS = {
 }
 
 
+Made = TypeVar("Made")
 Method = TypeVar("Method", bound=Callable)
 
 
@@ -38,25 +39,16 @@ def as_plain_tensorflow(method: Method) -> Method:
 class LinkLayer(keras.layers.Layer):
     """A layer that takes Python numbers as arguments and never narrows its inputs unasked."""
 
-    _as_shipped: ClassVar[dict[str, Any]] = {}
-    """The public members of the nearest class of this package, before any patch."""
-
-    def __init_subclass__(cls, **kwargs: Any) -> None:
-        super().__init_subclass__(**kwargs)
-        if cls.__module__.startswith("vp_sionna."):
-            own = {name: getattr(cls, name) for name in vars(cls) if name[0] != "_"}
-            cls._as_shipped = {"__call__": cls.__call__, **cls._as_shipped, **own}
-
-    def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, precision: str | None = None, **kwargs: object) -> None:
         super().__init__(autocast=False, **kwargs)
         self.precision = chosen_precision(precision, kwargs.get("dtype"))
         self.built = True
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        layer_class: Any = type(self)
-        names = _positional_names(layer_class)
+    def __call__(self, *args: object, **kwargs: object) -> Any:
+        names = _positional_names(cast(Hashable, type(self)))
+        self._check_keywords(kwargs)
         if len(args) == 1 and len(names) > 1 and names[1] not in kwargs and _is_packed(args[0]):
-            args = tuple(args[0])  # Keras's way: layer([s, h, no]).
+            args = tuple(cast(Sequence, args[0]))  # Keras's way: layer([s, h, no]).
         if len(args) > len(names):
             raise TypeError(
                 f"{type(self).__name__} takes ({', '.join(names)}), got {len(args)} arguments"
@@ -68,6 +60,9 @@ class LinkLayer(keras.layers.Layer):
     def get_config(self) -> dict[str, Any]:
         """Every constructor argument, read from the attribute of its name."""
         return self._config()
+
+    def _check_keywords(self, keywords: Collection[str]) -> None:
+        """Raise for a keyword of the call that Keras would refuse with an unclear message."""
 
     def _config(self, skipping: Collection[str] = ()) -> dict[str, Any]:
         config = {"name": self.name}
@@ -86,22 +81,15 @@ class LinkLayer(keras.layers.Layer):
                 config[name] = tuple(value) if isinstance(value, tuple) else value
         return config
 
-    def _overridden(self) -> list[str]:
-        """The members that a subclass or a patch has replaced."""
-        kind, own = type(self), vars(self)
-        return [
-            x for x, member in self._as_shipped.items() if x in own or getattr(kind, x) != member
-        ]
-
-    def _dtypes(self, *inputs: Any) -> tuple[tf.DType, tf.DType]:
-        """The (complex, real) types to compute in."""
-        double = self.precision == "double" or (
-            self.precision is None and any(tf.as_dtype(x.dtype) == tf.complex128 for x in inputs)
-        )
-        return (tf.complex128, tf.float64) if double else (tf.complex64, tf.float32)
+    def _dtypes(self, *inputs: tf.Tensor) -> tuple[tf.DType, tf.DType]:
+        """Return the complex and the real type to compute in."""
+        has_double_input = any(tf.as_dtype(x.dtype) == tf.complex128 for x in inputs)
+        if self.precision == "double" or (self.precision is None and has_double_input):
+            return tf.complex128, tf.float64
+        return tf.complex64, tf.float32
 
 
-def chosen_precision(precision: str | None, dtype: Any) -> str | None:
+def chosen_precision(precision: str | None, dtype: object) -> str | None:
     """The precision that Sionna's keyword or Keras's asks for."""
     options.check("precision", precision)
     if dtype is None:
@@ -115,7 +103,7 @@ def chosen_precision(precision: str | None, dtype: Any) -> str | None:
     return precision or meant
 
 
-def unmirrored(make: Callable[[], Any]) -> Any:
+def unmirrored(make: Callable[[], Made]) -> Made:
     """`make()`, with one copy of its variables even within a distribution strategy's scope.
 
     XLA cannot reach a mirrored variable. A scope holds for its own thread only.
@@ -126,7 +114,7 @@ def unmirrored(make: Callable[[], Any]) -> Any:
         return thread.submit(make).result()
 
 
-def _is_packed(value: Any) -> bool:
+def _is_packed(value: object) -> bool:
     return isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value)
 
 
@@ -137,11 +125,11 @@ def _named_parameters(method: Callable | None) -> list[str]:
 
 
 @functools.lru_cache(256)
-def _positional_names(layer_class: Any) -> list[str]:
+def _positional_names(layer_class: type) -> list[str]:
     """The inputs of `call`. An override that takes *args passes them on to its parent's."""
     for owner in layer_class.__mro__:
         if "call" in vars(owner):
-            parameters = list(inspect.signature(owner.call).parameters.values())[1:]
+            parameters = list(inspect.signature(vars(owner)["call"]).parameters.values())[1:]
             if all(p.kind != p.VAR_POSITIONAL for p in parameters):
                 return [p.name for p in parameters if p.kind == p.POSITIONAL_OR_KEYWORD]
     return []

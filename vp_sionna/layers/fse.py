@@ -1,38 +1,54 @@
 """The fixed-complexity sphere encoder."""
 
-from typing import Any
-
 import tensorflow as tf
 
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.fse_table import fse_table_search
 from vp_sionna.lattice.tree import SearchResult
-from vp_sionna.layers.base import register
-from vp_sionna.layers.precoder import Precoder
-from vp_sionna.numpy_behavior import standard_rules
+from vp_sionna.layers.precoder import Precoder, built_in
 from vp_sionna.spec import checks
 
 
-@register
+@built_in("fse")
 class FSEPrecoder(Precoder):
-    """The fixed-complexity sphere encoder.
+    r"""The fixed-complexity sphere encoder (FSE).
 
-    It tries every t on the first p levels, continues each of the T^p branches as THP does, and
-    sends the best. That is T + ... + T^p + (K - p) T^p nodes for every vector.
+    FSE tries all T values of each of the first p entries of t. It completes each of these branches
+    as THP does, and sends the branch with the least metric:
+
+    .. math::
+
+        t = \arg\min_{t \in \mathcal{B}} \lVert L (s + \tau t) \rVert^2,
+        \qquad \lvert \mathcal{B} \rvert = T^p
+
+    Every vector takes the same number of tree nodes, so the whole batch runs in step:
+
+    .. math::
+
+        T + T^2 + \dots + T^p + (K - p) T^p
+
+    `Precoder` defines L, K and the other symbols.
+
+    Source: Sections IV and VI of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-
+    user MIMO Systems", Journal of Communications and Networks.
 
     Args:
-        num_candidates: T, odd.
-        num_full_levels: p, from 0 to K = 2U.
-        mode: "direct", or "table" for the paper's table of products and comparison before
-            squaring. The table takes each symbol for its nearest constellation point.
+        num_candidates (int): The number of values T that each entry of t can take. It must be odd:
+            T = 3 searches {-1, 0, 1}. Defaults to 3.
+        num_full_levels (int): The number of entries p for which all T values are tried, from 0 to
+            K = 2U. Defaults to 2.
+        mode (str): With "direct", the search computes each product. With "table", it looks them up
+            in the paper's table, and takes each symbol for its nearest constellation point.
+            Defaults to "direct".
 
-    >>> s, h = [0.707 + 0.707j, -0.707 + 0.707j], [[1.5, 1.1], [2, 2 + 0j]]
-    >>> sent = FSEPrecoder().precode(s, h, 0.0)
-    >>> round(float(sent.gamma), 1), int(sent.num_nodes)
-    (2.8, 30)
+    Example:
+        >>> s = [0.707 + 0.707j, -0.707 + 0.707j]
+        >>> h = [[1.5, 1.1], [2, 2 + 0j]]  # Two users with nearly parallel channels
+        >>> sent = FSEPrecoder().precode(s, h, no=0.0)
+        >>> round(float(sent.gamma), 1), int(sent.num_nodes)
+        (2.8, 30)
     """
-
-    _short_name = "fse"
 
     def __init__(
         self,
@@ -40,7 +56,7 @@ class FSEPrecoder(Precoder):
         num_full_levels: int = 2,
         *,
         mode: str = "direct",
-        **shared: Any,
+        **shared: object,
     ) -> None:
         super().__init__(**shared)
         self._set_own_options(

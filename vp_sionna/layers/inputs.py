@@ -1,22 +1,28 @@
 """Checks of the tensors that layers are called with."""
 
 import itertools
+import math
 import warnings
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.spec import checks, options
+from vp_sionna.lattice.complexity import factor_values
+from vp_sionna.precoding.options import Options
+from vp_sionna.spec import checks
+from vp_sionna.spec.options import check_receiver
 
 Shape = tuple[int | None, ...]
+TensorLike: TypeAlias = tf.Tensor | keras.KerasTensor | np.ndarray | Sequence | complex
 # A larger tensor is checked where it lies, which may be a GPU.
 _MOST_COPIED_ENTRIES = 128
 
 
-def complex_input(name: str, value: Any, axes: tuple[str, ...]) -> Any:
-    """`value` as a complex tensor whose last `axes` have known sizes."""
+def complex_input(name: str, value: TensorLike, axes: tuple[str, ...]) -> tf.Tensor:
+    """Return `value` as a complex tensor whose last `axes` have known sizes."""
     if not isinstance(value, keras.KerasTensor):
         value = tf.convert_to_tensor(value if tf.is_tensor(value) else np.asarray(value))
     dtype = tf.as_dtype(value.dtype)
@@ -43,20 +49,20 @@ def refuse_keras_tensors(*inputs: object) -> None:
         )
 
 
-def variance_input(name: str, value: Any, dtype: tf.DType, *, allow_nan: bool = False) -> tf.Tensor:
-    """`value` as a real tensor. A bad entry raises if it is known now, and else becomes NaN."""
+def variance_input(
+    name: str, value: TensorLike, dtype: tf.DType, *, allow_nan: bool = False
+) -> tf.Tensor:
+    """Return `value` as a real tensor. A bad entry raises if it is known now, or becomes NaN."""
     value, known = real_input(name, value, "variance")
     if known is None:
         return _nan_unless(tf.cast(value, dtype), value >= 0)
     bad = known < 0 if allow_nan else (known < 0) | ~np.isfinite(known)
     if bad.any():
-        mend = (
-            "for an SNR in dB, pass no = 10 ** (-snr_db / 10)"
-            if "no" in name
-            else "pass a linear value"
-        )
+        fix = "pass a linear value"
+        if "no" in name:
+            fix = "for an SNR in dB, pass no = 10 ** (-snr_db / 10)"
         raise ValueError(
-            f"{name} must be a finite variance >= 0, got {known[bad].flat[0]:g}; {mend}"
+            f"{name} must be a finite variance >= 0, got {known[bad].flat[0]:g}; {fix}"
         )
     limits = np.finfo(dtype.as_numpy_dtype)
     lost = np.isfinite(known) & (known > 0) & ((known < limits.tiny) | (known > limits.max))
@@ -69,25 +75,25 @@ def variance_input(name: str, value: Any, dtype: tf.DType, *, allow_nan: bool = 
     return _nan_unless(value, True) if np.isinf(known).any() else value
 
 
-def gain_input(name: str, value: Any, dtype: tf.DType) -> tf.Tensor:
-    """The same for amplitudes."""
-    value, known = real_input(name, value, "gain")
+def user_gains(
+    options: Options, value: TensorLike | None, dtype: tf.DType
+) -> tuple[tf.Tensor | None, bool]:
+    """Return a call's gains as a tensor, and whether they or the option's may hold a 0."""
+    may_leave_out = checks.has_zero(options.user_gains)
+    if value is None:
+        return None, may_leave_out
+    gains, known = real_input("user_gains", value, "gain")
     if known is not None and (bad := ~(np.isfinite(known) & (known >= 0))).any():
         raise ValueError(
-            f"{name} must be finite amplitudes, got {known[bad].flat[0]:g}; for a gain in dB pass "
-            "10 ** (gain_db / 20), and 0 for a user who is not scheduled"
+            f"user_gains must be finite amplitudes, got {known[bad].flat[0]:g}; for a gain in dB "
+            "pass 10 ** (gain_db / 20), and 0 for a user who is not scheduled"
         )
-    return _nan_unless(tf.cast(value, dtype), value >= 0)
+    may_leave_out |= known is None or not np.all(known)
+    return _nan_unless(tf.cast(gains, dtype), gains >= 0), may_leave_out
 
 
-def may_leave_out(precoder: Any, user_gains: Any) -> bool:
-    """Whether its own gains or a call's can have a zero, which takes a costlier factorisation."""
-    known = 1 if user_gains is None else real_input("user_gains", user_gains, "gain")[1]
-    return known is None or not np.all(known) or checks.has_zero(precoder.user_gains)
-
-
-def real_input(name: str, value: Any, meaning: str) -> tuple[tf.Tensor, np.ndarray | None]:
-    """`value` as a tensor of its own real type, and its entries if they are known now.
+def real_input(name: str, value: TensorLike, meaning: str) -> tuple[tf.Tensor, np.ndarray | None]:
+    """Return `value` as a tensor of its own real type, and its entries if they are known now.
 
     Of a large eager tensor, only the `_extremes` are returned.
     """
@@ -105,7 +111,7 @@ def real_input(name: str, value: Any, meaning: str) -> tuple[tf.Tensor, np.ndarr
 
 
 def _extremes(value: tf.Tensor) -> np.ndarray:
-    """The least and the largest entry of `value`, those of its finite positive ones, and any NaN.
+    """Return the least and the largest entry, those of the finite positive ones, and any NaN.
 
     If an entry is negative, zero, infinite or out of a type's range, then so is one of these.
     """
@@ -130,15 +136,15 @@ def _extremes(value: tf.Tensor) -> np.ndarray:
     return np.array(extremes)
 
 
-def static_shape(value: Any) -> Shape:
-    """The shape of a tensor, symbolic or not, or of a Python number or list."""
+def static_shape(value: TensorLike) -> Shape:
+    """Return the shape of a tensor, symbolic or not, or of a Python number or list."""
     if isinstance(value, list | tuple) and value:
         return len(value), *static_shape(value[0])
     return tuple(value.shape) if hasattr(value, "shape") else np.shape(value)
 
 
-def leading_of_per_user(name: str, value: Any, num_users: int) -> Shape:
-    """The leading axes of `value` [..., U]."""
+def leading_of_per_user(name: str, value: TensorLike, num_users: int) -> Shape:
+    """Return the leading axes of `value` [..., U]."""
     shape = static_shape(value)
     if shape[-1:] != (num_users,):
         raise ValueError(
@@ -148,8 +154,10 @@ def leading_of_per_user(name: str, value: Any, num_users: int) -> Shape:
     return shape[:-1]
 
 
-def noise_axes(no: Any, user_no: Any, num_users: int) -> dict[str, Shape]:
-    """The leading axes of whichever noise variance is given, by its name."""
+def noise_axes(
+    no: TensorLike | None, user_no: TensorLike | None, num_users: int
+) -> dict[str, Shape]:
+    """Return the leading axes of whichever noise variance is given, by its name."""
     if user_no is None:
         return {"no": static_shape(no)}
     if no is not None:
@@ -157,45 +165,67 @@ def noise_axes(no: Any, user_no: Any, num_users: int) -> dict[str, Shape]:
     return {"user_no": leading_of_per_user("user_no", user_no, num_users)}
 
 
-def user_noise(no: Any, user_no: Any, dtype: tf.DType) -> tf.Tensor:
-    """Whichever noise variance is given, as [..., 1] or [..., U]."""
+def user_noise(no: TensorLike | None, user_no: TensorLike | None, dtype: tf.DType) -> tf.Tensor:
+    """Return whichever noise variance is given, as [..., 1] or [..., U]."""
     if user_no is None:
         return tf.expand_dims(variance_input("no", no, dtype), -1)
     return variance_input("user_no", user_no, dtype)
 
 
-def precoder_inputs(
-    precoder: Any, s: Any, h: Any, no: Any, user_no: Any, user_gains: Any
-) -> tuple[Any, Any, Shape]:
-    """s and h as tensors, and the leading axes of all inputs, if they suit `precoder`."""
-    s, h = complex_input("s", s, ("U",)), complex_input("h", h, ("U", "M"))
+def symbols_and_channel(symbols: TensorLike, channel: TensorLike) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return s [..., U] and h [..., U, M] as tensors, if they belong to one link."""
+    s, h = complex_input("s", symbols, ("U",)), complex_input("h", channel, ("U", "M"))
     if s.shape[-1] != h.shape[-2]:
         hint = "; h looks transposed" if s.shape[-1] == h.shape[-1] else ""
         raise ValueError(
             f"s {list(s.shape)} has {s.shape[-1]} users but h {list(h.shape)} has "
             f"{h.shape[-2]}; pass s as [..., U] and h as [..., U, M]{hint}"
         )
-    num_users, _ = checks.link_size(*h.shape[-2:])
-    precoder.check_users(num_users)
+    checks.link_size(*h.shape[-2:])
+    return s, h
+
+
+def leading_axes(
+    options: Options,
+    s: tf.Tensor,
+    h: tf.Tensor,
+    no: TensorLike | None,
+    user_no: TensorLike | None,
+    user_gains: TensorLike | None,
+) -> Shape:
+    """Return the leading axes that a precoder's inputs broadcast to, if they suit its options."""
+    num_users = s.shape[-1]
     others = noise_axes(no, user_no, num_users)
     if user_gains is not None:
         others["user_gains"] = leading_of_per_user("user_gains", user_gains, num_users)
     shapes = {"s": tuple(s.shape[:-1]), "h": tuple(h.shape[:-2]), **others}
     leading = broadcast_leading(shapes, variances=tuple(others))
-    if precoder.normalization == "block" and not leading:
+    if options.normalization == "block" and not leading:
         raise ValueError(
             'normalization="block" averages over the last leading axis, and there is '
             "none; pass s as [..., F, U]"
         )
     length = leading[-1] if leading else None
-    options.check_receiver(
-        precoder.receiver, precoder.normalization, "the last leading axis", length
-    )
-    return s, h, leading
+    check_receiver(options.receiver, options.normalization, "the last leading axis", length)
+    return leading
+
+
+def check_memory(
+    values_per_vector: int, vectors: Shape, channels: Shape, num_users: int, num_antennas: int
+) -> None:
+    """Raise if a call with these axes of vectors and of channels would hold too many values."""
+    num_vectors = math.prod(size or 1 for size in vectors)
+    num_channels = math.prod(size or 1 for size in channels)
+    needed = num_vectors * values_per_vector + num_channels * factor_values(num_users, num_antennas)
+    if needed > checks.MAX_WORKING_VALUES:
+        raise ValueError(
+            f"{num_vectors} vectors need {needed} working values, over the limit of "
+            f"{checks.MAX_WORKING_VALUES}; use a smaller batch or a narrower search"
+        )
 
 
 def broadcast_leading(shapes: dict[str, Shape], variances: tuple[str, ...]) -> Shape:
-    """The common shape of the named leading axes.
+    """Return the common shape of the named leading axes.
 
     Sionna aligns a short `no` with the first axes in some blocks and the last in others, so the
     `variances` must be single values or have every axis.
@@ -235,5 +265,5 @@ def _warn_of_shifted_batch(shapes: dict[str, Shape], common: Shape) -> None:
             return
 
 
-def _nan_unless(value: tf.Tensor, is_valid: Any) -> tf.Tensor:
+def _nan_unless(value: tf.Tensor, is_valid: tf.Tensor | bool) -> tf.Tensor:
     return tf.where((value < np.inf) & is_valid, value, tf.constant(np.nan, value.dtype))

@@ -1,47 +1,55 @@
 """Linear precoders."""
 
-from typing import Any
-
-import tensorflow as tf
-
-from vp_sionna.lattice.encoding import Encoded, encode_linear
-from vp_sionna.lattice.factorization import Factors
-from vp_sionna.layers.base import register
-from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.precoder import Precoder, built_in
 
 
-@register
+@built_in("mmse")
 class MMSEPrecoder(Precoder):
-    """Linear MMSE precoding.
+    r"""Linear MMSE precoding, which is also called regularised zero forcing (RZF).
 
-        x = h^H (h h^H + alpha I)^-1 s / sqrt(gamma)
+    .. math::
 
-    gamma is the mean power over the data, so x has unit power on average. The receivers take no
-    modulo, and `ordering` and `reduction` have no effect, which a warning says.
+        W = h^H (h h^H + \alpha I)^{-1}, \qquad \gamma = \operatorname{tr}(W W^H),
+        \qquad x = W s / \sqrt{\gamma}
 
-    >>> x, gamma = MMSEPrecoder()([0.707 + 0.707j], [[1 + 0j]], 1.0)
-    >>> round(float(gamma), 6)
-    0.25
+    Gamma is the mean power over the data, so x has a power of 1 on average. Unlike Sionna's
+    `rzf_precoder`, this layer scales all users' beams by one factor. The receivers take no modulo.
+    The options `ordering` and `reduction` have no effect, and the layer warns if you set them.
+
+    Source: Equations (1) to (4) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-
+    user MIMO Systems", Journal of Communications and Networks.
+
+    Example:
+        >>> x, gamma = MMSEPrecoder()(s=[0.707 + 0.707j], h=[[1 + 0j]], no=1.0)
+        >>> round(float(gamma), 6)
+        0.25
     """
 
-    _short_name = "mmse"
     modulo = False
-
-    def encode_factored(self, factors: Factors, symbols: tf.Tensor) -> Encoded:
-        return encode_linear(factors, symbols)
+    _filters_only = True
 
 
-@register
+@built_in("zf")
 class ZFPrecoder(MMSEPrecoder):
-    """Channel inversion: `MMSEPrecoder` with alpha = 0, whatever `regularization` says.
+    r"""Zero forcing (ZF), which inverts the channel.
 
-    >>> x, gamma = ZFPrecoder()([0.707 + 0.707j], [[0.5 + 0j]], 1.0)
-    >>> round(float(gamma), 6)
-    4.0
+    .. math::
+
+        W = h^H (h h^H)^{-1}, \qquad \gamma = \operatorname{tr}\big((h h^H)^{-1}\big),
+        \qquad x = W s / \sqrt{\gamma}
+
+    This is `MMSEPrecoder` without regularisation. The options `regularization`, `ordering` and
+    `reduction` have no effect, and the layer warns if you set them.
+
+    Source: Equations (1) and (2) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-
+    user MIMO Systems", Journal of Communications and Networks.
+
+    Example:
+        >>> x, gamma = ZFPrecoder()(s=[0.707 + 0.707j], h=[[0.5 + 0j]], no=1.0)
+        >>> round(float(gamma), 6)
+        4.0
     """
 
-    _short_name = "zf"
-
-    def __init__(self, **shared: Any) -> None:
+    def __init__(self, **shared: object) -> None:
         super().__init__(**{"regularization": 0.0, **shared})
         self.regularization = 0.0

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.lattice.capacity import dirty_paper_capacity
-from vp_sionna.layers.batching import Batching
 from vp_sionna.layers.inputs import (
     broadcast_leading,
     complex_input,
@@ -14,7 +14,7 @@ from vp_sionna.layers.inputs import (
     static_shape,
     variance_input,
 )
-from vp_sionna.numpy_behavior import standard_rules
+from vp_sionna.precoding.batching import Batching
 from vp_sionna.receiving.information import matching_sinr
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import Qam

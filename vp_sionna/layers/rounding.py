@@ -1,30 +1,34 @@
 """Perturbation by rounding."""
 
-from typing import Any
-
 import tensorflow as tf
 
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.lattice.tree import SearchResult
-from vp_sionna.layers.base import register
-from vp_sionna.layers.precoder import Precoder
-from vp_sionna.numpy_behavior import standard_rules
+from vp_sionna.layers.precoder import Precoder, built_in
 
 
-@register
+@built_in("round")
 class RoundingPrecoder(Precoder):
-    """Takes t = -round(s / tau) without a search, which is Babai's rounding.
+    r"""Babai's rounding, which chooses t without a search.
 
-    With `reduction="lll"` it rounds in the reduced basis, and is lattice-reduction-aided linear
-    precoding. Without, t is 0 for QAM symbols: linear precoding with a gamma per vector.
+    .. math::
 
-    >>> s, h = [0.707 + 0.707j, -0.707 - 0.707j], [[1, 0], [3, 1 + 0j]]
-    >>> [round(float(RoundingPrecoder(reduction=x)(s, h, 0.0)[1])) for x in ("none", "lll")]
-    [17, 1]
+        t = -B \operatorname{round}(B^{-1} s / \tau)
+
+    With `reduction="lll"`, B is the integer matrix that reduces the basis L, and this is
+    lattice-reduction-aided linear precoding. Without reduction, B is the identity and t is 0 for
+    QAM symbols. That gives linear precoding with a gamma for each vector. `Precoder` defines the
+    other symbols.
+
+    Example:
+        >>> s, h = [0.707 + 0.707j, -0.707 - 0.707j], [[1, 0], [3, 1 + 0j]]
+        >>> _, plain_gamma = RoundingPrecoder()(s, h, no=0.0)
+        >>> _, reduced_gamma = RoundingPrecoder(reduction="lll")(s, h, no=0.0)
+        >>> round(float(plain_gamma)), round(float(reduced_gamma))
+        (17, 1)
     """
 
-    _short_name = "round"
-
-    def __init__(self, **shared: Any) -> None:
+    def __init__(self, **shared: object) -> None:
         super().__init__(**shared)
         self._set_own_options()
 

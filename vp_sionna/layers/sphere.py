@@ -1,45 +1,55 @@
 """The sphere encoder."""
 
 import warnings
-from typing import Any
 
 import tensorflow as tf
 
+from vp_sionna.backend.graphs import is_op_by_op, with_free_axes
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.lattice.sphere import sphere_search
 from vp_sionna.lattice.tree import SearchResult, Tree
-from vp_sionna.layers.base import register, unmirrored
-from vp_sionna.layers.graphs import is_op_by_op, with_free_axes
-from vp_sionna.layers.precoder import Precoder
-from vp_sionna.numpy_behavior import standard_rules
+from vp_sionna.layers.base import unmirrored
+from vp_sionna.layers.precoder import Precoder, built_in
 
 
 def _search(lower: tf.Tensor, symbols: tf.Tensor, settings: tuple, max_nodes: int) -> SearchResult:
     return sphere_search(Tree(lower, symbols, *settings), max_nodes)
 
 
-@register
+@built_in("se")
 class SpherePrecoder(Precoder):
-    """The sphere encoder: the best t exactly, by a Schnorr-Euchner depth-first search.
+    r"""The sphere encoder, which finds the best t exactly by a Schnorr-Euchner depth-first search.
 
-    Ill-conditioned channels need the most nodes, and far fewer with `reduction="lll"`.
+    .. math::
 
-    A vector that uses up `max_nodes` is sent with its best t so far. It is marked in
-    `precode(...).truncated` and counted in the variable `num_truncated`; an eager call also warns.
+        t = \arg\min_{t \in \mathbb{Z}^K} \lVert L (s + \tau t) \rVert^2
+
+    Its time varies from vector to vector. Ill-conditioned channels need the most tree nodes, and
+    they need far fewer with `reduction="lll"`. `Precoder` defines L and the other symbols.
+
+    A vector that uses up `max_nodes` is sent with the best t found so far. It is marked in
+    `precode(...).truncated` and counted in the variable `num_truncated`. An eager call also warns.
+
+    Source: Section III-A of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user
+    MIMO Systems", Journal of Communications and Networks.
 
     Args:
-        num_candidates: T, which bounds each t_i to +-(T - 1) / 2; None leaves t unbounded.
-        max_nodes: the node budget of each vector.
+        num_candidates (int or None): The number of values T that each entry of t can take. It must
+            be odd. Defaults to None, which allows all integers.
+        max_nodes (int): The most tree nodes that the search visits for one vector. Defaults to
+            100000.
 
-    >>> s, h = [0.707 + 0.707j, -0.707 + 0.707j], [[1.5, 1.1], [2, 2 + 0j]]
-    >>> SpherePrecoder().precode(s, h, 0.0).perturbation.numpy().real
-    array([-1., -1.])
+    Example:
+        >>> s = [0.707 + 0.707j, -0.707 + 0.707j]
+        >>> h = [[1.5, 1.1], [2, 2 + 0j]]  # Two users with nearly parallel channels
+        >>> SpherePrecoder().precode(s, h, no=0.0).perturbation.numpy().real
+        array([-1., -1.])
     """
 
-    _short_name = "se"
     _searches_vary = True
 
     def __init__(
-        self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **shared: Any
+        self, num_candidates: int | None = None, *, max_nodes: int = 100_000, **shared: object
     ) -> None:
         super().__init__(**shared)
         self._set_own_options(num_candidates=num_candidates, max_nodes=max_nodes)

@@ -1,35 +1,43 @@
 """Tomlinson-Harashima precoding."""
 
-from typing import Any
-
 import tensorflow as tf
 
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.tree import SearchResult
-from vp_sionna.layers.base import register
-from vp_sionna.layers.precoder import Precoder
-from vp_sionna.numpy_behavior import standard_rules
+from vp_sionna.layers.precoder import Precoder, built_in
 
 
-@register
+@built_in("thp")
 class THPPrecoder(Precoder):
-    """Tomlinson-Harashima precoding: the best t_i at each level in turn.
+    r"""Tomlinson-Harashima precoding (THP), which decides one entry of t after another.
 
-        t_i = -round((s_i + sum_{j < i} L_ij (s_j + tau t_j) / L_ii) / tau)
+    Each entry is the integer that adds least to the metric, given the entries before it:
 
-    The textbook's version has `ordering="user"`.
+    .. math::
+
+        t_i = -\operatorname{round} \Big( \frac{1}{\tau} \Big( s_i
+        + \sum_{j < i} \frac{L_{ij}}{L_{ii}} (s_j + \tau t_j) \Big) \Big)
+
+    Textbook THP has `ordering="user"`, and `ordering="sorted"` gives a far lower BER. `Precoder`
+    defines L and the other symbols.
+
+    Source: Section II of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user MIMO
+    Systems", Journal of Communications and Networks.
 
     Args:
-        num_candidates: T, which bounds each t_i to +-(T - 1) / 2; None leaves t unbounded.
+        num_candidates (int or None): The number of values T that each entry of t can take. It must
+            be odd. Defaults to None, which allows all integers.
 
-    >>> s, h = [0.707 + 0.707j, -0.707 + 0.707j], [[1.5, 1.1], [2, 2 + 0j]]
-    >>> round(float(THPPrecoder()(s, h, 0.0)[1]), 1)
-    7.0
+    Example:
+        >>> s = [0.707 + 0.707j, -0.707 + 0.707j]
+        >>> h = [[1.5, 1.1], [2, 2 + 0j]]  # Two users with nearly parallel channels
+        >>> x, gamma = THPPrecoder()(s, h, no=0.0)
+        >>> round(float(gamma), 1)
+        7.0
     """
 
-    _short_name = "thp"
-
-    def __init__(self, num_candidates: int | None = None, **shared: Any) -> None:
+    def __init__(self, num_candidates: int | None = None, **shared: object) -> None:
         super().__init__(**shared)
         self._set_own_options(num_candidates=num_candidates)
 

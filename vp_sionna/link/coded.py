@@ -6,9 +6,9 @@ import tensorflow as tf
 
 from vp_sionna.environment import import_phy
 from vp_sionna.layers.base import as_plain_tensorflow, register
-from vp_sionna.layers.precoder import Precoder
-from vp_sionna.layers.stages import Precoding, has_prior
+from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.link.downlink import DownlinkModel
+from vp_sionna.precoding.pipeline import Precoding
 from vp_sionna.spec import checks
 
 
@@ -49,7 +49,7 @@ class CodedDownlinkModel(DownlinkModel):
         self.n = checks.integer("n", n, self.k + 1)
         self.demapper = checks.choice("demapper", demapper, ("modulo", "plain"))
         self.residual_interference = checks.flag("residual_interference", residual_interference)
-        if demapper == "plain" and has_prior(precoder):
+        if demapper == "plain" and options_of(precoder).has_prior:
             raise ValueError(
                 'demapper="plain" knows nothing of t, and receiver="shaped" leaves t in z; leave '
                 "one of them out"

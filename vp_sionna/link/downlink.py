@@ -10,6 +10,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.forms import tracing_for_xla
 from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.channels.correlation import (
     check_correlation,
@@ -18,17 +19,16 @@ from vp_sionna.channels.correlation import (
 )
 from vp_sionna.channels.fading import Randomness, draw_fading
 from vp_sionna.environment import import_phy
-from vp_sionna.lattice.kernels.forms import tracing_for_xla
 from vp_sionna.lattice.real_form import through
 from vp_sionna.layers.as_written import precode_as_written
 from vp_sionna.layers.base import as_plain_tensorflow, chosen_precision, register
 from vp_sionna.layers.demapper import Demapper, ModuloDemapper, ShapedDemapper
 from vp_sionna.layers.inputs import real_input
+from vp_sionna.layers.link_checks import check_on_link, check_precoder
 from vp_sionna.layers.mapper import QAMMapper
-from vp_sionna.layers.overrides import check_on_link, check_precoder
-from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.layers.receiver import ModuloReceiver
-from vp_sionna.layers.stages import Precoding, has_prior
+from vp_sionna.precoding.pipeline import Precoding
 from vp_sionna.spec.link import SETTINGS, Link, check_effect, show_settings
 
 _SETTINGS = [name for name in SETTINGS if name != "num_bits_per_symbol"]
@@ -214,13 +214,14 @@ class DownlinkModel(keras.Model):
             unstated = (true - self.precoder.csi_error_variance) * sent.gamma
             interference = tf.maximum(interference + unstated, 0)
         received = self._receiver(y, sent.gamma, no, interference)
-        received += (sent.power,) * has_prior(self.precoder)
+        if options_of(self.precoder).has_prior:
+            received = (*received, sent.power)
         shape = [batch_size, self.vectors_per_draw, users]
         return tuple(tf.transpose(tf.reshape(x, shape), order) for x in received)
 
     def _matching_demapper(self, hard_out: bool) -> Demapper:
         bits = self.precoder.num_bits_per_symbol
-        if has_prior(self.precoder):
+        if options_of(self.precoder).has_prior:
             return ShapedDemapper(bits, hard_out=hard_out)
         return ModuloDemapper(bits, hard_out=hard_out, modulo=self.precoder.modulo)
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.forms import settle
+from vp_sionna.backend.forms import settle
 from vp_sionna.lattice.real_form import scale, squared, through
 from vp_sionna.receiving.phase_slopes import (
     CLEAR_EVIDENCE,

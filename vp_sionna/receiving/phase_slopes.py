@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.forms import settle
+from vp_sionna.backend.forms import settle
 from vp_sionna.lattice.real_form import squared, through
 from vp_sionna.receiving.small_matrices import inverse
 

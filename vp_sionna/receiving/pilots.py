@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.forms import settle
+from vp_sionna.backend.forms import settle
 from vp_sionna.lattice.real_form import scale, squared, through, wrap_axes
 from vp_sionna.receiving.offsets import Places, align_antennas, align_terminals
 from vp_sionna.receiving.small_matrices import product, solve

@@ -11,8 +11,8 @@ import numpy as np
 import tensorflow as tf
 from scipy import special
 
-from vp_sionna.lattice.kernels.elementwise import column
-from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.backend.elementwise import column
+from vp_sionna.backend.forms import materialize
 from vp_sionna.lattice.real_form import wrap
 from vp_sionna.receiving.demapping import hard_bits, llrs_of, log_wrapped_gaussian, nonzero
 from vp_sionna.receiving.tables import Table

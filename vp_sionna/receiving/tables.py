@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.interpolate import CubicSpline
 
-from vp_sionna.lattice.kernels.forms import integer_type
+from vp_sionna.backend.forms import integer_type
 
 _STEPS = 2**13
 

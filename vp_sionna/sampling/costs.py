@@ -4,10 +4,9 @@ They size the sub-batches and decide when to compile, and have no part in any BE
 rounded measurements. `experiments/benchmarks/peak_memory.py` and `compile_rule.py` test them.
 """
 
+from vp_sionna.backend.slices import MOST_VALUES
 from vp_sionna.lattice.complexity import draw_values, factor_values
-from vp_sionna.lattice.kernels.slices import MOST_VALUES
-from vp_sionna.layers import stages
-from vp_sionna.layers.precoder import Precoder
+from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.layers.qrdm import QRDMPrecoder
 from vp_sionna.layers.sphere import SpherePrecoder
 from vp_sionna.sampling.scoring import demapper_values
@@ -32,7 +31,8 @@ def default_batch(link: Link) -> int:
 
 
 def needs_llrs(precoder: Precoder, measures: tuple[str, ...]) -> bool:
-    return stages.has_prior(precoder) or any(x.needs_llrs for x in declared(measures).values())
+    is_measured = any(x.needs_llrs for x in declared(measures).values())
+    return is_measured or options_of(precoder).has_prior
 
 
 def bytes_per_draw(
@@ -47,7 +47,7 @@ def bytes_per_draw(
     # The steps run one after another, so only the largest of their temporaries counts.
     per_vector = [_SEARCH_COPIES * precoder.values_per_vector(users), 2 * rows * levels]
     if needs_llrs(precoder, measures):
-        per_vector.append(demapper_values(link.qams, stages.has_prior(precoder)))
+        per_vector.append(demapper_values(link.qams, options_of(precoder).has_prior))
     temporary = min(max(per_vector) * length, max(_SEARCH_COPIES * MOST_VALUES, *per_vector))
     if _multiplies_matrices(precoder, measures):
         temporary = max(temporary, 2 * rows * levels**2)
@@ -64,9 +64,9 @@ def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> 
     """
     users, levels = link.num_users, 2 * link.num_users
     factorization = levels * factor_values(users, link.num_antennas)
-    if precoder.reduction != "none" and precoder._perturbs:
+    if options_of(precoder).is_reduced:
         factorization *= 6
-    elif precoder.ordering == "sorted" and precoder._perturbs:
+    elif options_of(precoder).is_sorted:
         factorization *= 2
     if "capacity" in measures:
         factorization *= 8
@@ -78,14 +78,14 @@ def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> 
         search *= 8
     scoring = levels * (100 + 4 * link.num_antennas)
     if needs_llrs(precoder, measures):
-        scoring += 4 * demapper_values(link.qams, stages.has_prior(precoder))
+        scoring += 4 * demapper_values(link.qams, options_of(precoder).has_prior)
     return factorization + (search + scoring) * link.block_length
 
 
 def program_size(precoder: Precoder, link: Link) -> float:
     """A number that is about proportional to the time that XLA needs to compile a curve."""
     size = 1 + link.num_users / 8
-    if precoder.reduction != "none" and precoder._perturbs:
+    if options_of(precoder).is_reduced:
         size *= 1.6
     return size
 

@@ -8,8 +8,8 @@ import math
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.lattice.kernels.elementwise import column, sin_of_turns, sum_rows
-from vp_sionna.lattice.kernels.forms import materialize
+from vp_sionna.backend.elementwise import column, sin_of_turns, sum_rows
+from vp_sionna.backend.forms import materialize
 from vp_sionna.receiving.demapping import bit_llrs, parity
 from vp_sionna.receiving.shaping import Prior
 from vp_sionna.spec.qam import Qam

@@ -8,23 +8,27 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend import forms
+from vp_sionna.backend.graphs import GraphCache, shared_graphs
+from vp_sionna.backend.tiles import cached_tile
 from vp_sionna.lattice.complexity import factor_values
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.lattice.kernels.tiles import cached_tile
-from vp_sionna.layers.graphs import GraphCache, shared_graphs
+from vp_sionna.precoding.options import Options
 from vp_sionna.sampling import SamplePoint
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.draws import Draws, draw, has_shared_graphs
 from vp_sionna.sampling.scoring import score
-from vp_sionna.sampling.sending import Curve, factorize
+from vp_sionna.sampling.sending import Factored, Unfactored, factorize, send
 from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.sampling.sums import packed_size
 from vp_sionna.spec.link import Link
+
+Tensors = TypeVar("Tensors")
 
 # XLA needs fixed shapes, so a call has room for this many and is told how many it gets.
 _MAX_SPANS, _MAX_SNRS = 64, 16
@@ -98,19 +102,19 @@ class LongRun:
 
     def _width(self, sizing: Sizing) -> int:
         """A CPU is fastest on a tile that fits its cache, unless the searches vary in length."""
-        precoders, link = [curve.precoder for curve in self._curves], self._link
-        if self._device.form == "gpu" or any(x._searches_vary for x in precoders):
+        searches, link = [curve.search for curve in self._curves], self._link
+        if self._device.form == "gpu" or any(x.varies_in_length for x in searches):
             return sizing.width
-        per_vector = max(x.values_per_vector(link.num_users) for x in precoders)
+        per_vector = max(x.values_per_vector(link.num_users) for x in searches)
         values = (per_vector + 4 * link.num_antennas) * link.block_length
         values += factor_values(link.num_users, link.num_antennas)
         return min(cached_tile(sizing.batch_size, values), sizing.width)
 
     def _groups(self, program: Program) -> list[list[int]]:
         """Its curves, in groups that share their factors."""
-        groups: dict[Any, list[int]] = {}
+        groups: dict[Options | None, list[int]] = {}
         for number in program.curves:
-            groups.setdefault(self._curves[number].sharing, []).append(number)
+            groups.setdefault(self._curves[number].factor_options, []).append(number)
         return list(groups.values())
 
     def _call(
@@ -124,10 +128,10 @@ class LongRun:
         wanted = np.zeros([_MAX_SNRS, len(curves)], bool)
         wanted[rows, columns] = True
 
-        identities = tuple(self._curves[number].identity for number in curves)
+        keys = tuple(self._curves[number].key for number in curves)
         settings = LongRun, forms.for_xla(), self._link, self._measures, self._with_llrs
-        if all(identities) and has_shared_graphs(self._link):
-            graphs, key = shared_graphs, (*settings, identities, program._replace(curves=()))
+        if all(keys) and has_shared_graphs(self._link):
+            graphs, key = shared_graphs, (*settings, keys, program._replace(curves=()))
         else:
             graphs, key = self._own_graphs, (*settings, (), program)
         sums = graphs.run(
@@ -180,12 +184,12 @@ class LongRun:
     ) -> tf.Tensor:
         """The sums of the group's curves, [curves, batches, sums]."""
         curves, qams = [self._curves[number] for number in group], self._link.qams
-        factored = draws.known_channel, no
-        if curves[0].is_staged:
-            factored = _stored(factorize(curves[0].rule, *factored))
+        source: Factored | Unfactored = Unfactored(draws.known_channel, no)
+        if (options := curves[0].factor_options) is not None:
+            source = _stored(factorize(options, draws.known_channel, no))
 
         def sums_of(curve: Curve) -> tf.Tensor:
-            sent = curve.sender(curve.precoder, qams, self._with_llrs, draws.cells, *factored)
+            sent = send(curve, qams, self._with_llrs, draws.cells, source)
             settings = qams, curve.precoder.modulo, self._measures
             return score(*settings, draws, _stored(sent), no, mask)[None]
 
@@ -208,6 +212,6 @@ def _repeat(step: Callable, state: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
     return tf.while_loop(lambda i, _: i < count, lambda i, x: (i + 1, step(i, x)), start)[1]
 
 
-def _stored(values: Any) -> Any:
+def _stored(values: Tensors) -> Tensors:
     """No step is fused with the next, so a curve rounds alike whatever other curves there are."""
     return tf.nest.map_structure(lambda x: x if x is None else forms.settle(x), values)

@@ -6,33 +6,22 @@ import inspect
 import math
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.graphs import Graph, shared_graphs
+from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.environment import import_phy
-from vp_sionna.layers.graphs import shared_graphs
-from vp_sionna.numpy_behavior import users_rules
-from vp_sionna.sampling import SamplePoint, Snr, hidden_state
-from vp_sionna.sampling.digest import (
-    digest_of,
-    draws_globally,
-    has_seeded_ops,
-    is_counter,
-    is_generator,
-    reachable_variables,
-    reads_a_data_set,
-)
+from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import packed_sums
 from vp_sionna.spec.measures import Tally
+from vp_sionna.user_code.graph_digest import digest_of
+from vp_sionna.user_code.models import Bits, ModelTrial
+from vp_sionna.user_code.variables import is_counter, is_generator, reachable_variables
 
-DATA_SET = "reads a data set"
-TF_RANDOM = "draws from tf.random"
-OWN_STATE = "reads a data set or draws from a generator of its own"
-_PROBE_OFFSETS_DB = [0.0, -10.0, -20.0, -30.0, -40.0, -50.0, -60.0]
 _TRUNCATED = np.array(Tally(truncated_vectors=1), float)
 # Sionna's generator and precision, and the TF32 switch, belong to the whole process.
 _process_turn = threading.Lock()
@@ -49,9 +38,9 @@ class ModelSampler(Sampler):
         self.sizing = Sizing(batch_size, has_one_shape=True)
         self._model, self._seed, self._sionna_precision = model, seed, sionna_precision
         self.snr_argument = snr_argument(model)
-        self._steps: dict[int, tuple[Any, list[Any]]] = {}
+        self._steps: dict[int, tuple[Graph, list[tf.Variable]]] = {}
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple:
         import cloudpickle  # It comes with Dask, and only workers need it.
 
         settings = self._seed, self._sionna_precision, self.batch_size, self.mode
@@ -62,42 +51,34 @@ class ModelSampler(Sampler):
             self._model, self._seed, self._sionna_precision, self.batch_size, "eager"
         )
 
-    def has_fixed_seeds(self) -> bool:
-        """Whether its draws from `tf.random` are the same in each process."""
-        return has_seeded_ops(self._step(self.batch_size)[0])
-
     def digest(self) -> str:
-        """A digest of the model's operations and weights."""
+        """Return a digest of the model's operations and weights."""
         if self.mode == "eager":
             return digest_of(None, reachable_variables(self._model))
         with _process_settings(self._sionna_precision):
             # Sionna's 3GPP channels keep the batch size of their first call.
             return digest_of(*self._step(self.batch_size))
 
-    def tracing_freezes_state(self) -> bool:
-        """Whether its graph would repeat in every batch what the model means to draw anew."""
-        if self.mode == "eager":
-            return False
-        with _process_settings(self._sionna_precision):
-            traced, _ = self._step(self.batch_size)
-            trace = functools.partial(self._trace, self.batch_size)
-            return hidden_state.tracing_freezes_state(traced, trace, self._model)
+    def trial(self, label: str, lowest: Snr) -> ModelTrial:
+        """Return the ways in which `user_code.models` may run the model to validate it."""
+        size = self.batch_size
 
-    def unseeded_source(self, lowest: Snr) -> str | None:
-        """What the model draws from that the sweep cannot seed, if anything."""
-        (sub_batch,) = self.sizing.cut(0, self.batch_size)
-
-        def run(offset_db: float) -> tuple[tf.Tensor, tf.Tensor]:
+        @_process_settings(self._sionna_precision)
+        def run(batch_number: int, offset_db: float) -> Bits:
+            (sub_batch,) = self.sizing.cut(batch_number * size, (batch_number + 1) * size)
             snr = Snr(*(None if x is None else x + offset_db for x in lowest))
             return self._run(sub_batch, SamplePoint(0, snr))
 
-        with _process_settings(self._sionna_precision):
-            step, _ = self._step(self.batch_size)
-            if self.mode != "eager" and reads_a_data_set(step):
-                return DATA_SET
-            if self.mode != "eager" and draws_globally(step):
-                return TF_RANDOM
-            return None if hidden_state.repeats_itself(run, _PROBE_OFFSETS_DB) else OWN_STATE
+        @_process_settings(self._sionna_precision)
+        def graph() -> Graph:
+            return self._step(size)[0]
+
+        @_process_settings(self._sionna_precision)
+        def trace_again() -> Graph:
+            return self._trace(size)
+
+        is_traced = self.mode != "eager"
+        return ModelTrial(label, self._model, run, graph if is_traced else None, trace_again)
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         sums, per_draw = [], vectors_per_draw(self._model)
@@ -120,8 +101,8 @@ class ModelSampler(Sampler):
             raise _wrong_outputs(sub_batch.size, f"the shapes {sent.shape} and {decided.shape}")
         return sent, decided
 
-    def _step(self, size: int) -> tuple[Any, list[Any]]:
-        """The step for `size` draws, and the variables that it uses."""
+    def _step(self, size: int) -> tuple[Graph, list[tf.Variable]]:
+        """Return the step for `size` draws, and the variables that it uses."""
         if size in self._steps:
             return self._steps[size]
         shared = import_phy().config.tf_rng.state  # Made here, as a trace may not make variables.
@@ -144,7 +125,7 @@ class ModelSampler(Sampler):
 
         return step
 
-    def _trace(self, size: int) -> tf.types.experimental.ConcreteFunction:
+    def _trace(self, size: int) -> Graph:
         try:
             function = tf.function(self._function(size), jit_compile=self.mode == "xla")
             return function.get_concrete_function(tf.TensorSpec([], tf.float64))
@@ -156,7 +137,7 @@ class ModelSampler(Sampler):
             ) from error
 
     @contextlib.contextmanager
-    def _seeded(self, variables: list[Any], sub_batch: SubBatch) -> Iterator[None]:
+    def _seeded(self, variables: list[tf.Variable], sub_batch: SubBatch) -> Iterator[None]:
         """Set every generator from the seed and the sub-batch, and put it back afterwards."""
         states = list(filter(is_generator, variables))
         saved = [state.numpy() for state in states]
@@ -172,12 +153,12 @@ class ModelSampler(Sampler):
 
 
 def vectors_per_draw(model: Callable) -> int:
-    """The channel uses in one batch element of `model`; 1 unless it says otherwise."""
+    """Return the channel uses in one batch element of `model`: 1 unless it says otherwise."""
     return int(getattr(model, "vectors_per_draw", 1))
 
 
-def snr_argument(model: Any) -> str:
-    """The name by which it takes the SNR. Raises if it is no model."""
+def snr_argument(model: Callable) -> str:
+    """Return the name by which `model` takes the SNR. Raise if it is no model."""
     parameters = inspect.signature(getattr(model, "call", model)).parameters
     names = [name for name in ("ebno_db", "snr_db", "no") if name in parameters]
     if not names or "batch_size" not in parameters:
@@ -188,14 +169,16 @@ def snr_argument(model: Any) -> str:
     return names[0]
 
 
-def _unpack(model: bytes, seed: int, sionna_precision: str, *others: Any) -> ModelSampler:
+def _unpack(
+    model: bytes, seed: int, sionna_precision: str, batch_size: int, mode: str
+) -> ModelSampler:
     import cloudpickle
 
     with _process_settings(sionna_precision):  # A Keras model makes its Sionna blocks anew.
-        return ModelSampler(cloudpickle.loads(model), seed, sionna_precision, *others)
+        return ModelSampler(cloudpickle.loads(model), seed, sionna_precision, batch_size, mode)
 
 
-def _bits(outputs: Any, size: int) -> list[tf.Tensor]:
+def _bits(outputs: object, size: int) -> list[tf.Tensor]:
     if not (isinstance(outputs, tuple | list) and len(outputs) >= 2):
         raise _wrong_outputs(size, repr(outputs))
     pair = [tf.convert_to_tensor(x) for x in outputs[:2]]

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend import forms
+from vp_sionna.backend.elementwise import sin_of_turns
 from vp_sionna.channels.fading import Randomness
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.lattice.kernels.elementwise import sin_of_turns
 
 _PHILOX = 1
 _WORDS_PER_COUNT = 4

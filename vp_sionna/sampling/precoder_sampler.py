@@ -6,21 +6,20 @@ import threading
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.graphs import GraphCache
 from vp_sionna.channels.correlation import is_foreign
-from vp_sionna.lattice.rule import FactorRule
-from vp_sionna.layers import stages
-from vp_sionna.layers.graphs import GraphCache
+from vp_sionna.layers.inputs import check_memory
 from vp_sionna.layers.precoder import Precoder
+from vp_sionna.precoding.options import Options
 from vp_sionna.sampling import SamplePoint, costs
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.draws import draw
 from vp_sionna.sampling.long_run import LongRun
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sampling.scoring import score
-from vp_sionna.sampling.sending import Curve
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.steps import Steps
-from vp_sionna.sampling.vetting import is_random, vetted_curve
 from vp_sionna.spec.link import Link
 
 _whole_memory = threading.Lock()
@@ -34,9 +33,8 @@ class PrecoderSampler(Sampler):
     ) -> None:
         super().__init__()
         for curve in curves:  # This refuses a search that is too wide for a single draw.
-            stages.working_values(
-                curve.precoder, link.block_length, 1, link.num_users, link.num_antennas
-            )
+            values = curve.search.values_per_vector(link.num_users)
+            check_memory(values, (link.block_length,), (), link.num_users, link.num_antennas)
         self._curves, self._link, self._measures = curves, link, measures
         self._seed, self._device = seed, device
         self._with_llrs = any(costs.needs_llrs(curve.precoder, measures) for curve in curves)
@@ -64,8 +62,7 @@ class PrecoderSampler(Sampler):
 
     def is_chaotic(self, curve: int) -> bool:
         """A random search is seeded by its inputs' bits, and a reduced basis has exact ties."""
-        precoder = self._curves[curve].precoder
-        return is_random(precoder) or precoder.reduction != "none"
+        return self._curves[curve].is_random or self._curves[curve].options.is_reduced
 
     def _bytes_per_draw(self, point: SamplePoint) -> int:
         precoder = self._curves[point.curve].precoder
@@ -97,9 +94,10 @@ class PrecoderSampler(Sampler):
         return point.is_compiled and not runs_on_host
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
-        groups: dict[tuple[float | None, FactorRule | None], list[SamplePoint]] = {}
+        groups: dict[tuple[float | None, Options | None], list[SamplePoint]] = {}
         for point in points:  # The points of a group share their factors.
-            groups.setdefault((point.snr.no, self._curves[point.curve].sharing), []).append(point)
+            key = point.snr.no, self._curves[point.curve].factor_options
+            groups.setdefault(key, []).append(point)
 
         steps, mask = self._steps(points[0]), tf.identity(sub_batch.mask())
         draws = steps.draw(draw, self._link, points[0].precision, self._seed, sub_batch)
@@ -127,7 +125,7 @@ def _unpack(
     seed: int,
     device: Device,
 ) -> PrecoderSampler:
-    rebuilt = [vetted_curve(precoder, link) for precoder, _ in curves]
+    rebuilt = [Curve.of(precoder, link) for precoder, _ in curves]
     for (precoder, definition), curve in zip(curves, rebuilt):
         if curve.definition != definition:
             raise ValueError(

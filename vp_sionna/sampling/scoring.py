@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from vp_sionna.backend.elementwise import column, matvec, sum_rows
+from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.slices import in_slices
 from vp_sionna.lattice.capacity import dirty_paper_capacity
-from vp_sionna.lattice.kernels.elementwise import column, matvec, sum_rows
-from vp_sionna.lattice.kernels.forms import materialize
-from vp_sionna.lattice.kernels.slices import in_slices
 from vp_sionna.lattice.real_form import per_stream, per_user
 from vp_sionna.receiving.shaping import Prior
 from vp_sionna.sampling import estimators

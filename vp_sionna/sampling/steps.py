@@ -2,18 +2,19 @@
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import tensorflow as tf
 
+from vp_sionna.backend import forms
+from vp_sionna.backend.graphs import GraphCache, shared_graphs
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.channels.correlation import is_foreign
-from vp_sionna.lattice.kernels import forms
-from vp_sionna.layers.graphs import GraphCache, shared_graphs
-from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.sampling import sending
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.draws import Draws, has_shared_graphs
 from vp_sionna.sampling.scoring import Qams, Transmission
-from vp_sionna.sampling.sending import Curve
+from vp_sionna.sampling.sending import Factored, Unfactored
 from vp_sionna.sampling.sizing import SubBatch
 from vp_sionna.spec.link import Link
 
@@ -61,24 +62,24 @@ class Steps(NamedTuple):
             needs_gradient=False,
         )
 
-    def factorize(self, curve: Curve, draws: Draws, no: tf.Tensor) -> tuple[Any, Any]:
-        """What `curve` sends from: the result of `sending.factorize`, or else its inputs."""
-        if not curve.is_staged:
-            return draws.known_channel, no
-        return self.run(sending.factorize, (curve.rule,), draws.known_channel, no)
+    def factorize(self, curve: Curve, draws: Draws, no: tf.Tensor) -> Factored | Unfactored:
+        """Return what `curve` sends from."""
+        if curve.runs_as_written:
+            return Unfactored(draws.known_channel, no)
+        return self.run(sending.factorize, (curve.factor_options,), draws.known_channel, no)
 
     def send(
-        self, curve: Curve, qams: Qams, with_llrs: bool, draws: Draws, factored: tuple
+        self, curve: Curve, qams: Qams, with_llrs: bool, draws: Draws, source: Factored | Unfactored
     ) -> Transmission:
-        send = functools.partial(curve.sender, curve.precoder, qams, with_llrs)
-        inputs = draws.cells, *factored
+        send = functools.partial(sending.send, curve, qams, with_llrs)
+        inputs = draws.cells, source
         if curve.calls_python:
             with standard_rules():
                 return send(*inputs)
-        if curve.identity is not None:
-            return self._run_shared((curve.sender, curve.identity, qams, with_llrs), send, inputs)
+        if curve.key is not None:
+            return self._run_shared((sending.send, curve.key, qams, with_llrs), send, inputs)
         return self.own_graphs.run(
-            (curve.sender, id(curve), self._form),
+            (sending.send, id(curve), self._form),
             send,
             *inputs,
             xla=self.is_compiled,

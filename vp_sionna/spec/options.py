@@ -1,5 +1,6 @@
 """The built-in precoders and their options, each declared once."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Mapping
@@ -18,34 +19,120 @@ class Option(NamedTuple):
     """The paper's letter for it."""
     is_new: bool = False
     """Format 1 lacked it, so a `definition` omits its default, and saved results resume."""
+    kind: str = ""
+    """Its type, as the reference states it."""
+    help: str = ""
 
 
 def _one_of(*allowed: Any) -> Callable[[str, Any], Any]:
     return functools.partial(checks.choice, allowed=allowed)
 
 
-def _whole(low: int, high: int) -> Callable[[str, Any], Any]:
+def _integer(low: int, high: int) -> Callable[[str, Any], Any]:
     return functools.partial(checks.integer, low=low, high=high)
 
 
+def _option(
+    default: object, check: Callable[[str, Any], Any], kind: str, help: str, is_new: bool = True
+) -> Any:
+    option = Option(check, default, is_new=is_new, kind=kind, help=help)
+    return dataclasses.field(default=default, metadata={"option": option})
+
+
+@dataclasses.dataclass(frozen=True)
+class SharedOptions:
+    """The options that every precoder takes.
+
+    A field here becomes a keyword of each layer, a paragraph of its reference, a setting in a
+    sweep's names and a part of saved files. The steps in `precoding/` read it from their options.
+    """
+
+    num_bits_per_symbol: int | tuple[int, ...] = _option(
+        2,
+        lambda _, bits: checks.constellations(bits),
+        "int or list of int",
+        "The bits in each QAM symbol: 2 (QPSK), 4, 6, 8 or 10. A list gives each user its own "
+        "constellation.",
+        is_new=False,
+    )
+    regularization: float = _option(
+        1.0,
+        functools.partial(checks.number, low=0),
+        "float",
+        "The factor in alpha = regularization * U * (no + csi_error_variance). The value 1 gives "
+        "MMSE precoding, 0 gives zero forcing, and the FSE paper uses 2.",
+        is_new=False,
+    )
+    csi_error_variance: float = _option(
+        0.0,
+        functools.partial(checks.number, low=0),
+        "float",
+        "The variance of the error in each entry of h. The precoder treats that error as noise.",
+        is_new=False,
+    )
+    ordering: str = _option(
+        "natural",
+        _one_of("natural", "sorted", "user"),
+        "str",
+        'The order in which the search decides the entries of t. "natural" takes all real parts '
+        'first, "user" takes one user after another, and "sorted" chooses an order for each '
+        "channel.",
+        is_new=False,
+    )
+    normalization: str = _option(
+        "vector",
+        _one_of("vector", "block"),
+        "str",
+        'With "vector", each vector has its own gamma and a power of 1. With "block", all vectors '
+        "along the last leading axis share one gamma, and their mean power is 1.",
+        is_new=False,
+    )
+    power_allocation: str = _option(
+        "equal_snr",
+        _one_of("equal_snr", "equal_power", "balanced"),
+        "str",
+        'With "equal_snr", all users receive the same amplitude. With "equal_power", each '
+        'amplitude follows the user\'s channel gain. With "balanced", weak users get about the '
+        "power that RZF would give them.",
+    )
+    user_gains: tuple[float, ...] | None = _option(
+        None,
+        checks.user_gains,
+        "list of float or None",
+        "A further factor on each user's amplitude. A user with the gain 0 is not scheduled: it "
+        "gets no data and no protection from interference, and its gamma is 0.",
+    )
+    reduction: str = _option(
+        "none",
+        _one_of("none", "lll"),
+        "str",
+        'With "lll", the search runs in an LLL-reduced basis of the lattice. The entries of t then '
+        "have no bound, and the T candidates are the integers nearest to the Babai estimate.",
+    )
+    receiver: str = _option(
+        "classic",
+        _one_of("classic", "shaped"),
+        "str",
+        'A "classic" receiver scales its signal and takes the modulo. A "shaped" receiver takes '
+        "no modulo and uses `ShapedDemapper`; gamma is then [..., U] and makes z unbiased. It "
+        'needs normalization="block".',
+    )
+
+
+SHARED = {field.name: field.metadata["option"] for field in dataclasses.fields(SharedOptions)}
 OPTIONS = {
     "num_candidates": Option(lambda _, t: checks.candidates(t), symbol="T"),
-    "num_full_levels": Option(_whole(0, 2 * checks.MAX_USERS), symbol="p"),
-    "num_survivors": Option(_whole(1, checks.MAX_BRANCHES), symbol="M"),
+    "num_full_levels": Option(_integer(0, 2 * checks.MAX_USERS), symbol="p"),
+    "num_survivors": Option(_integer(1, checks.MAX_BRANCHES), symbol="M"),
     "mode": Option(_one_of("direct", "table")),
-    "max_nodes": Option(_whole(1, 2**30)),
-    "num_bits_per_symbol": Option(lambda _, bits: checks.constellations(bits), 2),
-    "regularization": Option(functools.partial(checks.number, low=0), 1.0),
-    "csi_error_variance": Option(functools.partial(checks.number, low=0), 0.0),
-    "ordering": Option(_one_of("natural", "sorted", "user"), "natural"),
-    "normalization": Option(_one_of("vector", "block"), "vector"),
-    "power_allocation": Option(
-        _one_of("equal_snr", "equal_power", "balanced"), "equal_snr", is_new=True
+    "max_nodes": Option(_integer(1, 2**30)),
+    **SHARED,
+    "precision": Option(
+        _one_of("single", "double", None),
+        None,
+        kind="str or None",
+        help='Either "single" or "double". With None, the layer uses the precision of s and h.',
     ),
-    "user_gains": Option(checks.user_gains, None, is_new=True),
-    "reduction": Option(_one_of("none", "lll"), "none", is_new=True),
-    "receiver": Option(_one_of("classic", "shaped"), "classic", is_new=True),
-    "precision": Option(_one_of("single", "double", None), None),
 }
 SYMBOLS = {name: option.symbol for name, option in OPTIONS.items() if option.symbol}
 

@@ -1,20 +1,23 @@
 """From a request and the saved rows to samplers and their points."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
+from vp_sionna.backend.numpy_behavior import standard_rules
+from vp_sionna.channels import correlation
 from vp_sionna.channels.fading import channel_name
 from vp_sionna.layers.function import FunctionPrecoder
-from vp_sionna.layers.overrides import check_on_link, is_built_in
+from vp_sionna.layers.link_checks import check_on_link
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
-from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
-from vp_sionna.sampling import Snr, costs, hidden_state, vetting
+from vp_sionna.sampling import Snr, costs, precision
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import GPU, Device
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.model_sampler import ModelSampler, snr_argument, vectors_per_draw
@@ -23,9 +26,11 @@ from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec, short_label
-from vp_sionna.sweeping import unseeded
 from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.request import Request, check_unique
+from vp_sionna.user_code import models as own_models
+from vp_sionna.user_code.overrides import is_original
+from vp_sionna.user_code.spatial_corr import check_independence
 
 _MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS = 100, 8000
 
@@ -100,25 +105,28 @@ class Plan:
             raise ValueError(
                 'mode="eager" is for models that cannot be traced; use "xla" or "graph"'
             )
-        hidden_state.check_spatial_corr(link)
+        _check_spatial_corr(link)
         columns = link.columns | request.method_columns | {"channel": channel_name(link)}
         columns["interval_covers"] = _what_intervals_cover(link) or "channel distribution"
-        snrs, least_noise = self._snrs(link.bits_per_vector), vetting.least_noise(link)
-        curves = [vetting.vetted_curve(precoder, link, snrs) for precoder in precoders.values()]
-        for label, precoder in precoders.items():
-            vetting.check_costs(label, precoder, link, request.measures)
-        measures = ("ber",) * (request.estimator != "count") + ("counted_ber", "bler")
+        snrs, least_noise = self._snrs(link.bits_per_vector), precision.least_noise(link)
+        curves = [Curve.of(precoder, link, snrs) for precoder in precoders.values()]
+        for label, curve in zip(precoders, curves):
+            curve.check_costs(label, request.measures)
+        measures: tuple[str, ...] = "counted_ber", "bler"
+        if request.estimator != "count":
+            measures = "ber", *measures
         kind = ImportanceSampler if request.sampling == "importance" else PrecoderSampler
         sampler = kind(curves, link, measures + request.measures, request.seed, self._device)
         self.samplers.append(sampler)
         columns |= self._batching(link_of(columns), costs.default_batch(link), "auto")
         self.links.append(f"Link: {link}")
-        for number, (label, (precoder, definition, rule, *_)) in enumerate(zip(precoders, curves)):
-            columns |= {"precoder": label, "precision": self._precision(precoder)}
-            columns |= {"definition": definition, "regularization": rule.regularization}
+        for number, (label, curve) in enumerate(zip(precoders, curves)):
+            columns |= {"precoder": label, "precision": self._precision(curve)}
+            columns["definition"] = curve.definition
+            columns["regularization"] = float(curve.options.regularization)
             points = self._add_curve(number, snrs, link.block_length, columns)
             rounded = _too_coarse(points, least_noise)
-            if rounded and precoder.precision is None and vetting.runs_in_double(precoder, link):
+            if rounded and _may_take_double(curve):
                 for point in rounded:
                     saved = self._saved.get(point.settings.key)
                     if saved is None or saved.precision == "double":
@@ -139,12 +147,13 @@ class Plan:
         may_end_early = self.request.rel_error > 0
         point.sizing = sampler.sizing(point.for_sampler, point.settings.batch_size, may_end_early)
 
-    def _precision(self, precoder: Precoder) -> str:
-        if self.request.sampling == "plain" or not vetting.meets_singular_channels(precoder):
+    def _precision(self, curve: Curve) -> str:
+        precoder = curve.precoder
+        if self.request.sampling == "plain" or not precision.meets_singular_channels(curve):
             return precoder.precision or self.request.sionna_precision
         if precoder.precision == "single":
             raise ValueError(
-                f"with regularization = {precoder.regularization:g}, the rare channels that "
+                f"with regularization = {curve.options.regularization:g}, the rare channels that "
                 "importance sampling draws for an exact or reduced search are beyond "
                 'precision="single"; leave the precision out, or use "double"'
             )
@@ -166,20 +175,15 @@ class Plan:
         words, link = [getattr(model, "__name__", type(model).__name__)], None
         if isinstance(model, DownlinkModel):
             link = model._link
-            hidden_state.check_spatial_corr(link)
+            _check_spatial_corr(link)
             columns |= link.columns | {"precision": model.precision}
             columns["regularization"] = float(model.precoder.regularization)
             columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
             words += [f"{name}={getattr(model, name)}" for name in model.option_names]
-            words += [
-                channel_name(link),
-                vetting.vetted_curve(model.precoder, link, snrs).definition,
-            ]
+            words += [channel_name(link), Curve.of(model.precoder, link, snrs).definition]
         if type(model) not in (DownlinkModel, CodedDownlinkModel):
-            sampler = unseeded.faithful_sampler(label, sampler, self.request.mode)
+            sampler = self._validated(label, sampler, snrs[0])
             words[1:] = [sampler.digest()]
-            if source := unseeded.replayed_source(label, sampler, snrs[0]):
-                self.replayed_sources[label] = source
         columns |= {"batch_size": sampler.batch_size, "mode": sampler.mode}
         columns["definition"] = " ".join(words)
         self.samplers.append(sampler)
@@ -187,7 +191,16 @@ class Plan:
         points = self._add_curve(0, snrs, vectors_per_draw(model), columns)
         for point in points:
             point.sizing = sampler.sizing
-        self._rounded += _too_coarse(points, vetting.least_noise(link)) if link else []
+        self._rounded += _too_coarse(points, precision.least_noise(link)) if link else []
+
+    def _validated(self, label: str, sampler: ModelSampler, lowest: Snr) -> ModelSampler:
+        """Return the sampler of a user's model, in eager mode if tracing would falsify it."""
+        fault = own_models.why_it_needs_eager_mode(sampler.trial(label, lowest), self.request.mode)
+        if fault is not None:
+            sampler = sampler.in_eager_mode()
+        if source := own_models.check_draws(sampler.trial(label, lowest), fault):
+            self.replayed_sources[label] = source
+        return sampler
 
     def _add_curve(self, curve: int, snrs: list[Snr], vectors: int, columns: dict) -> list[Point]:
         """Add the points of a curve of the last sampler, whose draws have that many `vectors`."""
@@ -214,19 +227,20 @@ class Plan:
     def _warn(self, curves: dict[str, Any]) -> None:
         most_users = max(link.num_users for link in self.request.links)
         for curve in curves.values():
-            if isinstance(curve, Precoder) and is_built_in(curve):
+            if isinstance(curve, Precoder) and is_original(curve):
                 name, values = str(curve._short_name), curve.get_config()
                 options.warn_of_idle(name, values, options.idle_in_sweep(name, values, most_users))
         rounded = sorted((x.settings for x in self._rounded), key=lambda x: -x.key[1])
-        for (label, precision), first in {(x.precoder, x.precision): x for x in rounded}.items():
-            mend = (precision == "single") * (
-                'sweep it afresh with precision="double" among its own options, for which code of '
-                "your own must take float64"
-            )
+        for (label, name), first in {(x.precoder, x.precision): x for x in rounded}.items():
+            fix = "leave them out"
+            if name == "single":
+                fix = (
+                    'sweep it afresh with precision="double" among its own options, for which '
+                    "code of your own must take float64"
+                )
             warnings.warn(
-                f"from {getattr(first, first.axis):g} dB on, the rounding of {precision} precision "
-                f"can pass for errors of {label!r}, so those points may lie on a false floor; "
-                + (mend or "leave them out"),
+                f"from {getattr(first, first.axis):g} dB on, the rounding of {name} precision can "
+                f"pass for errors of {label!r}, so those points may lie on a false floor; {fix}",
                 RuntimeWarning,
                 stacklevel=5,
             )
@@ -242,6 +256,18 @@ def _model_batch(model: Callable) -> int:
         blocks = vectors_per_draw(model) / model._link.block_length
         draws = min(draws, int(GPU.sub_batch_bytes / (size * blocks)))
     return max(draws, 1)
+
+
+def _check_spatial_corr(link: Link) -> None:
+    if correlation.is_foreign(link.spatial_corr):
+        correlate = functools.partial(correlation.correlate, link.spatial_corr)
+        check_independence(correlate, link.spatial_corr, link.num_users, link.num_antennas)
+
+
+def _may_take_double(curve: Curve) -> bool:
+    if curve.precoder.precision is not None:
+        return False
+    return curve.trial is None or curve.trial.runs_in_double()
 
 
 def _too_coarse(points: list[Point], least_noise: dict[str, float]) -> list[Point]:
@@ -261,7 +287,8 @@ def _default_label(curve: Any) -> str:
 def _what_intervals_cover(link: Link) -> str:
     if link.channels is None:
         return ""
-    return "groups from " * link.draws_groups + f"this set of {len(link.channels.h)} channels only"
+    channels = f"this set of {len(link.channels.h)} channels only"
+    return f"groups from {channels}" if link.draws_groups else channels
 
 
 def _with_constellation(link: Link, precoders: list[Precoder]) -> Link:

@@ -143,7 +143,9 @@ class Request:
 
     @property
     def _has_models(self) -> bool:
-        return not all(isinstance(c, Spec) or hasattr(c, "encode_factored") for _, c in self.curves)
+        return not all(
+            isinstance(c, Spec) or hasattr(c, "num_largest_pivots") for _, c in self.curves
+        )
 
 
 def check_curves(precoders: Any, regularizations: list[float]) -> list[tuple[str | None, Any]]:

@@ -22,10 +22,9 @@ from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.pools import LocalPool, Pool
 from vp_sionna.sweeping.progress import Reporter, tell
-from vp_sionna.sweeping.renewal import renew_digests
 from vp_sionna.sweeping.request import Request
+from vp_sionna.sweeping.resuming import refuse_repeated_draws, renew_digests
 from vp_sionna.sweeping.schedule import run_points
-from vp_sionna.sweeping.unseeded import refuse_repeated_draws
 
 _MAX_LINKS_SHOWN = 8
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.graphs import with_free_axes
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
-from vp_sionna.layers.graphs import with_free_axes
 from vp_sionna.sampling.importance.proposal import (
     UNTOUCHED_SHARE,
     Proposal,

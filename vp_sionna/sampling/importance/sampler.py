@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.channels.fading import SPARE, csi_error_variance
+from vp_sionna.lattice.factorization import Reduction
 from vp_sionna.lattice.real_form import real_channel
-from vp_sionna.numpy_behavior import standard_rules
 from vp_sionna.sampling import SamplePoint, costs, sending
 from vp_sionna.sampling.devices import CPU
 from vp_sionna.sampling.draws import Draws, draw
@@ -19,10 +20,9 @@ from vp_sionna.sampling.importance.densities import bytes_to_weigh, weigh, weigh
 from vp_sionna.sampling.importance.proposal import Proposal
 from vp_sionna.sampling.philox import Streams
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
-from vp_sionna.sampling.scoring import Reception, draw_sizes
+from vp_sionna.sampling.scoring import Qams, Reception, Transmission, draw_sizes
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import unpacked
-from vp_sionna.sampling.vetting import can_have_floor
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.measures import OPTIONAL
 
@@ -46,10 +46,11 @@ class ImportanceSampler(PrecoderSampler):
     def adapt(self, point: SamplePoint, max_draws: int) -> Adapted:
         """Fit the proposal of `point` in a few short rounds, which are never compiled."""
         link, no, curve = self._link, point.snr.no or 1.0, self._curves[point.curve]
-        has_floor, disturbance = can_have_floor(curve.precoder), no + csi_error_variance(link)
+        has_floor, disturbance = curve.can_have_floor, no + csi_error_variance(link)
+        options = curve.options
         # The loading adds alpha |a|^2 to the energy of a^H h, which makes a long combination
         # harmless. So does a floor, which outweighs it.
-        alpha = curve.rule.regularization * link.num_users * (no + curve.rule.csi_error_variance)
+        alpha = options.regularization * link.num_users * (no + options.csi_error_variance)
         size = max(qam.size for qam in link.qams)
         largest_norm = 2 * _DECAYS * size**2 * disturbance / alpha if alpha else math.inf
         proposal = Proposal.flat(link.num_users, no, 0 if has_floor else largest_norm)
@@ -88,9 +89,8 @@ class ImportanceSampler(PrecoderSampler):
 
     def _bytes_per_draw(self, point: SamplePoint) -> int:
         """A draw is also held before it is tilted, and may be reduced to find its weight."""
-        precoder = self._curves[point.curve].precoder
         size = super()._bytes_per_draw(point)
-        if can_have_floor(precoder):
+        if self._curves[point.curve].can_have_floor:
             return 3 * size // 2
         return 2 * size + 32 * self._link.num_antennas * (2 * self._link.num_users) ** 2
 
@@ -116,10 +116,10 @@ class ImportanceSampler(PrecoderSampler):
         sent = steps.send(curve, link.qams, self._with_llrs, draws, factored)
         candidates = tilted[:0]
         if mixture.num_far:  # The short combinations of a channel are in its reduced basis.
-            if not (curve.is_staged and curve.rule.reduction == "lll"):
-                rule = curve.rule._replace(reduction="lll")
-                factored = steps.run(sending.factorize, (rule,), draws.known_channel, no)
-            candidates = factored[0].reduction.inverse
+            if not (isinstance(factored, sending.Factored) and curve.options.is_reduced):
+                options = dataclasses.replace(curve.options.for_factors(), reduction="lll")
+                factored = steps.run(sending.factorize, (options,), draws.known_channel, no)
+            candidates = cast(Reduction, factored.factors.reduction).inverse
         further = tuple(x for x in self._measures if x in OPTIONAL)
         settings = link.qams, curve.precoder.modulo, ("ber", *further)
         scored = steps.run(_scored, settings, draws.for_receivers(self._with_llrs), sent, no)
@@ -178,10 +178,15 @@ def _tilted_draws(
 
 
 def _scored(
-    qams: Any, modulo: bool, measures: tuple[str, ...], *inputs: Any
+    qams: Qams,
+    modulo: bool,
+    measures: tuple[str, ...],
+    draws: Draws,
+    sent: Transmission,
+    no: tf.Tensor,
 ) -> tuple[tf.Tensor, ...]:
     """The expected errors [C], those of each user [U or 0, C], the costs [n, C], and the rest."""
-    terms, *others = Reception(qams, modulo, *inputs).terms(measures)
+    terms, *others = Reception(qams, modulo, draws, sent, no).terms(measures)
     errors = tf.cast(terms.pop("expected_errors"), tf.float64)
     by_user = tf.cast(terms.pop("user_expected_errors", errors[None][:0]), tf.float64)
     return errors, by_user, tf.stack(list(terms.values())) if terms else errors[None][:0], *others

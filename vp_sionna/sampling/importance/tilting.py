@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.elementwise import dot_rows, matvec, sum_rows
+from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.graphs import with_free_axes
 from vp_sionna.lattice.factorization import factorize
-from vp_sionna.lattice.kernels.elementwise import dot_rows, matvec, sum_rows
-from vp_sionna.lattice.kernels.forms import materialize
-from vp_sionna.layers.graphs import with_free_axes
 from vp_sionna.sampling.importance.densities import log_chance_of_rounding_to
 from vp_sionna.sampling.importance.proposal import (
     UNTOUCHED_SHARE,

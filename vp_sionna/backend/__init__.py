@@ -1,0 +1,1 @@
+"""How TensorFlow and XLA run the algorithms. Nothing here knows about precoding."""

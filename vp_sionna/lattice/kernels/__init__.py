@@ -1,1 +1,0 @@
-"""The forms in which XLA runs the algorithms. Each is tested against the plain one."""

@@ -1,0 +1,287 @@
+"""The receivers of an OFDM downlink."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from vp_sionna.lattice.real_form import scale, wrap_axes
+from vp_sionna.layers import constellation
+from vp_sionna.layers.base import as_plain_tensorflow, register
+from vp_sionna.layers.inputs import (
+    TensorLike,
+    broadcast_leading,
+    complex_input,
+    static_shape,
+    variance_input,
+)
+from vp_sionna.layers.ofdm.base import GridLayer
+from vp_sionna.layers.ofdm.layout import GridLayout, StreamManagement
+from vp_sionna.layers.ofdm.pattern import ResourceGrid
+from vp_sionna.layers.precoder import Precoder, options_of
+from vp_sionna.receiving.demapping import unscheduled
+from vp_sionna.receiving.error_power import classic_error_power, shaped_estimates
+from vp_sionna.receiving.leakage import Transmitter
+from vp_sionna.receiving.offsets import Places
+from vp_sionna.receiving.pilots import Equalized, Pilots, Search, equalize
+from vp_sionna.spec.qam import user_qams
+
+_Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
+
+
+@register
+class OFDMModuloReceiver(GridLayer):
+    """The receiver of `OFDMPrecoder`, in place of Sionna's channel estimator and equaliser.
+
+    `z, no_eff = layer(y, no)` needs normalization="block". It takes the gain from the pilots, and
+    measures no_eff from them and from the scatter of z, so no_eff includes what it was not told.
+
+    It follows each antenna's phase offset, of any size, and its frequency and timing offsets,
+    which turn the phase evenly over the OFDM symbols and over the subcarriers. Each may reach just
+    under half a turn between a stream's closest pilots: 1.6 kHz with pilots on symbols 2 and 11 at
+    30 kHz. One pilot symbol shows no frequency offset, and adjacent ones show it only in weak
+    noise. An offset that is not clearly there is taken for 0. Nothing else is tracked in time.
+
+    If the precoder's options give each user its own gain, that gain is also tracked over frequency
+    where the pilots show that it varies. A shaped receiver also goes by the power of z, so give it
+    no higher `no` than the precoder. A terminal equalises its antennas together where that is
+    clearly better than taking them apart.
+
+    Each call uses the grid's `pilot_pattern.pilots` of that moment. A traced function keeps those
+    of its tracing, and returns NaN if they are a variable that has changed since.
+
+    Args:
+        resource_grid: Sionna's `ResourceGrid`, with the same pilot mask on all streams.
+        stream_management: Sionna's `StreamManagement`, the same for both OFDM layers. Each receive
+            antenna is a stream, and each receiver listens to one transmitter.
+        precoder: that of the transmitter. A loaded receiver has its own copy of its options.
+
+    Call args:
+        y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
+        no: a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant].
+        gamma: for an ideal receiver, as `OFDMPrecoder` returns it. Nothing is measured then, and
+            no offset is followed.
+        interference: likewise.
+
+    Returns:
+        z and no_eff, each [batch, num_tx, num_streams_per_tx, num_data_symbols]. z is taken modulo
+        tau unless the precoder is linear or shaped. A stream whose gamma is 0 gets z = 0 and
+        no_eff = inf. A batch element with anything not finite gets NaN throughout.
+
+    Raises:
+        ValueError: if the shapes do not fit the grid, the grid has got a new pilot mask, or a gamma
+            per vector is not given.
+
+    >>> import numpy as np
+    >>> from sionna import phy
+    >>> import vp_sionna as vp
+    >>> grid = phy.ofdm.ResourceGrid(4, 8, 30e3, 1, 2, 0, (0, 0), False, "kronecker", [1])
+    >>> streams = phy.mimo.StreamManagement(np.ones([2, 1], int), 2)
+    >>> thp = vp.THPPrecoder(normalization="block")
+    >>> s = vp.QAMMapper()(np.zeros([1, 1, 2, 48]))
+    >>> x = phy.ofdm.ResourceGridMapper(grid)(s)
+    >>> h = np.eye(2, dtype="complex64").reshape(1, 2, 1, 1, 2, 1, 1).repeat(8, -1)
+    >>> sent, _ = vp.OFDMPrecoder(grid, streams, thp)(x, h, 1e-4)
+    >>> z, no_eff = OFDMModuloReceiver(grid, streams, thp)(np.swapaxes(sent, 1, 2), 1e-4)
+    >>> np.allclose(z, s, atol=0.01)
+    True
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid | GridLayout,
+        stream_management: StreamManagement | None,
+        precoder: Precoder,
+        **kwargs: object,
+    ) -> None:
+        super().__init__(resource_grid, stream_management, precoder, **kwargs)
+        # As an attribute, Keras would save and train the precoder as a part of this layer.
+        self._precoder = lambda: precoder
+
+    def __getattr__(self, name: str) -> Any:
+        """These two are the precoder's, unless they are set on this layer."""
+        if name in ("num_bits_per_symbol", "modulo"):
+            return getattr(self._precoder(), name)
+        return super().__getattribute__(name)
+
+    @as_plain_tensorflow
+    def call(
+        self,
+        y: tf.Tensor,
+        no: TensorLike,
+        gamma: TensorLike | None = None,
+        interference: TensorLike | None = None,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        y, layout = self._check_inputs(y, no, gamma, interference), self._layout
+        complex_type, real_type = self._dtypes(y)
+        no = self._stream_noise(no, y.shape[:3], real_type)[..., None]
+        y = layout.by_stream(tf.cast(y, complex_type))
+        qams = user_qams(self.num_bits_per_symbol, layout.num_streams)
+        spacing = tf.constant([[qam.spacing] for qam in qams], real_type)
+        tau = tf.constant([[qam.tau] for qam in qams], real_type)
+
+        def on_data(name: str, grid: tf.Tensor) -> tf.Tensor:
+            grid = variance_input(name, grid, real_type, allow_nan=True)
+            return layout.take(
+                grid if grid.shape.rank == 5 else grid[:, :, None], layout.data_elements
+            )
+
+        told = 0.0 if interference is None else on_data("interference", interference)
+        heard = layout.take(y, [*layout.data_elements, *layout.pilot_elements])
+        if gamma is None:
+            is_left_out = self._hears_no_pilots(y)
+            # Plain pilots stand in, as no estimate could be made from zeros.
+            stand_in = layout.place(tf.constant(layout.plain_elements, complex_type))
+            y = tf.where(is_left_out[..., None], stand_in, y)
+            z, no_eff = self._by_pilots(y, no, told, spacing, tau)
+            if self._pattern is not None:
+                is_outdated = self._pattern.differs_from(layout.pilots)
+                no_eff = tf.where(is_outdated, tf.constant(np.nan, real_type), no_eff)
+        else:
+            has_own, gamma = len(static_shape(gamma)) == 5, on_data("gamma", gamma)
+            is_left_out = tf.equal(gamma, 0) & has_own
+            z = scale(layout.take(y, layout.data_elements), tf.sqrt(gamma))
+            no_eff = gamma * no + told
+        if self.modulo:
+            z = wrap_axes(z, tau)
+        # The choices and maxima above can hide a NaN, and one spoils the estimates of the rest.
+        sums = (tf.reduce_sum(x, [1, 2, 3], True) for x in (abs(heard), abs(z) + no_eff + told))
+        spoilt = tf.where(tf.math.is_finite(sum(sums)), tf.zeros([], real_type), np.nan)
+        z = tf.where(is_left_out, tf.zeros_like(z), z) + tf.complex(spoilt, spoilt)
+        no_eff = unscheduled(no_eff + spoilt + tf.zeros_like(z, real_type), is_left_out)
+        return constellation.mark(z, self, self._precoder()), no_eff
+
+    def compute_output_spec(
+        self,
+        y: keras.KerasTensor,
+        no: TensorLike,
+        gamma: TensorLike | None = None,
+        interference: TensorLike | None = None,
+    ) -> tuple[keras.KerasTensor, ...]:
+        y, layout = self._check_inputs(y, no, gamma, interference), self._layout
+        shape = (y.shape[0], layout.num_tx, layout.num_streams, len(layout.data_elements))
+        z, no_eff = (keras.KerasTensor(shape, dtype.name) for dtype in self._dtypes(y))
+        return constellation.mark(z, self, self._precoder()), no_eff
+
+    def get_config(self) -> dict[str, object]:
+        self._read_pilots()
+        return super().get_config()
+
+    def _read_pilots(self) -> None:
+        """Take the pilots that the grid has now, as Sionna's mapper sends those."""
+        if self._pattern is not None:
+            self._layout = self._layout.with_pilots(self._pattern.pilots())
+
+    def _precoder_config(self) -> dict[str, object]:
+        # Serialising the precoder itself would mark it in the file as a shared object.
+        kind = type(self._precoder())
+        return {
+            "module": kind.__module__,
+            "class_name": kind.__name__,
+            "config": keras.saving.serialize_keras_object(self._precoder().get_config()),
+            "registered_name": keras.saving.get_registered_name(kind),
+        }
+
+    def _hears_no_pilots(self, y: tf.Tensor) -> tf.Tensor:
+        """The streams that the precoder's options leave out, or whose pilots are exact zeros."""
+        layout, gains = self._layout, self._precoder().user_gains or [1]
+        is_zero = tf.equal(layout.take(y, layout.pilot_elements), 0) | (layout.pilots == 0)
+        return tf.reduce_all(is_zero, -1, keepdims=True) | np.equal(gains, 0)[:, None]
+
+    def _by_pilots(
+        self,
+        y: tf.Tensor,
+        no: tf.Tensor,
+        told: tf.Tensor | float,
+        spacing: tf.Tensor,
+        tau: tf.Tensor,
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """z on the data elements, and its measured error power."""
+        layout, precoder = self._layout, self._precoder()
+        by_receiver = [-1, layout.num_rx, layout.antennas_per_receiver]
+        no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
+        heard, data = (
+            tf.reshape(layout.take(y, elements), [*by_receiver, len(elements)])
+            for elements in (layout.pilot_elements, layout.data_elements)
+        )
+        values = layout.pilots.reshape(*by_receiver[1:], -1)
+        pilots = Pilots(
+            values, layout.carriers_of(layout.pilot_elements), len(layout.used_carriers)
+        )
+        carriers = layout.carriers_of(layout.data_elements)
+        spacings, taus = (
+            tf.reshape(tf.tile(x, [layout.num_tx, 1]), [*by_receiver[1:], 1])
+            for x in (spacing, tau)
+        )
+        regularization = tf.cast(precoder.regularization, no.dtype)
+        search = Search(taus, regularization) if options_of(precoder).has_prior else None
+        classic = regularization if precoder.modulo else None
+        tracks_gain = options_of(precoder).has_unequal_users
+        places = Places(*map(layout.places_of, (layout.pilot_elements, layout.data_elements)))
+        found = equalize(
+            heard, data, no, pilots, carriers, places, spacings, tracks_gain, search, classic
+        )
+        by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
+        found = Equalized(*(tf.reshape(x, by_stream) for x in found))
+        if precoder.receiver == "shaped":
+            return shaped_estimates(found, told, spacing, pilots, search)
+        transmitter = self._transmitter(tf.reshape(no, [*by_stream[:-1], 1]))
+        return found.z, classic_error_power(found, told, spacing, pilots, transmitter)
+
+    def _transmitter(self, no: tf.Tensor) -> Transmitter:
+        """Return what the precoder's options and the grid say of the leak."""
+        layout, precoder = self._layout, self._precoder()
+        num_pilots = len(layout.pilot_elements)
+        regularization, error_variance = (
+            tf.cast(x, no.dtype) for x in (precoder.regularization, precoder.csi_error_variance)
+        )
+        return Transmitter(
+            perturbs=precoder._perturbs,
+            regularization=regularization,
+            stated_error=tf.math.divide_no_nan(error_variance, no),
+            pilot_share=num_pilots / (num_pilots + len(layout.data_elements)),
+        )
+
+    def _check_inputs(
+        self,
+        y: tf.Tensor,
+        no: TensorLike,
+        gamma: TensorLike | None,
+        interference: TensorLike | None,
+    ) -> tf.Tensor:
+        self._check_pattern()
+        if gamma is None:
+            self._read_pilots()
+        y, layout = complex_input("y", y, _Y_AXES), self._layout
+        if tuple(y.shape[3:]) != layout.grid_shape:
+            raise ValueError(
+                f"y must be [batch, {', '.join(_Y_AXES)}] with a grid of "
+                f"{list(layout.grid_shape)}, got {list(y.shape)}"
+            )
+        layout.check_receivers(y.shape[1], y.shape[2])
+        layout.check_precoder(self._precoder())
+        if len(static_shape(no)) > 3:
+            raise ValueError(
+                f"no must be a scalar or have the first axes of y, got shape "
+                f"{list(static_shape(no))}; the arguments are (y, no, gamma)"
+            )
+        self._check_noise(no, y.shape[:3])
+        shapes = [
+            (layout.num_tx, *streams, *layout.grid_shape) for streams in ([], [layout.num_streams])
+        ]
+        for name, grid in {"gamma": gamma, "interference": interference}.items():
+            if grid is not None and static_shape(grid)[1:] not in shapes:
+                raise ValueError(
+                    f"{name} must be [batch, {str(shapes[0])[1:-1]}], or with the streams after "
+                    f"num_tx, as OFDMPrecoder returns it, got {list(static_shape(grid))}"
+                )
+            if grid is not None:
+                broadcast_leading({"y": tuple(y.shape[:1]), name: static_shape(grid)[:1]}, ())
+        has_one_gain = self._precoder().normalization == "block"
+        if gamma is None and not (has_one_gain and layout.pilots.any(-1).all()):
+            raise ValueError(
+                "the gain can be estimated only with pilots on every stream and a precoder with "
+                'normalization="block"; use those, or pass gamma'
+            )
+        return y

@@ -1,0 +1,1 @@
+"""The bridge to PyTorch. Only `module.py` imports it."""

@@ -1,0 +1,1 @@
+"""Precoding on the resource elements of an OFDM grid, whose pilots share the power."""

@@ -1,0 +1,110 @@
+"""A precoder as a sweep runs it. A user's own is validated and fingerprinted on the way."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import tensorflow as tf
+
+from vp_sionna.lattice.real_form import complex_channel, complex_vector
+from vp_sionna.layers.as_written import precode_as_written
+from vp_sionna.layers.function import FunctionPrecoder
+from vp_sionna.layers.precoder import Precoder, options_of, search_of
+from vp_sionna.layers.sphere import SpherePrecoder
+from vp_sionna.precoding.fast_calls import graph_key
+from vp_sionna.precoding.options import Options
+from vp_sionna.precoding.search import Search, takes_rng
+from vp_sionna.sampling import Snr
+from vp_sionna.sampling.draws import draw
+from vp_sionna.sampling.scoring import sent_symbols
+from vp_sionna.spec.link import Link
+from vp_sionna.spec.names import Definition
+from vp_sionna.user_code.overrides import overridden_entries
+from vp_sionna.user_code.precoders import PrecoderTrial
+
+_TRIAL_VECTORS, _LEAST_TRIAL_DRAWS = 512, 8
+
+
+class Curve(NamedTuple):
+    """A precoder's options and search, and how a sweep must run them."""
+
+    precoder: Precoder
+    options: Options
+    """An option that is a variable counts with the value that it has at the sweep's start."""
+    search: Search
+    key: Hashable | None
+    """A built-in precoder has one, by which other sweeps share its graphs."""
+    runs_as_written: bool
+    """Whether the user has overridden `call` or `precode`, so that the layer runs as a whole."""
+    definition: str
+    """Its class and options and, for a user's own precoder, a digest of what it computes."""
+    trial: PrecoderTrial | None
+    calls_python: bool
+    """If so, it runs op by op: XLA cannot compile it, and a graph would garble its errors."""
+
+    @classmethod
+    def of(cls, precoder: Precoder, link: Link, validated_at: Sequence[Snr] = ()) -> "Curve":
+        """Describe `precoder`. A user's own is also validated at the given SNRs."""
+        options, search = options_of(precoder), search_of(precoder)
+        key, trial = graph_key(options, search), None
+        definition = Definition.write(type(precoder).__name__, precoder._description())
+        if key is None:
+            trial = _trial(precoder, link)
+            definition += f" {trial.digest}"
+            if validated_at:
+                if type(precoder) is not FunctionPrecoder:  # Its Python runs anew for each batch.
+                    trial.refuse_frozen_state()
+                trial.warn_of_faults([snr.no or 0.0 for snr in validated_at])
+        return cls(
+            precoder=precoder,
+            options=options.with_current_values(),
+            search=search,
+            key=key,
+            runs_as_written=bool(overridden_entries(precoder)),
+            definition=definition,
+            trial=trial,
+            calls_python=trial is not None and trial.calls_python,
+        )
+
+    @property
+    def factor_options(self) -> Options | None:
+        """Curves that agree in this share their factors."""
+        return None if self.runs_as_written else self.options.for_factors()
+
+    @property
+    def is_random(self) -> bool:
+        """Whether its search takes the argument `rng`."""
+        if isinstance(self.precoder, FunctionPrecoder):
+            return self.precoder._function.takes_rng
+        return takes_rng(self.precoder.search)
+
+    @property
+    def can_have_floor(self) -> bool:
+        """Only an exact search, or one in a reduced basis, is known to serve singular channels."""
+        precoder = self.precoder
+        if precoder.has_floor is not None:
+            return precoder.has_floor
+        is_exact = isinstance(precoder, SpherePrecoder) and precoder.num_candidates is None
+        return self.key is None or not (is_exact or self.options.is_reduced)
+
+    def check_costs(self, label: str, measures: Sequence[str]) -> None:
+        """Raise if a user's own precoder does not tell a cost that is among `measures`."""
+        if "mean_nodes" in measures and self.trial and not self.trial.counts_nodes():
+            raise ValueError(
+                f"the search of {label!r} returns t alone, or its call replaces the search, so its "
+                "nodes cannot be measured; return (t, nodes) from search"
+            )
+        if "mean_gamma" in measures and self.options.is_shaped and self.runs_as_written:
+            raise ValueError(
+                f"the gamma that {label!r} returns on a shaped link includes each user's gain, so "
+                'it is not the cost in power; measure that with receiver="classic"'
+            )
+
+
+def _trial(precoder: Precoder, link: Link) -> PrecoderTrial:
+    num_draws = max(_TRIAL_VECTORS // link.block_length, _LEAST_TRIAL_DRAWS)
+    draws = draw(link, num_draws, "single", *tf.zeros([2], tf.int64))
+    s = tf.transpose(complex_vector(sent_symbols(draws.cells, link.qams)))
+    h = complex_channel(draws.known_channel)[:, None]
+    precode = functools.partial(precode_as_written, precoder, for_llrs=False)
+    return PrecoderTrial(precoder, precode, s, h)

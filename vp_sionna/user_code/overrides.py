@@ -1,0 +1,76 @@
+"""Finds out what a user's subclass, or a patch, has changed in a precoder."""
+
+import contextlib
+import contextvars
+import inspect
+from collections.abc import Collection, Iterator
+
+from vp_sionna.precoding.pipeline import Precoding
+
+_ENTRIES = "__call__", "call", "precode"
+_SEARCH_HOOKS = "search", "num_largest_pivots", "values_per_vector", "check_users", "note_truncated"
+_OTHER_MEMBERS = "modulo", "has_floor", "tau", "search_qam", "compute_output_spec"
+_ALIASED_HOOKS = "num_largest_pivots", "values_per_vector", "check_users"
+
+_original_members: dict[type, dict[str, object]] = {}
+_parent_results: contextvars.ContextVar[list[Precoding]] = contextvars.ContextVar("results")
+
+
+def remember_members(kind: type) -> None:
+    """Note the members that a class of this package has, before anybody can patch them."""
+    names = *_ENTRIES, *_SEARCH_HOOKS, *_OTHER_MEMBERS
+    _original_members[kind] = {name: getattr(kind, name) for name in names}
+
+
+def overridden(precoder: object) -> list[str]:
+    """Return the members that differ from those of the nearest remembered class."""
+    kind = type(precoder)
+    originals = next(_original_members[x] for x in kind.__mro__ if x in _original_members)
+    return [
+        name
+        for name, original in originals.items()
+        if name in vars(precoder) or getattr(kind, name) != original
+    ]
+
+
+def overridden_entries(precoder: object) -> list[str]:
+    """Return the ways into `precoder` that run a user's code, which the steps alone would skip."""
+    return [name for name in overridden(precoder) if name in _ENTRIES]
+
+
+def is_original(precoder: object) -> bool:
+    """Return whether its class is a remembered one, and nothing in it has been replaced."""
+    return type(precoder) in _original_members and not overridden(precoder)
+
+
+def adopt_private_hooks(kind: type) -> None:
+    """Let a subclass override a hook under the private name that the first release gave it."""
+    for name in _ALIASED_HOOKS:
+        if f"_{name}" in vars(kind):
+            setattr(kind, name, vars(kind)[f"_{name}"])
+
+
+def check_output_keywords(kind: str, call: object, keywords: Collection[str]) -> None:
+    """Raise if an override of `call` is asked for an output that only its parent knows."""
+    for keyword in "return_interference", "return_power":
+        if keyword in keywords and callable(call):
+            parameters = inspect.signature(call).parameters.values()
+            if not any(x.name == keyword or x.kind == x.VAR_KEYWORD for x in parameters):
+                raise TypeError(
+                    f"{kind}.call does not take {keyword}; give it **kwargs and pass them on to "
+                    "super().call, or override precode in its place"
+                )
+
+
+@contextlib.contextmanager
+def parent_results() -> Iterator[list[Precoding]]:
+    """Collect what the base class computes meanwhile, to show what an override has inherited."""
+    token = _parent_results.set([])
+    try:
+        yield _parent_results.get()
+    finally:
+        _parent_results.reset(token)
+
+
+def note_parent_result(sent: Precoding) -> None:
+    _parent_results.get([]).append(sent)
