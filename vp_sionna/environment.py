@@ -17,11 +17,11 @@ import vp_sionna
 
 FORM_VARIABLE = "VP_SIONNA_FORM"
 _UNINSTALL = "pip uninstall -y sionna sionna-no-rt"
-_MEND = f'run: {_UNINSTALL} && pip install "sionna-no-rt>=1.2.2,<2"'
+_FIX = f'run: {_UNINSTALL} && pip install "sionna-no-rt>=1.2.2,<2"'
 
 
 def installed_sionnas() -> dict[str, str]:
-    """The version of each installed distribution that writes the folder `sionna`."""
+    """Return the version of each installed distribution that writes the folder `sionna`."""
     versions = {}
     for name in "sionna", "sionna-no-rt":
         with contextlib.suppress(metadata.PackageNotFoundError):
@@ -30,7 +30,7 @@ def installed_sionnas() -> dict[str, str]:
 
 
 def mixed_install() -> str | None:
-    """What is wrong and its mend, if two Sionnas have written over each other."""
+    """Return what is wrong and its fix, if two Sionnas have written over each other."""
     versions = installed_sionnas()
     if len({version.partition(".")[0] for version in versions.values()}) < 2:
         return None
@@ -38,31 +38,31 @@ def mixed_install() -> str | None:
     newer = max(versions, key=lambda name: versions[name])
     return (
         f"{found} are both installed, and have overwritten each other's files. For Sionna 1.x, "
-        f"{_MEND}. To get Sionna 2 back, run: {_UNINSTALL} && pip install "
+        f"{_FIX}. To get Sionna 2 back, run: {_UNINSTALL} && pip install "
         f"{newer}=={versions[newer]}"
     )
 
 
 def import_phy() -> Any:
-    """The module `sionna.phy`."""
+    """Return the module `sionna.phy`."""
     if fault := mixed_install():
         raise ImportError(fault)
     try:
         version = str(getattr(import_module("sionna"), "__version__", "of unknown version"))
     except ImportError as error:
         raise ImportError(
-            f"vp_sionna needs Sionna 1.x, and importing Sionna failed ({error}); {_MEND}"
+            f"vp_sionna needs Sionna 1.x, and importing Sionna failed ({error}); {_FIX}"
         ) from error
     if not version.startswith("1."):
         raise ImportError(
             f"found Sionna {version}, but vp_sionna's models need the TensorFlow line, 1.x (Sionna "
-            f"2 is built on PyTorch); use the layers through vp.to_torch, or {_MEND}"
+            f"2 is built on PyTorch); use the layers through vp.to_torch, or {_FIX}"
         )
     return import_module("sionna.phy")
 
 
 def configured_precision() -> str:
-    """`sionna.phy.config.precision`, without waiting for a Sionna that nobody has imported."""
+    """Return `sionna.phy.config.precision`, without waiting for a Sionna that nobody has imported."""
     config = getattr(sys.modules.get("sionna.phy"), "config", None)
     return getattr(config, "precision", "single")
 
@@ -78,7 +78,7 @@ QUIET_ENVIRONMENT = {
 
 
 def forced_form() -> str | None:
-    """The kind of device, "cpu" or "gpu", as which the environment says to treat any device."""
+    """Return the kind of device, "cpu" or "gpu", as which the environment says to treat any device."""
     form = os.environ.get(FORM_VARIABLE)
     if form not in (None, "", "cpu", "gpu"):
         raise ValueError(f"{FORM_VARIABLE} must be one of 'cpu', 'gpu', got {form!r}")
@@ -108,14 +108,14 @@ def share_gpus() -> None:
 
 
 def own_version() -> str:
-    """With a digest of the source, as two installs from git can differ under one number."""
+    """Return the version with a digest of the source, as installs from git can share a number."""
     files = sorted(Path(vp_sionna.__file__).parent.rglob("*.py"), key=lambda path: path.parts)
     digest = hashlib.sha256("".join(path.read_text("utf-8") for path in files).encode())
     return f"{vp_sionna.__version__}+{digest.hexdigest()[:8]}"
 
 
 def computing_versions() -> dict[str, str]:
-    """Those of Python, this package, TensorFlow and Keras; "none" for one that does not import."""
+    """Return the versions of Python, this package, TensorFlow and Keras, or "none" if missing."""
     versions = {"Python": ".".join(platform.python_version_tuple()[:2]), "vp_sionna": own_version()}
     for name in "tensorflow", "keras":
         try:

@@ -12,7 +12,7 @@ _DRIVER_SECONDS = 10
 
 
 def why_gpu_is_unused() -> str | None:
-    """The cause and the fix, if the machine has an NVIDIA GPU and TensorFlow finds none."""
+    """Return the cause and the fix, if the machine has an NVIDIA GPU and TensorFlow finds none."""
     import tensorflow as tf
 
     if tf.config.list_physical_devices("GPU") or not (tool := shutil.which("nvidia-smi")):
@@ -46,12 +46,14 @@ def why_gpu_is_unused() -> str | None:
 
 
 def are_gpus_hidden() -> bool:
-    """Whether the user has asked for the CPU."""
+    """Return whether the user has asked for the CPU."""
     return os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1")
 
 
 def why_cuda_cannot_compile(message: str) -> str | None:
-    """The cause and the fix, if the `message` of TensorFlow's error shows that nvcc is missing."""
+    """Return the cause and the fix, if the `message` of TensorFlow's error shows that nvcc is
+    missing.
+    """
     if not re.search("libdevice|ptxas|JIT compilation failed", message):
         return None
     return (
@@ -62,7 +64,7 @@ def why_cuda_cannot_compile(message: str) -> str | None:
 
 
 def _missing_cuda_packages() -> list[str]:
-    """The packages of TensorFlow's extra "and-cuda" that are not installed."""
+    """Return the packages of TensorFlow's extra "and-cuda" that are not installed."""
     try:
         requirements = metadata.requires("tensorflow") or []
     except metadata.PackageNotFoundError:  # It has another name, such as tf-nightly.

@@ -135,7 +135,7 @@ class Case:
         """s [count, F, U] and the known h [count, 1, U, M], as single precision holds them."""
         rng = self.rng()
         draws = numpy_link.draw(self, count, rng)
-        s, h = numpy_link.symbols(self, draws.cells), draws.known[:, None]
+        s, h = numpy_link.symbols(self, draws.pam_indices), draws.known[:, None]
         if untied and self.has_ties:
             s = s + 0.02 * reference.complex_normal(rng, *s.shape)
         return (s, h) if self.is_double else reference.single(s, h)

@@ -337,13 +337,16 @@ def axis_errors(position, deviation, sent, bits, modulo):
 
 def scores(case, draws, t):
     """Each draw's terms, by the name of their sum in a sweep's row."""
-    sent, modulo = transmit(case, symbols(case, draws.cells), draws.known, t), has_modulo(case)
+    sent, modulo = (
+        transmit(case, symbols(case, draws.pam_indices), draws.known, t),
+        has_modulo(case),
+    )
     clean = np.sqrt(sent.gamma) * reference.received(draws.h[:, None], sent.x)
     noisy = real(clean + np.sqrt(sent.gamma * case.no) * draws.noise)
     no_eff = sent.gamma * (case.no + draws.error_variance[:, None]) + sent.interference
     clean, (errors, expected, lost) = real(clean), np.zeros((3, *sent.gamma.shape))
     for level in range(2 * case.users):
-        user, cells = level % case.users, draws.cells[..., level]
+        user, cells = level % case.users, draws.pam_indices[..., level]
         bits = user_bits(case)[user]
         labels = axis_labels(bits)
         size, spacing = len(labels), reference.tau(bits) / len(labels)

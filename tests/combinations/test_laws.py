@@ -59,7 +59,7 @@ def sweep_draws(case, count):
 
 def numpy_scores(case, draws):
     """Where the docs leave t open, it is the layer's, which has a law of its own."""
-    s = numpy_link.symbols(case, draws.cells)
+    s = numpy_link.symbols(case, draws.pam_indices)
     if numpy_link.defines_t(case):
         t = numpy_link.search(case, s, draws.known)
     else:
@@ -154,7 +154,7 @@ def test_a_sweep_draws_the_fading_of_numpy(case):
         h, error = draws.h.reshape(count, -1), np.mean(abs(draws.known - draws.h) ** 2, -1)
         power, products = np.mean(abs(draws.h) ** 2, -1), h[:, :, None] * h[:, None, ::2].conj()
         gram = abs(draws.h @ draws.h.conj().swapaxes(1, 2)) ** 2
-        s = numpy_link.symbols(case, draws.cells)
+        s = numpy_link.symbols(case, draws.pam_indices)
         values = [h, products, gram, error, error * power, draws.error_variance * power]
         values += [s, abs(s) ** 2, draws.noise, abs(draws.noise) ** 2, s * draws.noise]
         return np.hstack([reference.real(x.reshape(count, -1)) for x in values])

@@ -91,7 +91,7 @@ def test_bad_tensors_are_named(arguments, error, message):
         (lambda: vp.FSEPrecoder(3, -1), "num_full_levels"),
         (lambda: vp.FSEPrecoder(mode="fast"), "'direct', 'table'"),
         (lambda: vp.QRDMPrecoder(9, 10**6), "limit of 65536"),
-        (lambda: vp.THPPrecoder(2.5), "whole number"),
+        (lambda: vp.THPPrecoder(2.5), "must be an integer"),
         (lambda: vp.MMSEPrecoder(num_bits_per_symbol=3), "square QAM"),
         (lambda: vp.MMSEPrecoder(regularization=-1), "regularization"),
         (lambda: vp.THPPrecoder(ordering="best"), "'natural', 'sorted'"),

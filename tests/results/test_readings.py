@@ -16,7 +16,7 @@ import vp_sionna as vp
 from tests.closed_forms import mrt_ber
 from tests.helpers import legend, small_sweep
 from vp_sionna.cli.main import main
-from vp_sionna.spec.measures import Tally
+from vp_sionna.spec.measures import ErrorCounts
 
 TEMPLATE = vp.Results.load(Path(__file__).parents[1] / "data/results-format-1.csv").rows[0]
 
@@ -28,7 +28,7 @@ def rows(bers, label="a", contributors=1e4, **columns):
         place = {"precoder": label, "snr_db": snr_db, "ebno_db": snr_db - 6, **columns}
         errors = 4e12 * ber
         sums = {"expected_errors": errors, "expected_errors_sq": errors**2 / contributors}
-        tally = Tally(10**12, 10**12, 4 * 10**12, 2 * 10**12, **sums)
+        tally = ErrorCounts(10**12, 10**12, 4 * 10**12, 2 * 10**12, **sums)
         made.append(vp.Row.of(dataclasses.replace(TEMPLATE, **place), tally))
     return made
 

@@ -8,7 +8,7 @@ from sionna.phy.mapping import qam as sionna_qam
 
 from vp_sionna.results.intervals import StopRule, bit_error_rate
 from vp_sionna.sampling.estimators import counted_errors, expected_errors
-from vp_sionna.spec.measures import Tally
+from vp_sionna.spec.measures import ErrorCounts
 from vp_sionna.spec.qam import Qam
 
 
@@ -44,7 +44,7 @@ def test_errors_match_a_sum_over_all_decision_cells(bits, modulo):
 
 def tally_of(errors, bits_per_draw=8):
     total, squares = errors.sum(), (errors**2).sum()
-    return Tally(len(errors), len(errors), len(errors) * bits_per_draw)._replace(
+    return ErrorCounts(len(errors), len(errors), len(errors) * bits_per_draw)._replace(
         bit_errors=total, bit_errors_sq=squares
     )
 
@@ -77,7 +77,7 @@ def test_weighted_errors_do_not_look_settled_while_a_floor_could_hide_behind_the
     sums = {
         f"expected_errors{end}": np.sum(terms**n) for end, n in [("", 1), ("_sq", 2), ("_4th", 4)]
     }
-    tally = Tally(10**5, 10**5, 8 * 10**5, **sums)
+    tally = ErrorCounts(10**5, 10**5, 8 * 10**5, **sums)
     assert StopRule("weighted", 0.1, 10**9).verdict(tally) == "precision"
     assert StopRule("weighted", 0.1, 10**9, floor_weight=0.1).verdict(tally) == "unfinished"
     with_one_failure = (terms.sum() + 0.1 * 0.5) / tally.bits
@@ -85,7 +85,7 @@ def test_weighted_errors_do_not_look_settled_while_a_floor_could_hide_behind_the
 
 
 def test_a_mean_that_few_draws_carry_neither_stops_nor_shows():
-    tally = Tally(10**4, 10**4, 8 * 10**4, expected_errors=1e-9, expected_errors_sq=1e-19)
+    tally = ErrorCounts(10**4, 10**4, 8 * 10**4, expected_errors=1e-9, expected_errors_sq=1e-19)
     assert StopRule("analytic", 1.0, 10**9).verdict(tally) == "unfinished"
     estimate = bit_error_rate(tally, "analytic")
     assert math.isnan(estimate.value) and estimate.high > 3.6e-4

@@ -9,7 +9,7 @@ from tests.gpu_kernels import gpu_kernel, has_xla_kernel, on_the_host
 from tests.helpers import small_sweep
 from vp_sionna.backend import graphs, slices
 from vp_sionna.sampling import long_run
-from vp_sionna.spec.measures import Tally
+from vp_sionna.spec.measures import ErrorCounts
 
 SPECS = ["zf", "mmse", "thp", "fse", "fse:mode=table", "qrdm", "qrdm:T=3,M=40", "se"]
 SPECS += [f"{name}:ordering=sorted" for name in ("fse", "qrdm")] + ["fse:reduction=lll"]
@@ -60,7 +60,7 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
 
     def not_run(graph, _):
         """8 draws without errors, so that each point ends."""
-        tally = tf.constant(Tally(draws=8, vectors=8, bits=8, blocks=8), tf.float64)
+        tally = tf.constant(ErrorCounts(draws=8, vectors=8, bits=8, blocks=8), tf.float64)
         return tf.broadcast_to(tally, graph.structured_outputs.shape)
 
     monkeypatch.setenv("VP_SIONNA_FORM", "gpu")

@@ -76,7 +76,7 @@ def test_another_power_than_1_is_warned_of(gain, as_model):
         small_sweep(curve, **SHORT)
 
 
-def test_a_t_that_is_not_whole_is_warned_of_and_a_fair_subclass_is_not():
+def test_a_t_that_is_no_integer_is_warned_of_and_a_fair_subclass_is_not():
     class Fractional(vp.Precoder):
         def search(self, lower, symbols):
             return vp.SearchResult(-0.1 * symbols, symbols[:1], 0)
@@ -84,7 +84,7 @@ def test_a_t_that_is_not_whole_is_warned_of_and_a_fair_subclass_is_not():
     class Linear(vp.MMSEPrecoder):
         pass
 
-    with pytest.warns(UserWarning, match="Fractional chooses a t that is not whole"):
+    with pytest.warns(UserWarning, match="Fractional chooses a t that is not an integer"):
         small_sweep(Fractional(), **SHORT)
     own, built_in = small_sweep([Linear(), "mmse"], 10, **SHORT).rows
     assert own.tally == built_in.tally

@@ -34,14 +34,14 @@ def dot_rows(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 
 
 def squared_norm(matrix: tf.Tensor) -> tf.Tensor:
-    """The sum of the squared entries of `matrix` [rows, columns, C]."""
+    """Return the sum of the squared entries of `matrix` [rows, columns, C]."""
     if forms.is_entrywise(matrix):
         return tf.add_n([x * x for row in tf.unstack(matrix) for x in tf.unstack(row)])
-    return sum_rows(forms.materialize(dot_rows(matrix, matrix)))
+    return sum_rows(forms.cpu_barrier(dot_rows(matrix, matrix)))
 
 
 def matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool = False) -> tf.Tensor:
-    """`matrix` [rows, columns, C], or its transpose, times each vector of `x` [n, F, C]."""
+    """Return `matrix` [rows, columns, C], or its transpose, times each vector of `x` [n, F, C]."""
     num_products = matrix.shape[0] * matrix.shape[1]
     return in_slices(lambda vectors: _matvec(matrix, vectors, transposed), num_products, x)
 
@@ -54,34 +54,34 @@ def _matvec(matrix: tf.Tensor, x: tf.Tensor, transposed: bool) -> tf.Tensor:
     if not (transposed or forms.tracing_for_xla()):  # A transposition would be a pass of its own.
         return tf.reduce_sum(matrix[:, :, None] * x, 1)
     columns = matrix if transposed else tf.transpose(matrix, [1, 0, 2])
-    return forms.materialize(dot_rows(columns[:, :, None], x[:, None]))
+    return forms.cpu_barrier(dot_rows(columns[:, :, None], x[:, None]))
 
 
 def times_i(x: tf.Tensor) -> tf.Tensor:
-    """For a complex `x` that has its two parts on the first axis."""
+    """Multiply by i a complex `x` that has its two parts on the first axis."""
     return tf.reverse(x, [0]) * column([-1, 1], x)
 
 
 def batch_numbers(x: tf.Tensor) -> tf.Tensor:
-    """0, 1, ... over all entries of `x`, in its shape."""
+    """Return 0, 1, ... over all entries of `x`, in its shape."""
     numbers = forms.iota(x.shape.num_elements() or tf.size(x))
     return tf.ensure_shape(tf.reshape(numbers, tf.shape(x)), x.shape)
 
 
 def row_numbers(x: tf.Tensor) -> tf.Tensor:
-    """0, 1, ... along the first axis, to broadcast against `x`."""
+    """Return 0, 1, ... along the first axis, to broadcast against `x`."""
     numbers = np.arange(x.shape[0]).reshape([-1] + [1] * (x.shape.rank - 1))
     return tf.constant(numbers, forms.integer_type())
 
 
 def column(values: object, like: tf.Tensor, rank: int | None = None) -> tf.Tensor:
-    """A constant that runs along the first axis and broadcasts against `like`."""
+    """Return a constant that runs along the first axis and broadcasts against `like`."""
     rank = rank or like.shape.rank
     return tf.constant(np.reshape(np.asarray(values), [-1] + [1] * (rank - 1)), like.dtype)
 
 
 def sin_of_turns(turns: tf.Tensor) -> tf.Tensor:
-    """sin(2 pi turns). On a CPU, XLA's own sine is not vectorised, and a series is."""
+    """Return sin(2 pi turns). On a CPU, XLA's own sine is not vectorised, and a series is."""
     if forms.current() != "cpu" or turns.dtype != tf.float32:
         return tf.sin(2 * math.pi * turns)
     angle = 2 * math.pi * (tf.abs(turns + 0.25 - tf.math.rint(turns + 0.25)) - 0.25)
@@ -92,23 +92,26 @@ def sin_of_turns(turns: tf.Tensor) -> tf.Tensor:
 
 
 def least_row(x: tf.Tensor) -> tf.Tensor:
-    """The index of a row where `x` is least. It is some row's even for NaN.
+    """Return the index of a row where `x` is least. It is some row's even for NaN.
 
     It is one reduction, which a compiler does not repeat, so all its users see the same row.
     """
-    return forms.settle(tf.argmin(x, 0, forms.integer_type()))
+    return forms.xla_barrier(tf.argmin(x, 0, forms.integer_type()))
 
 
 def least_tag(x: tf.Tensor, tags: tf.Tensor) -> tf.Tensor:
-    """The tag of the first row where `x` is least. Faster than `least_row`, for a stored `x`."""
+    """Return the tag of the first row where `x` is least.
+
+    Faster than `least_row`, for a stored `x`.
+    """
     (least, tag), *others = zip(tf.unstack(x), tf.unstack(tags))
     for value, own in others:
         least, tag = tf.minimum(value, least), tf.where(value < least, own, tag)
-    return forms.settle(tag)
+    return forms.xla_barrier(tag)
 
 
 def pick_row(x: tf.Tensor | list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
-    """Row `index` of `x`, where the index differs across the batch."""
+    """Return row `index` of `x`, where the index differs across the batch."""
     if forms.current() != "cpu" and not isinstance(x, list):  # Each slice would be stored.
         rows = x[:, None] if x.shape.rank == index.shape.rank else x
         return tf.reduce_sum(
@@ -121,14 +124,14 @@ def pick_row(x: tf.Tensor | list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
 
 
 def pick_rows(tensors: list[tf.Tensor], index: tf.Tensor) -> tf.Tensor:
-    """`pick_row` of each of `tensors`, stacked."""
+    """Return `pick_row` of each of `tensors`, stacked."""
     if forms.current() == "gpu":  # A stack of them all would be stored.
         return tf.stack([pick_row(x, index) for x in tensors])
     return pick_row(tf.stack(tensors, 1), index)
 
 
 def gather_rows(x: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
-    """The rows `indices` [B', F, C] of each of x [n, B, F, C], by a gather."""
+    """Return the rows `indices` [B', F, C] of each of x [n, B, F, C], by a gather."""
     row = indices[0]
     places = indices * tf.size(row, indices.dtype) + batch_numbers(row)
     gathered = tf.gather(tf.reshape(x, [x.shape[0], -1]), places, axis=1)
@@ -136,7 +139,7 @@ def gather_rows(x: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
 
 
 def least_rows(x: tf.Tensor, count: int) -> list[tf.Tensor]:
-    """The `count` least of x [m, n, F, C] over two axes, least first, and their indices."""
+    """Return the `count` least of x [m, n, F, C] over two axes, least first, and their indices."""
     negated = tf.transpose(tf.reshape(-x, [x.shape[0] * x.shape[1], -1]))
     negated, indices = tf.math.top_k(negated, count)
     indices = tf.cast(indices, forms.integer_type())
@@ -148,12 +151,15 @@ def least_rows(x: tf.Tensor, count: int) -> list[tf.Tensor]:
 
 
 def finite(x: tf.Tensor) -> tf.Tensor:
-    """`x` with 0 for NaN, which has no order. The factors still carry the NaN to the output."""
+    """Return `x` with 0 for NaN, which has no order.
+
+    The factors still carry the NaN to the output.
+    """
     return tf.where(tf.math.is_finite(x), x, tf.zeros([], x.dtype))
 
 
 def swap_to_front(x: tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
-    """`x` [..., n, C] with each channel's `chosen` column and its first one swapped."""
+    """Return `x` [..., n, C] with each channel's `chosen` column and its first one swapped."""
     is_chosen = tf.equal(np.arange(x.shape[-2])[:, None], tf.cast(chosen, tf.int64))
     front = tf.reduce_sum(tf.where(is_chosen, x, tf.zeros([], x.dtype)), -2, keepdims=True)
     return tf.concat([front, tf.where(is_chosen[1:], x[..., :1, :], x[..., 1:, :])], -2)

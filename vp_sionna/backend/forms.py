@@ -27,17 +27,17 @@ with contextlib.suppress(KeyError):  # Raised if TensorFlow or another library h
 
 
 def tracing_for_xla() -> bool:
-    """Whether the ops now being made will be compiled by XLA."""
+    """Return whether the ops now being made will be compiled by XLA."""
     return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
 
 
 def current() -> str:
-    """The form for the ops now being made."""
+    """Return the form for the ops now being made."""
     return for_xla() if tracing_for_xla() else "plain"
 
 
 def for_xla() -> str:
-    """The form that suits the current device, unless the environment forces one."""
+    """Return the form that suits the current device, unless the environment forces one."""
     if form := forced_form():
         return form
     if not _has_gpu():
@@ -47,64 +47,69 @@ def for_xla() -> str:
 
 
 def is_traced_in_loops(num_levels: int) -> bool:
-    """Whether a graph takes these levels in a few loops, as tracing each would take too long."""
+    """Return whether a graph takes these levels in a few loops, as tracing each would take too
+    long.
+    """
     if tracing_for_xla():
         return True
     return num_levels > _MAX_UNROLLED_LEVELS and not tf.executing_eagerly()
 
 
 def integer_type() -> tf.DType:
-    """The type of indices. Without XLA, TensorFlow keeps a GPU's int32 tensors on the host."""
+    """Return the type of indices.
+
+    Without XLA, TensorFlow keeps a GPU's int32 tensors on the host.
+    """
     return tf.int32 if tracing_for_xla() else tf.int64
 
 
 def is_entrywise(matrix: tf.Tensor) -> bool:
-    """Whether each entry of `matrix` [rows, columns, ...] is best a tensor of its own."""
+    """Return whether each entry of `matrix` [rows, columns, ...] is best a tensor of its own."""
     return current() == "gpu" and matrix.shape[0] * matrix.shape[1] <= _MAX_ENTRIES
 
 
-def materialize(x: tf.Tensor) -> tf.Tensor:
+def cpu_barrier(x: tf.Tensor) -> tf.Tensor:
     """Make XLA store `x` on a CPU, where it would recompute shared values at every later level."""
     return _barrier(x) if current() == "cpu" else x
 
 
-def settle(x: tf.Tensor) -> tf.Tensor:
+def xla_barrier(x: tf.Tensor) -> tf.Tensor:
     """Make XLA store `x` on any device: a decision, or what much else is computed from."""
     return _barrier(x) if tracing_for_xla() else x
 
 
 def spread(small: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
-    """`small`, broadcast against `like` when the program runs.
+    """Return `small`, broadcast against `like` when the program runs.
 
     Given a constant, TensorFlow would bake one of the batch's size into the program.
     """
     shape = tf.broadcast_dynamic_shape(tf.shape(small), tf.shape(like))
     static = tf.broadcast_static_shape(small.shape, like.shape)
-    return tf.ensure_shape(tf.broadcast_to(settle(small), shape), static)
+    return tf.ensure_shape(tf.broadcast_to(xla_barrier(small), shape), static)
 
 
 def zeros(like: tf.Tensor) -> tf.Tensor:
-    """`tf.zeros_like`, by `spread`."""
+    """Return `tf.zeros_like`, by `spread`."""
     return spread(tf.zeros([], like.dtype), like)
 
 
 def iota(size: int | tf.Tensor) -> tf.Tensor:
-    """`tf.range(size)`, from two constants that are about the root of `size` long."""
+    """Return `tf.range(size)`, from two constants that are about the root of `size` long."""
     if not (tracing_for_xla() and isinstance(size, int)):
         return tf.range(tf.cast(size, integer_type()))
     side = math.isqrt(size) + 1
-    return tf.reshape(settle(tf.range(side))[:, None] * side + tf.range(side), [-1])[:size]
+    return tf.reshape(xla_barrier(tf.range(side))[:, None] * side + tf.range(side), [-1])[:size]
 
 
 def stages(levels: range, shortest_loop: int) -> list[range]:
-    """`levels` in runs that share their shapes: a few long ones where they run as loops."""
+    """Return `levels` in runs that share their shapes: a few long ones where they run as loops."""
     is_looped = current() == "cpu" or len(levels) > _MAX_UNROLLED_LEVELS
     length = max(shortest_loop, -(-len(levels) // _MAX_LOOPS)) if is_looped else 1
     return [levels[start : start + length] for start in range(0, len(levels), length)]
 
 
 def loop(step: Callable[[int | tf.Tensor, State], State], state: State, count: int) -> State:
-    """`state = step(index, state)`, `count` times. The index is a tensor if there are several."""
+    """Repeat `state = step(index, state)`. The index is a tensor unless `count` is 1."""
     if count == 1:
         return step(0, state)
 

@@ -84,7 +84,9 @@ shared_graphs = GraphCache()  # A script's later calls and sweeps need not compi
 def with_free_axes(
     function: Callable[..., Result], *free_axes: tuple[int, ...]
 ) -> Callable[..., Result]:
-    """`function` as a graph, without XLA, that serves any size on each argument's `free_axes`."""
+    """Return `function` as a graph, without XLA, that serves any size on each argument's
+    `free_axes`.
+    """
 
     def call(*tensors: tf.Tensor, **constants: Hashable) -> Result:
         shapes = tuple(
@@ -102,7 +104,7 @@ def _freed(shape: tuple[int, ...], axes: tuple[int, ...]) -> tuple[int | None, .
 
 
 def is_op_by_op() -> bool:
-    """Whether ops run eagerly, and the user has not asked for that."""
+    """Return whether ops run eagerly, and the user has not asked for that."""
     return tf.executing_eagerly() and not tf.config.functions_run_eagerly()
 
 
@@ -128,7 +130,7 @@ def _infer(graph: Graph, tensors: list[tf.Tensor]) -> tf.Tensor | tuple:
 
 
 def _filled(structure: object, tensors: Iterator[tf.Tensor]) -> tf.Tensor | tuple | None:
-    """A quick `tf.nest.pack_sequence_as` for tuples, which skips each None."""
+    """Do what `tf.nest.pack_sequence_as` does for tuples, but quickly, and skip each None."""
     if not isinstance(structure, tuple):
         return None if structure is None else next(tensors)
     return tuple.__new__(type(structure), [_filled(x, tensors) for x in structure])

@@ -14,7 +14,7 @@ _CACHED_VALUES, _VECTOR_LANES, _LEAST_TILE = 2**17, 16, 80
 
 
 def cached_tile(batch_size: int, values_per_draw: int) -> int:
-    """The draws that fit a CPU's cache. Strides that are a power of two would collide there.
+    """Return the draws that fit a CPU's cache. Strides that are a power of two would collide there.
 
     >>> cached_tile(10_000, 200), cached_tile(8, 200)
     (592, 8)
@@ -29,7 +29,7 @@ def cached_tile(batch_size: int, values_per_draw: int) -> int:
 def in_tiles(
     function: Callable[..., Structure], tile: int, inputs: Sequence[tf.Tensor], is_cut: list[bool]
 ) -> Structure:
-    """`function(*inputs)` under XLA. Its outputs and the cut inputs have the batch first."""
+    """Return `function(*inputs)` under XLA. Its outputs and the cut inputs have the batch first."""
     size = inputs[is_cut.index(True)].shape[0]
     count = -(-size // tile)
     cuts = [cut for cut, x in zip(is_cut, inputs) if x is not None]
@@ -57,7 +57,7 @@ def in_tiles(
 
         @standard_rules()
         def gradient(*upstream: tf.Tensor) -> list[tf.Tensor]:
-            """Of the whole batch at once, as XLA cannot go back through nested loops."""
+            """Differentiate the whole batch at once, as XLA cannot go back through nested loops."""
             pairs = zip(_present(flat(*tensors)), upstream)
             outputs, weights = zip(
                 *[x for x in pairs if x[0].dtype.is_floating or x[0].dtype.is_complex]
@@ -65,7 +65,7 @@ def in_tiles(
             return tf.gradients(list(outputs), list(tensors), list(weights))
 
         stacks = [
-            tf.broadcast_to(forms.settle(tf.zeros([], x.dtype)), [count, *x.shape])
+            tf.broadcast_to(forms.xla_barrier(tf.zeros([], x.dtype)), [count, *x.shape])
             for x in _present(traced.structured_outputs)
         ]
         stacks = forms.loop(add_tile, stacks, count)

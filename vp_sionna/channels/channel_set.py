@@ -103,10 +103,12 @@ class ChannelSet:
             )
 
     def singularity(self, num_users: int) -> str | None:
-        """What keeps zero forcing from serving that many users, and the mend; None if not found."""
+        """Return what keeps zero forcing from serving that many users, and the fix; None if not
+        found.
+        """
         if checks.integer("num_users", num_users, 1, self.h.shape[1]) == 1:
             return None
-        mend = "with --select-users, or use regularization > 0"
+        fix = "with --select-users, or use regularization > 0"
         step = _VALUES_AT_ONCE // self.h[0].size + 1
         for first in range(0, len(self.h), step):
             own = slice(first, first + step)
@@ -117,22 +119,24 @@ class ChannelSet:
                 one, other = sorted(self._numbering.users[user] for user in pair[1:])
                 return (
                     f"locations {one} and {other} have the same channel, up to a factor, in "
-                    f"{self._numbering.channel(first + pair[0])}; leave one out {mend}"
+                    f"{self._numbering.channel(first + pair[0])}; leave one out {fix}"
                 )
             whole = np.flatnonzero(self.open_counts[own] == num_users)
             ranks = np.linalg.matrix_rank(rows[whole], _PARALLEL_SINE) if len(whole) else whole
             if (ranks < num_users).any():
                 return (
                     f"{self._numbering.channel(first + whole[ranks.argmin()])} has rank "
-                    f"{ranks.min()}, too low for {num_users} users; serve fewer {mend}"
+                    f"{ranks.min()}, too low for {num_users} users; serve fewer {fix}"
                 )
         return None
 
     def __str__(self) -> str:
         text = "{} channels x {} users x {} antennas from {}".format(*self.h.shape, self.source)
         blocked = self.h.shape[1] - self.open_counts
+        if not blocked.any():
+            return text
         count = " to ".join(map(str, sorted({blocked.min(), blocked.max()})))
-        return text + f" ({count} of the locations blocked per channel)" * bool(blocked.any())
+        return f"{text} ({count} of the locations blocked per channel)"
 
 
 def load_channels(
@@ -180,7 +184,7 @@ def load_channels(
     >>> load_channels(np.full((3, 2, 50), 1j), "antenna,user,batch").h.shape
     (50, 2, 3)
     """
-    names = axis_names(axes)
+    names = axis_names(axes, is_stacked=isinstance(source, list | tuple))
     checks.flag("groups", groups)
     checks.flag("drop_empty", drop_empty)
     checks.choice("normalize", normalize, (None, "mean", "user", "user-per-channel"))
@@ -257,7 +261,7 @@ def _listed_paths(source: object) -> list[Path]:
 
 
 def _frozen(values: Any) -> np.ndarray:
-    """A copy that nobody can make writable, as it lives in bytes."""
+    """Return a copy that nobody can make writable, as it lives in bytes."""
     return np.frombuffer(values.tobytes(), values.dtype).reshape(values.shape)
 
 
@@ -302,7 +306,7 @@ def _check_values(
     is_lost = is_blocked & is_blocked.all(1, keepdims=True) if groups else is_blocked
     is_finite, mark = np.isfinite(h).all(-1), "(a ray tracer's mark of a user without any path)"
     if_blocked = "select others" if groups else f"remove them, {_DRAW_GROUPS}"
-    for fault, where, mend in (
+    for fault, where, fix in (
         ("a NaN or an infinity", ~is_finite & ~is_blocked, "remove them"),
         (f"an all-zero channel {mark}", is_lost & is_finite, if_blocked),
         (f"a NaN on every antenna {mark}", is_lost, if_blocked),
@@ -315,12 +319,12 @@ def _check_values(
                 place += f", read from {cell}"
             raise ValueError(
                 f"user {numbering.users[user]} has {fault} in {place}, the first of {where.sum()} "
-                f"such rows; {mend}, or leave users out with --select-users"
+                f"such rows; {fix}, or leave users out with --select-users"
             )
 
 
 def _parallel_pair(rows: np.ndarray, is_open: np.ndarray) -> tuple[int, ...] | None:
-    """(channel, user, user) of two parallel unit rows, found by sorting on a projection's size."""
+    """Find two parallel unit rows by sorting on a projection, and return (channel, user, user)."""
     probes = np.random.default_rng(0).normal(size=(rows.shape[-1], 3, 2)) @ [1, 1j]
     channel, user = np.nonzero(is_open)
     keys = abs(rows.reshape(-1, len(probes)) @ (probes / np.linalg.norm(probes, axis=0)))
@@ -342,7 +346,10 @@ def _powers(h: np.ndarray) -> np.ndarray:
 
 
 def _row_powers(h: np.ndarray, is_blocked: np.ndarray) -> np.ma.MaskedArray:
-    """The mean of |h|^2 over the antennas, [channels, users]. Blocked locations are masked."""
+    """Return the mean of |h|^2 over the antennas, [channels, users].
+
+    Blocked locations are masked.
+    """
     return np.ma.masked_array(_powers(h).mean(-1), is_blocked, copy=True)
 
 
@@ -377,12 +384,12 @@ def _check_powers(h: np.ndarray, is_blocked: np.ndarray, normalize: str | None) 
     weak, strong = np.take_along_axis(np.sort(powers.filled(np.inf)), ranks, 1).T
     spread_db = 10 * np.log10(np.median(strong / weak))
     spread = f"within a channel the users are typically {spread_db:.0f} dB apart"
-    mend = "pass --normalize-channels mean, user or user-per-channel (in Python, normalize=)"
+    fix = "pass --normalize-channels mean, user or user-per-channel (in Python, normalize=)"
     if abs(shift_db) > _POWER_TOLERANCE_DB:
         warnings.warn(
             f"the channels have mean power {mean_power:.3g}, not 1, as when path loss is included, "
             f"and {spread}. SNR = 1/no, so the curves shift by {shift_db:+.0f} dB; to scale them, "
-            f"{mend}",
+            f"{fix}",
             stacklevel=3,
         )
     elif spread_db > _SPREAD_TOLERANCE_DB and normalize != "mean":

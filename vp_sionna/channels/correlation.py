@@ -98,12 +98,12 @@ def correlate_exponentially(coefficient: float, h: tf.Tensor) -> tf.Tensor:
 
 
 def is_foreign(spatial_corr: Any) -> bool:
-    """Whether it is a user's own code, which XLA may be unable to compile."""
+    """Return whether it is a user's own code, which XLA may be unable to compile."""
     return spatial_corr is not None and _model_name(spatial_corr) is None
 
 
 def user_powers(spatial_corr: Any, num_users: int, num_antennas: int) -> np.ndarray:
-    """Each user's mean of |h|^2 over the fading, [U]."""
+    """Return each user's mean of |h|^2 over the fading, [U]."""
     if spatial_corr is None:
         return np.ones(num_users)
     if is_foreign(spatial_corr):
@@ -119,7 +119,7 @@ def user_powers(spatial_corr: Any, num_users: int, num_antennas: int) -> np.ndar
 
 
 def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
-    """A name that differs between correlations, taken from their effect on a fixed matrix."""
+    """Return a name that differs between correlations, taken from their effect on a fixed matrix."""
     if spatial_corr is None:
         return "rayleigh"
     probe = np.exp(1j * np.arange(num_users * num_antennas) ** 2).reshape(1, num_users, -1)
@@ -137,7 +137,7 @@ def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
 
 
 def correlation_config(spatial_corr: Any) -> dict[str, Any] | None:
-    """`spatial_corr` as JSON data."""
+    """Return `spatial_corr` as JSON data."""
     if spatial_corr is None:
         return None
     if (model := _model_name(spatial_corr)) is None:
@@ -153,7 +153,7 @@ def correlation_config(spatial_corr: Any) -> dict[str, Any] | None:
 
 
 def correlation_from_config(config: dict[str, Any] | None) -> Any:
-    """The inverse of `correlation_config`."""
+    """Return the inverse of `correlation_config`."""
     if config is None:
         return None
     matrices = {}
@@ -170,7 +170,7 @@ def correlation_from_config(config: dict[str, Any] | None) -> Any:
 
 
 def _model_name(spatial_corr: Any) -> str | None:
-    """The name of a model that its matrices fully describe. A subclass may do anything."""
+    """Return the name of a model that its matrices fully describe. A subclass may do anything."""
     kind = type(spatial_corr)
     is_sionna_s = kind.__module__.startswith("sionna.")
     is_known = is_sionna_s and kind.__name__ in ("KroneckerModel", "PerColumnModel")
@@ -184,7 +184,7 @@ def _matrices(spatial_corr: Any) -> dict[str, np.ndarray]:
 
 
 def _root(name: str, matrix: np.ndarray) -> np.ndarray:
-    """A with A A^H = `matrix`, as [matrices, n, n]: the Cholesky factor where there is one."""
+    """Return A [matrices, n, n] with A A^H = `matrix`: the Cholesky factor where there is one."""
     matrix = matrix.astype(complex).reshape(-1, *matrix.shape[-2:])
     asymmetry = abs(matrix - matrix.conj().swapaxes(1, 2)).max()
     if not asymmetry <= _TOLERANCE * abs(matrix).max() < np.inf:
@@ -206,7 +206,7 @@ def _root(name: str, matrix: np.ndarray) -> np.ndarray:
 
 
 def _mix_last_axis(h: tf.Tensor, roots: np.ndarray) -> tf.Tensor:
-    """Each row of h [C, rows, n] times its matrix of `roots` [rows or 1, n, n], elementwise."""
+    """Return each row of h [C, rows, n] times its matrix of `roots` [rows or 1, n, n], elementwise."""
     columns = tf.unstack(tf.constant(roots, h.dtype), axis=-1)
     return sum((h[..., k, None] * column for k, column in enumerate(columns)), tf.zeros_like(h))
 

@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import row_numbers
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.channels import correlation
 from vp_sionna.channels.channel_set import ChannelSet
 from vp_sionna.lattice.csi import add_csi_error
@@ -28,30 +28,30 @@ class Randomness(abc.ABC):
 
     @abc.abstractmethod
     def white(self, stream: int, rows: int, columns: int) -> tf.Tensor:
-        """CN(0, 1), [C, rows, columns]."""
+        """Draw CN(0, 1) values, [C, rows, columns]."""
 
     @abc.abstractmethod
     def words(self, stream: int, size: int) -> tf.Tensor:
-        """Integers that are uniform over the range of int32, [size, C]."""
+        """Draw integers that are uniform over the range of int32, [size, C]."""
 
     def indices(self, stream: int, limits: Any, size: int = 1) -> tf.Tensor:
-        """int64 below `limits`, which is one number or [size, C]."""
+        """Draw int64 values below `limits`, which is one number or [size, C]."""
         words = tf.cast(self.words(stream, 2 * size), tf.int64) % 2**32
         low, high = words[0::2], words[1::2]
         return ((high % limits) * (2**32 % limits) + low) % limits
 
     def uniforms(self, stream: int, size: int) -> tf.Tensor:
-        """float64 in [0, 1), [size, C]."""
+        """Draw float64 values in [0, 1), [size, C]."""
         return tf.cast(self.words(stream, size), tf.float64) / 2**32 + 0.5
 
 
 class Fading(NamedTuple):
     h: tf.Tensor
-    """[C, U, M]"""
+    """The true channels, [C, U, M]."""
     estimate: tf.Tensor | None = None
     """h as the transmitter sees it, if that differs."""
     error_variance: tf.Tensor | None = None
-    """Of each user's entries of the estimate, [U, 1 or C]."""
+    """The error variance of each user's entries of the estimate, [U, 1 or C]."""
 
 
 def draw_fading(link: Link, random: Randomness, dtype: tf.DType) -> Fading:
@@ -80,14 +80,14 @@ def draw_fading(link: Link, random: Randomness, dtype: tf.DType) -> Fading:
 
 
 def channel_name(link: Link) -> str:
-    """The column `channel`. Raises if the link's `spatial_corr` does not suit it."""
+    """Return the column `channel`. Raise if the link's `spatial_corr` does not suit it."""
     settings = link.spatial_corr, link.num_users, link.num_antennas
     correlation.check_correlation(*settings)
     return link.channel_name(correlation.fading_name(*settings))
 
 
 def user_powers(link: Link) -> np.ndarray:
-    """Each user's mean of |h|^2, [U]."""
+    """Return each user's mean of |h|^2, [U]."""
     if link.channels is None:
         powers = correlation.user_powers(link.spatial_corr, link.num_users, link.num_antennas)
     elif link.draws_groups:
@@ -100,7 +100,7 @@ def user_powers(link: Link) -> np.ndarray:
 
 
 def csi_error_variance(link: Link) -> float:
-    """That of the user who is known best."""
+    """Return the variance of the CSI error of the user who is known best."""
     if link.zeta_db is None:
         return 0.0
     return float(_csi_references(link).min()) * 10 ** (-link.zeta_db / 10)
@@ -116,7 +116,7 @@ def _path_gains(link: Link) -> np.ndarray:
 
 
 def _direct_share(k_factor_db: float) -> float:
-    """The share of the power that the line of sight has, K / (K + 1).
+    """Return the share of the power that the line of sight has, K / (K + 1).
 
     >>> _direct_share(0)
     0.5
@@ -125,7 +125,7 @@ def _direct_share(k_factor_db: float) -> float:
 
 
 def _add_line_of_sight(scattered: tf.Tensor, k_factor_db: float, uniforms: tf.Tensor) -> tf.Tensor:
-    """Rician channels [C, U, M], from two numbers in [0, 1) per user, [2, C, U].
+    """Return Rician channels [C, U, M], from two numbers in [0, 1) per user, [2, C, U].
 
     One sets the user's angle within 90 degrees of broadside, and the other the phase of its path.
     The antennas are half a wavelength apart.
@@ -141,7 +141,7 @@ def _add_line_of_sight(scattered: tf.Tensor, k_factor_db: float, uniforms: tf.Te
 
 
 def _stored(link: Link, random: Randomness, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor | None]:
-    """Picks of the set: whole, or a group of users who are not blocked, in a random order.
+    """Draw from the set: whole channels, or groups of users who are not blocked, in random order.
 
     A group comes with its users' mean powers over the whole set's, [C, U].
     """
@@ -170,7 +170,7 @@ def _made_distinct(ranks: tf.Tensor) -> tf.Tensor:
     """
     for turn in reversed(range(ranks.shape[0] - 1)):
         ranks += tf.cast((row_numbers(ranks) > turn) & (ranks >= ranks[turn]), ranks.dtype)
-        ranks = materialize(ranks)
+        ranks = cpu_barrier(ranks)
     return ranks
 
 

@@ -1,9 +1,11 @@
 """`vp-sionna check`: does this device and compiler compute what float64 on the CPU does?"""
 
+import contextlib
 import dataclasses
 import functools
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Any, TypeVar
@@ -35,7 +37,14 @@ _LEAST_SHARE_OF_SAME_T = 0.995
 _LARGEST_ERROR, _LARGEST_DEVIATION = 1e-3, 1e-2
 _LARGEST_RANDOM_DEVIATION = 0.06  # Over six standard errors, where the draws are not the same.
 _TIMED_CALLS = 5
-_MODES = {"graph": "Uncompiled, as every sweep starts", "xla": "Compiled, as a long sweep goes on"}
+_MODES = {"graph": "Uncompiled, as a short sweep runs", "xla": "Compiled, as a long sweep runs"}
+_LEGEND = f"""
+Each row compares single precision on this device with float64 on the CPU.
+- same t: the share of vectors with the same perturbation, at least {_LEAST_SHARE_OF_SAME_T:.1%}.
+- error of x: the largest relative error of those vectors, below {_LARGEST_ERROR:g}.
+- deviation: the relative difference of a sweep's sums or of a layer's outputs. It must be below
+  {_LARGEST_DEVIATION:g}, or somewhat more where the two sides draw or break ties differently.
+- vectors/s: the speed of the layer alone."""
 Sampler = TypeVar("Sampler", bound=PrecoderSampler)
 
 
@@ -58,7 +67,7 @@ class _Side:
         device = CPU if self is _REFERENCE else device_kind(self.device)
         return kind([Curve.of(precoder, link)], link, tuple(measures), 1, device)
 
-    def build(self, spec: Spec, bits: Any = 2) -> Any:
+    def build(self, spec: Spec, bits: int | tuple[int, ...] = 2) -> vp.Precoder:
         own = spec.options | {"precision": self.precision}
         return Spec(spec.name, own).build({"num_bits_per_symbol": bits})
 
@@ -69,6 +78,15 @@ class _Side:
 _REFERENCE = _Side("CPU:0", "graph", "double")
 
 
+@contextlib.contextmanager
+def _saying_once_why_a_gpu_is_unused() -> Iterator[None]:
+    """The report's head says that, so the sweeps within it need not."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "the sweep runs on the CPU")
+        yield
+
+
+@_saying_once_why_a_gpu_is_unused()
 def check(names: list[str], users: int, vectors: int, device: str | None, mode: str | None) -> bool:
     """Print a report in Markdown, and return whether all is well."""
     specs = {name: Spec.parse(name) for name in names}
@@ -80,6 +98,7 @@ def check(names: list[str], users: int, vectors: int, device: str | None, mode: 
     shared_graphs.clear()
     print(*_environment(device), sep="\n")
     print(f"- test: {vectors} vectors at {users}x{users} and {_SNR_DB} dB")
+    print(_LEGEND)
     paths, faults = _paths(link, vectors), []
     for mode in modes:
         print(f"\n{_MODES[mode]} ({mode} mode):")
@@ -120,7 +139,7 @@ def _table(header: list[str], comparisons: Mapping[str, Callable]) -> list[str]:
 
 
 def _advice(faults: list[tuple[str, str]], modes: list[str]) -> str:
-    """What to do about `faults`, each of which is a mode and its verdict."""
+    """Return what to do about `faults`, each of which is a mode and its verdict."""
     if cause := gpu_setup.why_cuda_cannot_compile(" ".join(verdict for _, verdict in faults)):
         return cause
     if not faults:
@@ -155,13 +174,13 @@ def _environment(device: str) -> Iterator[str]:
 
 
 def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tuple[str, bool]:
-    """As a layer, and in a sweep."""
+    """Compare a precoder as a layer and in a sweep. Return the cells, and whether they agree."""
     rng, users = np.random.default_rng(0), link.num_users
     bits = spec.values({})["num_bits_per_symbol"]
     s = vp.QAMMapper(bits)(rng.integers(2, size=(vectors, np.broadcast_to(bits, users).sum())))
     h = _normal(rng, vectors, users, users)
 
-    def outputs(layer: Any, s: tf.Tensor, h: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    def outputs(layer: vp.Precoder, s: tf.Tensor, h: tf.Tensor) -> tuple[tf.Tensor, ...]:
         sent = layer.precode(s, h, 10 ** (-_SNR_DB / 10))
         return sent.perturbation, sent.x, tf.reshape(sent.gamma, [vectors, -1])[:, :1]
 
@@ -192,7 +211,7 @@ def _compare_precoder(spec: Spec, link: Link, vectors: int, tested: _Side) -> tu
 
 
 def _compare_path(path: Callable, tolerance: float, tested: _Side) -> tuple[str, bool]:
-    """The relative deviation of its values. Of many, a hundredth may come from near ties."""
+    """Return the relative deviation of its values. Of many, a hundredth may come from near ties."""
     values = []
     for side in _REFERENCE, tested:
         with tf.device(side.device):
@@ -203,11 +222,10 @@ def _compare_path(path: Callable, tolerance: float, tested: _Side) -> tuple[str,
 
 
 def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
-    """What else a run can meet, each with its tolerance. The precoders are checked apart."""
+    """Return what else a run can meet, each with its tolerance. The precoders are checked apart."""
     thp, size = Spec.parse("thp"), link.num_users
-    unequal = Spec.parse(
-        "thp:normalization=block,receiver=shaped" + ",power_allocation=balanced" * (size > 1)
-    )
+    allocation = "balanced" if size > 1 else "equal_snr"
+    unequal = Spec.parse(f"thp:normalization=block,receiver=shaped,power_allocation={allocation}")
     fading = Link(
         size, size, 4, 8, 20, k_factor_db=3, correlation=0.5, path_loss_db=tuple(range(size))
     )
@@ -244,7 +262,9 @@ def _paths(link: Link, vectors: int) -> dict[str, tuple[Callable, float]]:
     return {name: (functools.cache(x), tolerances[name]) for name, x in (paths | random).items()}
 
 
-def _sums(spec: Spec, link: Link, draws: int, measures: Any, side: _Side) -> list[np.ndarray]:
+def _sums(
+    spec: Spec, link: Link, draws: int, measures: Iterable[str], side: _Side
+) -> list[np.ndarray]:
     sampler = side.sampler(PrecoderSampler, spec, link, measures)
     return _small_and_large(sampler, side.point(), draws, measures)
 
@@ -270,7 +290,7 @@ def _weighted_sums(
 def _small_and_large(
     sampler: PrecoderSampler, point: SamplePoint, size: int, measures: Iterable[str]
 ) -> list[np.ndarray]:
-    """The sums of a sweep's first batch, and of one that ends its largest sub-batch."""
+    """Return the sums of a sweep's first batch, and of one that ends its largest sub-batch."""
     sizing = sampler.sizing(point, size, may_end_early=True)
     starts = 0, (4 * GPU.most_batches - 1) * size
     batches = [sampler.sample(start, start + size, [point], sizing) for start in starts]
@@ -292,7 +312,7 @@ def _flat_llrs(count: int, side: _Side) -> np.ndarray:
 
 
 def _ofdm_llrs(side: _Side) -> np.ndarray:
-    """Two terminals with two antennas each, on a channel that has changed in half the batch."""
+    """Run two terminals with two antennas each, on a channel that changes in half the batch."""
     rng, pilots = np.random.default_rng(0), 2 * np.tile(np.eye(4), 4)[None]
     layout = GridLayout(
         7,
@@ -320,7 +340,7 @@ def _ofdm_llrs(side: _Side) -> np.ndarray:
 
 
 def _noise_powers(side: _Side) -> list[float]:
-    """Of two calls and of their difference, which shows noise that repeats."""
+    """Return the power of two calls and of their difference, which shows noise that repeats."""
     channel = vp.FlatChannel(seed=1, precision=side.precision)
     error = vp.CSIError(0, channel_power=1, seed=2, precision=side.precision)
     noises = side.compiled(lambda h: tf.stack([channel(h[:, 0], h, 1.0), error(h)[:, 0]]))
@@ -329,7 +349,7 @@ def _noise_powers(side: _Side) -> list[float]:
 
 
 def _model_errors(side: _Side) -> float:
-    """In graph mode, as a sweep runs it. XLA would need Sionna's generator on this device."""
+    """Return a model's BER in graph mode. XLA would need Sionna's generator on this device."""
     model = vp.DownlinkModel(vp.THPPrecoder(), 2, 2, zeta_db=10, precision=side.precision)
     run: dict[str, Any] = {"rel_error": 0, "max_vectors": 100_000, "batch_size": 20_000}
     return vp.sweep(model, 5, progress=False, **run).rows[0].ber

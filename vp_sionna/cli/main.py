@@ -116,11 +116,14 @@ def _check_plot_flags(flags: argparse.Namespace) -> None:
     elif given := [x for x in ("metric", "width", "no_intervals") if getattr(flags, x)]:
         raise ValueError(f"--{given[0].replace('_', '-')} is for a figure; add --plot FILE")
     metric = flags.metric or "ber"
-    whole, measured = metric.removeprefix("user_"), check_measures(flags.measure, flags.rate)
-    for needed in [whole] + [BY_USER] * (whole != metric):
+    measure, measured = metric.removeprefix("user_"), check_measures(flags.measure, flags.rate)
+    needed_measures = [measure]
+    if metric.startswith("user_"):
+        needed_measures.append(BY_USER)
+    for needed in needed_measures:
         if needed in OPTIONAL and needed not in measured:
             raise ValueError(f"--metric {metric} needs it measured; add {how_to_ask(needed)}")
-    if whole not in ("ber", *COSTS) and flags.sampling == "importance":
+    if measure not in ("ber", *COSTS) and flags.sampling == "importance":
         raise ValueError(f"importance sampling gives no {metric}; plot the ber")
 
 
@@ -160,9 +163,8 @@ def _check(flags: argparse.Namespace) -> int:
     from vp_sionna.cli.check import check  # Loads TensorFlow.
 
     names = flags.precoder or CHECKED_PRECODERS
-    return (
-        0 if check(names, flags.users, flags.vectors, flags.device, flags.mode) else _WRONG_RESULTS
-    )
+    all_agree = check(names, flags.users, flags.vectors, flags.device, flags.mode)
+    return 0 if all_agree else _WRONG_RESULTS
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -201,7 +203,7 @@ def _check_plot(plot: str | Path, results: list[str]) -> None:
 
 
 def _chosen_rows(flags: argparse.Namespace) -> tuple[list[Row], list[str]]:
-    """The rows that meet --where and, if there are several files, the file of each."""
+    """Return the rows that meet --where and, if there are several files, the file of each."""
     paths = list(dict.fromkeys(flags.results))
     loaded = [(row, path) for path in paths for row in in_order(vp.Results.load(path).rows)]
     if not loaded:
@@ -210,5 +212,7 @@ def _chosen_rows(flags: argparse.Namespace) -> tuple[list[Row], list[str]]:
     for name, values in flags.where:
         wanted.setdefault(name, []).extend([values] if isinstance(values, str) else values)
     rows = select([row for row, _ in loaded], wanted)
+    if len(paths) == 1:
+        return rows, []
     file_of = {id(row): path for row, path in loaded}
-    return rows, [file_of[id(row)] for row in rows] * (len(paths) > 1)
+    return rows, [file_of[id(row)] for row in rows]

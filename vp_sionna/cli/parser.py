@@ -16,7 +16,7 @@ CHECKED_PRECODERS += ["qrdm:T=3,M=40"]  # So wide a beam is sorted, even under X
 
 
 def make_parser() -> argparse.ArgumentParser:
-    """The parser of `vp-sionna` and its subcommands."""
+    """Return the parser of `vp-sionna` and its subcommands."""
     parser = argparse.ArgumentParser(
         prog="vp-sionna",
         description="BER sweeps of vector-perturbation precoders in the multi-user MIMO downlink.",
@@ -45,11 +45,33 @@ def make_parser() -> argparse.ArgumentParser:
     merge.add_argument("--overwrite", action="store_true", help="replace --out if it exists")
 
     add = command("check", "Compare this device with float64 on the CPU, and time it.").add_argument
-    add("--precoder", action="append", metavar="NAME", help="as for sweep (default: all)")
-    add("--users", type=int, default=4, metavar="U", help="and antennas (default: 4)")
-    add("--vectors", type=whole_number, default=10_000, metavar="N", help="default: 10000")
+    add(
+        "--precoder",
+        action="append",
+        metavar="NAME",
+        help="a precoder to compare, as for sweep (default: all); the channels, measures and other "
+        "layers are always compared",
+    )
+    add(
+        "--users",
+        type=int,
+        default=4,
+        metavar="U",
+        help="the users, and as many antennas (default: 4)",
+    )
+    add(
+        "--vectors",
+        type=large_integer,
+        default=10_000,
+        metavar="N",
+        help="the vectors in each comparison (default: 10000)",
+    )
     add("--device", metavar="NAME", help="such as CPU or GPU:1 (default: that of a sweep)")
-    add("--mode", choices=("xla", "graph"), help="check only one (default: both)")
+    add(
+        "--mode",
+        choices=("xla", "graph"),
+        help="check only compiled or only uncompiled code (default: both)",
+    )
     return parser
 
 
@@ -86,7 +108,9 @@ def _add_link_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_drawing_flags(parser: argparse.ArgumentParser, is_sweep: bool) -> None:
     add = parser.add_argument_group("figure").add_argument
-    default = "ber" + ", or the first further measure that is no cost" * is_sweep
+    default = "ber"
+    if is_sweep:
+        default += ", or the first further measure that is not a cost"
     add("--metric", choices=METRICS, help=f"what to plot (default: {default})")
     add("--no-bounds", action="store_true", help="plot no points that have only a bound")
     add("--no-intervals", action="store_true", help="plot no error bars")
@@ -112,8 +136,10 @@ def _add_reading_flags(plot: argparse.ArgumentParser, report: argparse.ArgumentP
         )
         add = parser.add_mutually_exclusive_group().add_argument
         for name in TARGETS:
-            heading, default = MEASURES[name].heading, " (default: 1e-4)" * (name == "ber")
-            words = f"the target {heading}{default}"
+            heading = MEASURES[name].heading
+            words = f"the target {heading}"
+            if name == "ber":
+                words += " (default: 1e-4)"
             if parser is plot:
                 words = f"over a cost, plot the SNR that reaches this {heading}"
             add(f"--{name.replace('_', '-')}", type=float, metavar="X", help=words)
@@ -175,7 +201,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--max-vectors",
-        type=whole_number,
+        type=large_integer,
         default=10_000_000,
         metavar="N",
         help="or after this many vectors (default: 1e7)",
@@ -217,7 +243,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
     add = execution.add_argument
     add(
         "--batch-size",
-        type=whole_number,
+        type=large_integer,
         metavar="N",
         help="draws between two looks at the stop rule",
     )
@@ -228,7 +254,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def number_list(text: str) -> list[float]:
-    """Numbers and ranges, joined by commas."""
+    """Parse numbers and ranges that are joined by commas."""
     try:
         return [int(x) if x.is_integer() else x for x in parse_numbers(text)]
     except ValueError as error:
@@ -236,13 +262,13 @@ def number_list(text: str) -> list[float]:
 
 
 def swept_numbers(text: str) -> float | list[float]:
-    """As `number_list`, but a single number stays one."""
+    """Parse as `number_list` does, but keep a single number as one."""
     first, *others = values = number_list(text)
     return values if others else first
 
 
 def condition(text: str) -> tuple[str, list[float] | str]:
-    """SETTING=VALUE, where the value is a list of numbers or else text.
+    """Parse SETTING=VALUE, where the value is a list of numbers or else text.
 
     >>> condition("users=2,4"), condition("precoder=fse:T=3,p=2")
     (('users', [2, 4]), ('precoder', 'fse:T=3,p=2'))
@@ -256,14 +282,14 @@ def condition(text: str) -> tuple[str, list[float] | str]:
         return name, value
 
 
-def whole_number(text: str) -> int:
-    """An integer, also in the form 1e7."""
+def large_integer(text: str) -> int:
+    """Parse an integer, also in the form 1e7."""
     try:
         if float(text).is_integer():
             return int(float(text))
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"{text!r} is not a whole number such as 1000 or 1e7")
+    raise argparse.ArgumentTypeError(f"{text!r} is not an integer such as 1000 or 1e7")
 
 
 def attach_negative_values(arguments: list[str]) -> list[str]:

@@ -14,7 +14,7 @@ _FIRST_TRIAL_VECTORS, _LEAST_TRIAL_SECONDS = 20_000, 1.0
 
 def report_speed(name: str, users: int, device: str, modes: Sequence[str]) -> None:
     """Print the time to a first curve, and the rate of a long point in each of `modes`."""
-    print(f"\nSpeed of {name} at {users}x{users}:\n")
+    print(f"\nSpeed of a sweep of {name} at {users}x{users}, with its draws and scoring:\n")
     shared_graphs.clear()
     with tf.device(device):
         started = time.perf_counter()
@@ -35,7 +35,7 @@ def report_speed(name: str, users: int, device: str, modes: Sequence[str]) -> No
 
 
 def _long_point(name: str, users: int, mode: str) -> tuple[float, float]:
-    """The seconds to a first result, and the vectors per second from then on."""
+    """Return the seconds to a first result, and the vectors per second from then on."""
 
     def seconds_for(vectors: int) -> float:
         started = time.perf_counter()

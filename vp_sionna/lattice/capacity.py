@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import dot_rows, sum_rows
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.lattice.real_form import scale, squared
 
 _MAX_STEPS, _TOLERANCE = 60, 1e-8
@@ -16,10 +16,10 @@ _CENTRING, _TO_BOUNDARY = 0.05, 0.99
 
 
 def dirty_paper_capacity(channel: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-    """In bits and in float64, for H^T [2M, K, C] and `no`, a scalar or [C]. NaN if not found."""
+    """Return the capacity in bits for H^T [2M, K, C] and `no`, or NaN if it is not found."""
     channel, num_users = tf.cast(channel, tf.float64), channel.shape[1] // 2
     parts = dot_rows(channel[:, :, None], channel[:, None, :num_users]) / tf.cast(no, tf.float64)
-    gram = tf.complex(*tf.split(materialize(parts), 2))
+    gram = tf.complex(*tf.split(cpu_barrier(parts), 2))
     # The best powers have no slope of their own, so the gradient need not pass them.
     powers = tf.stop_gradient(_best_powers(tf.stop_gradient(gram)))
     loaded = _loaded(gram, powers)
@@ -27,13 +27,13 @@ def dirty_paper_capacity(channel: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
 
 
 def _best_powers(gram: tf.Tensor) -> tf.Tensor:
-    """Primal-dual Newton steps, until the duality gap of every channel is within the tolerance."""
+    """Take primal-dual Newton steps until each channel's duality gap is within the tolerance."""
     identity = np.eye(gram.shape[0])[..., None]
     # On a singular channel, rounding leaves the gradient no more exact than this.
     tolerance = _TOLERANCE + tf.minimum(1e-15 * tf.reduce_max(abs(gram), [0, 1]), 1e-2)
 
     def slopes(powers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """The gradient and the negated Hessian, in units of the powers, and who is not done."""
+        """Return the gradient and the negated Hessian, in units of the powers, and who is not done."""
         loaded = _loaded(gram, powers)
         shares, _ = _eliminate(loaded, loaded)
         gradient = sum_rows(tf.math.real(shares) * identity)
@@ -65,7 +65,7 @@ def _best_powers(gram: tf.Tensor) -> tf.Tensor:
 
 
 def _damped(change: tf.Tensor) -> tf.Tensor:
-    """The factors 1 + change, after a step short enough to keep all of them above 0."""
+    """Return the factors 1 + change, after a step short enough to keep all of them above 0."""
     return 1 + change * (_TO_BOUNDARY / tf.maximum(-tf.reduce_min(change, 0), _TO_BOUNDARY))
 
 
@@ -79,11 +79,13 @@ def _loaded(gram: tf.Tensor, powers: tf.Tensor) -> tf.Tensor:
 
 
 def _eliminate(a: tf.Tensor, b: tf.Tensor, shift: int = 1) -> tuple[tf.Tensor, tf.Tensor]:
-    """(a + shift I)^-1 b by Gauss-Jordan, and the pivots less `shift`, which keeps small ones."""
+    """Return (a + shift I)^-1 b by Gauss-Jordan, and the pivots less `shift`, which keeps small
+    ones.
+    """
     rows, pivots = tf.concat([a, b], 1), []
     for k in range(a.shape[0]):
         pivots.append(tf.math.real(rows[k, 0]))
         pivot_row = _times(rows[k, 1:], 1 / (pivots[-1] + shift))
         is_pivot = np.arange(a.shape[0])[:, None, None] == k
-        rows = materialize(tf.where(is_pivot, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row))
+        rows = cpu_barrier(tf.where(is_pivot, pivot_row, rows[:, 1:] - rows[:, :1] * pivot_row))
     return rows, tf.stack(pivots)

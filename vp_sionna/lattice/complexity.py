@@ -19,12 +19,12 @@ def _tree(num_levels: int, num_candidates: int) -> tuple[int, int]:
 
 
 def factor_values(num_users: int, num_antennas: int) -> int:
-    """The real values in one channel's extended matrix, which set the memory that it needs."""
+    """Return the real values in one channel's extended matrix, which set the memory that it needs."""
     return 4 * num_users * (num_users + num_antennas)
 
 
 def draw_values(num_users: int, num_antennas: int, block_length: int) -> int:
-    """About how many a sweep holds for one draw, with FSE's nine branches."""
+    """Return about how many values a sweep holds for one draw, with FSE's nine branches."""
     return factor_values(num_users, num_antennas) + 18 * num_users * block_length
 
 

@@ -12,7 +12,7 @@ def _squared_norm(x: tf.Tensor) -> tf.Tensor:
 
 
 def user_powers(h: tf.Tensor) -> tf.Tensor:
-    """Each user's mean of |h|^2 over the finite matrices of h [..., U, M], [U]."""
+    """Return each user's mean of |h|^2 over the finite matrices of h [..., U, M], [U]."""
     powers = tf.reshape(_squared_norm(h[..., None, :]) / h.shape[-1], [-1, h.shape[-2]])
     is_finite = tf.math.is_finite(tf.reduce_sum(powers, 1, keepdims=True))
     total = tf.reduce_sum(tf.where(is_finite, powers, tf.zeros_like(powers)), 0)
@@ -22,7 +22,7 @@ def user_powers(h: tf.Tensor) -> tf.Tensor:
 def add_csi_error(
     h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float, channel_power: Any
 ) -> tf.Tensor:
-    """Eq. (21): h plus the CN(0, 1) `unit_noise` at zeta dB below a power, a scalar or [U]."""
+    """Add `unit_noise` to h at zeta dB below a power, which is a scalar or [U]; see eq. (21)."""
     power = tf.convert_to_tensor(channel_power, h.dtype.real_dtype)
     deviation = tf.reshape(tf.sqrt(power) * 10 ** (-zeta_db / 20), [-1, 1])
     return h + unit_noise * tf.complex(deviation, tf.zeros_like(deviation))

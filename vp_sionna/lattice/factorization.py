@@ -19,7 +19,7 @@ from vp_sionna.backend.elementwise import (
     squared_norm,
     swap_to_front,
 )
-from vp_sionna.backend.forms import is_traced_in_loops, materialize, spread
+from vp_sionna.backend.forms import cpu_barrier, is_traced_in_loops, spread
 from vp_sionna.lattice import factorization_xla
 from vp_sionna.lattice.factorization_xla import Labels, PivotCost
 
@@ -56,7 +56,10 @@ class Factors(NamedTuple):
 def orthonormalize(
     columns: tf.Tensor, alpha: tf.Tensor, labels: Labels, pivot_cost: PivotCost | None
 ) -> tuple[tf.Tensor, tf.Tensor, Labels]:
-    """(Q1^T, L, `labels` in the order of the levels) for H^T. Labels follow their columns."""
+    """Return (Q1^T, L, `labels` in the order of the levels) for H^T.
+
+    Labels follow their columns.
+    """
     num_upper, num_levels = columns.shape[:2]
     if is_traced_in_loops(num_levels):
         return factorization_xla.orthonormalize(columns, alpha, labels, pivot_cost)
@@ -109,16 +112,16 @@ def factorize(
         labels["order"] = column(range(num_levels), channel, rank=2)  # The stream of each column.
     if by_user:
         streams = np.arange(num_levels).reshape(2, -1).T.ravel()
-        channel = materialize(tf.gather(channel, streams, axis=1))
+        channel = cpu_barrier(tf.gather(channel, streams, axis=1))
         labels = {name: tf.gather(x, streams) for name, x in labels.items()}
     labels = {name: spread(x, channel[0]) for name, x in labels.items()}
     q1, lower, labels = orthonormalize(channel, alpha, labels, pivot_cost)
-    is_sound = materialize(is_usable(channel, lower))
+    is_sound = cpu_barrier(is_usable(channel, lower))
     first, *others = (
         row if scales is None else row * labels["scales"] for row in tf.unstack(lower)
     )
     first = tf.where(is_sound, first, tf.constant(np.nan, first.dtype))
-    return Factors(q1, materialize(tf.stack([first, *others])), alpha, labels.get("order"), scales)
+    return Factors(q1, cpu_barrier(tf.stack([first, *others])), alpha, labels.get("order"), scales)
 
 
 def _pivot_cost(
@@ -141,7 +144,7 @@ def _pivot_cost(
 
 
 def is_usable(channel: tf.Tensor, lower: tf.Tensor) -> tf.Tensor:
-    """Whether the condition number leaves any correct digit. False for NaN, too."""
+    """Return whether the condition number leaves any correct digit. False for NaN, too."""
     mean_power = squared_norm(channel) / channel.shape[1]
     limit = (_RANK_TOLERANCE * np.finfo(channel.dtype.as_numpy_dtype).eps) ** -2
     return (mean_power * squared_norm(lower) < limit) & (mean_power > 0)

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from vp_sionna.backend import forms
 from vp_sionna.backend.elementwise import dot_rows, least_row, pick_row, row_numbers
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 
 Labels = dict[str, tf.Tensor]
 """Values that move with their columns when those are swapped, each [K, C]."""
@@ -29,12 +29,12 @@ def orthonormalize(
 def _in_stages(
     channel: tf.Tensor, alpha: tf.Tensor, labels: Labels, pivot_cost: PivotCost | None
 ) -> tuple[tf.Tensor, tf.Tensor, Labels]:
-    """A few loops, each over levels that share their shapes."""
+    """Orthonormalise in a few loops, each over levels that share their shapes."""
     num_upper, num_levels = channel.shape[:2]
 
     def inner(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
         upper = dot_rows(a[:num_upper], b[:num_upper])
-        return materialize(upper + alpha * dot_rows(a[num_upper:], b[num_upper:]))
+        return cpu_barrier(upper + alpha * dot_rows(a[num_upper:], b[num_upper:]))
 
     def eliminate(
         stage: range, k: int | tf.Tensor, state: tuple[tf.Tensor, Labels]
@@ -47,37 +47,37 @@ def _in_stages(
             # Whichever column is chosen will stand above a 1, which adds alpha.
             cost = pivot_cost(stage.start + k, inner(filled, filled) + alpha, labels)
             cost = tf.where(row_numbers(cost) >= number, cost, tf.constant(np.inf, cost.dtype))
-            chosen = tf.maximum(least_row(materialize(cost)), number)
-            columns = materialize(tf.where(is_filled, _swapped(columns, k, chosen), columns))
+            chosen = tf.maximum(least_row(cpu_barrier(cost)), number)
+            columns = cpu_barrier(tf.where(is_filled, _swapped(columns, k, chosen), columns))
             labels = {name: _swapped(x[None], k, chosen)[0] for name, x in labels.items()}
-        a_k = materialize(columns[:, k])[:, None]
+        a_k = cpu_barrier(columns[:, k])[:, None]
         products = inner(columns, a_k)  # r_kk r_kj, and so r_kk^2 at j = k
         r_kj_over_r_kk = tf.where(
             row_numbers(products) > number, products / products[k], tf.zeros([], products.dtype)
         )
-        return columns - a_k * materialize(r_kj_over_r_kk), labels
+        return columns - a_k * cpu_barrier(r_kj_over_r_kk), labels
 
     columns, finished = channel, []  # Those still to do: [upper and filled rows, columns, C].
     for stage in forms.stages(range(num_levels), shortest_loop=4 if num_levels <= 8 else 8):
         count = len(stage)
         units = np.eye(columns.shape[0] + count, columns.shape[1], -columns.shape[0])[..., None]
         # The identity's next rows go below. XLA fuses a padding and a sum, but no concatenation.
-        columns = materialize(tf.pad(columns, [[0, count], [0, 0], [0, 0]]) + units)
+        columns = cpu_barrier(tf.pad(columns, [[0, count], [0, 0], [0, 0]]) + units)
         columns, labels = forms.loop(functools.partial(eliminate, stage), (columns, labels), count)
         a = columns[:, :count]
-        q = tf.transpose(a * materialize(tf.math.rsqrt(inner(a, a))), [1, 0, 2])  # a_k / r_kk
+        q = tf.transpose(a * cpu_barrier(tf.math.rsqrt(inner(a, a))), [1, 0, 2])  # a_k / r_kk
         rows = tf.pad(q[:, num_upper:], [[0, 0], [0, num_levels - stage.stop], [0, 0]])
         finished.append(
-            (q[:, :num_upper], materialize(rows), {n: x[:count] for n, x in labels.items()})
+            (q[:, :num_upper], cpu_barrier(rows), {n: x[:count] for n, x in labels.items()})
         )
         columns, labels = columns[:, count:], {name: x[count:] for name, x in labels.items()}
     return tf.nest.map_structure(lambda *parts: tf.concat(parts, 0), *finished)
 
 
 def _swapped(x: tf.Tensor, k: int | tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
-    """`x` [rows, n, C] with each channel's `chosen` column in place of column `k`, and back."""
-    incoming = materialize(pick_row(tf.unstack(x, axis=1), chosen))[:, None]
-    outgoing, numbers = materialize(x[:, k])[:, None], row_numbers(x[0])
+    """Return `x` [rows, n, C] with each channel's `chosen` column in place of column `k`, and back."""
+    incoming = cpu_barrier(pick_row(tf.unstack(x, axis=1), chosen))[:, None]
+    outgoing, numbers = cpu_barrier(x[:, k])[:, None], row_numbers(x[0])
     is_k = tf.equal(numbers, tf.cast(k, numbers.dtype))
     return tf.where(is_k, incoming, tf.where(tf.equal(numbers, chosen), outgoing, x))
 
@@ -85,7 +85,7 @@ def _swapped(x: tf.Tensor, k: int | tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
 def _by_entries(
     channel: tf.Tensor, alpha: tf.Tensor, labels: Labels, pivot_cost: PivotCost | None
 ) -> tuple[tf.Tensor, tf.Tensor, Labels]:
-    """One tensor per entry. A GPU's thread then keeps a whole channel in its registers."""
+    """Orthonormalise with a tensor per entry, so that a GPU keeps a channel in its registers."""
     num_upper, num_levels = channel.shape[:2]
     columns = [list(entries) for entries in zip(*map(tf.unstack, tf.unstack(channel)))]
     marks = [{name: x[j] for name, x in labels.items()} for j in range(num_levels)]

@@ -28,20 +28,22 @@ def fse_search(tree: Tree, num_full_levels: int) -> SearchResult:
 
 
 def full_expansion(level: Level, branches: Branches) -> Branches:
-    """Every branch gets all T children."""
+    """Give every branch all T children."""
     count = level.tree.num_candidates or 1
     shifts = column(candidates(count) * branches.metrics.shape[0], branches.metrics)
     parents = tf.nest.map_structure(lambda x: tf.repeat(x, count, 0), branches)
     feedback = level.feedback(parents.path)
     if level.tree.reduction != "none":
-        shifts += nearest(level.ideal(feedback), None)
+        shifts += nearest(level.babai_estimate(feedback), None)
     return level.children(parents, feedback, shifts)
 
 
 def single_expansion(level: Level, branches: Branches) -> Branches:
-    """Every branch gets its best child: the decision-feedback path, found by rounding."""
+    """Give every branch its best child, found by rounding: the decision-feedback path."""
     feedback = level.feedback(branches.path)
-    return level.children(branches, feedback, nearest(level.ideal(feedback), level.tree.bound))
+    return level.children(
+        branches, feedback, nearest(level.babai_estimate(feedback), level.tree.bound)
+    )
 
 
 def descend(expansion: Expansion, tree: Tree, branches: Branches, levels: range) -> Branches:

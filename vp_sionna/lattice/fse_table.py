@@ -11,22 +11,22 @@ from vp_sionna.backend.elementwise import (
     least_tag,
     pick_row,
 )
-from vp_sionna.backend.forms import materialize, settle
+from vp_sionna.backend.forms import cpu_barrier, xla_barrier
 from vp_sionna.lattice import tree
 from vp_sionna.spec.qam import Qam
 
 
 def product_table(lower: tf.Tensor, qam: Qam, num_candidates: int) -> tf.Tensor:
-    """A: L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
+    """Return L_ij (c + tau t) for each amplitude c and candidate t, [K (K + 1) / 2, D T, C]."""
     entries = tf.concat([row[: k + 1, None] for k, row in enumerate(tf.unstack(lower))], 0)
     values = np.add.outer(qam.amplitudes, qam.tau * np.array(tree.candidates(num_candidates)))
-    return materialize(entries * column(values, entries, rank=2))
+    return cpu_barrier(entries * column(values, entries, rank=2))
 
 
 def fse_table_search(
     lower: tf.Tensor, symbols: tf.Tensor, qam: Qam, num_candidates: int, num_full_levels: int
 ) -> tree.SearchResult:
-    """The search of `fse_search` with one multiplication per node, its square.
+    """Search as `fse_search` does, with one multiplication per node: its square.
 
     The table is built once per channel and serves all F vectors. Each symbol is looked up as
     its nearest constellation point.
@@ -35,10 +35,10 @@ def fse_table_search(
     num_channels = tf.shape(table, forms.integer_type())[-1]
     products = tf.unstack(tf.reshape(table, [table.shape[0], -1]))
     reach = num_candidates // 2
-    cells = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), forms.integer_type())
-    cells = tf.maximum(tf.minimum(cells, qam.size - 1), 0)
+    pam_indices = tf.cast(tf.floor(symbols / qam.spacing + qam.size / 2), forms.integer_type())
+    pam_indices = tf.maximum(tf.minimum(pam_indices, qam.size - 1), 0)
     # Where the first candidate of each symbol lies in a row of the table.
-    origins = materialize(cells * num_candidates * num_channels + batch_numbers(lower[0, 0]))
+    origins = cpu_barrier(pam_indices * num_candidates * num_channels + batch_numbers(lower[0, 0]))
     candidates = column(range(num_candidates), origins, rank=4)
 
     choices: list[tf.Tensor] = []  # t + a of each level so far, [branches, F, C]
@@ -52,15 +52,15 @@ def fse_table_search(
         carried = forms.zeros(metrics)
         for earlier, choice in enumerate(choices):
             carried += tf.gather(row[earlier], origins[earlier] + choice * num_channels)
-        carried = materialize(carried)
+        carried = cpu_barrier(carried)
         if expand:
             choice = column(list(range(num_candidates)) * num_candidates**level, origins)
         else:
-            own = materialize(tf.gather(diagonal, origins[level] + candidates * num_channels))
-            choice = least_tag(settle(tf.abs(carried + own)), candidates)
+            own = cpu_barrier(tf.gather(diagonal, origins[level] + candidates * num_channels))
+            choice = least_tag(xla_barrier(tf.abs(carried + own)), candidates)
         choices.append(forms.spread(choice, origins[:1]))
         own = tf.gather(diagonal, origins[level] + choice * num_channels)
-        metrics = materialize(tree.visit(metrics, carried + own))
+        metrics = cpu_barrier(tree.visit(metrics, carried + own))
         num_nodes += metrics.shape[0]
     shifts = tf.cast(pick_row(tf.stack(choices, 1), least_row(metrics)) - reach, metrics.dtype)
-    return tree.SearchResult(settle(shifts), metrics, num_nodes)
+    return tree.SearchResult(xla_barrier(shifts), metrics, num_nodes)

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from vp_sionna.backend import forms
 from vp_sionna.backend.elementwise import dot_rows
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.lattice.tree import Branches, Expansion, Level, Tree
 
 _SHORTEST_LOOP = 8
@@ -14,7 +14,7 @@ class _LoopedLevel(Level):
     """Its index is a tensor, and a path is one tensor that has room for the whole stage."""
 
     def feedback(self, path: tf.Tensor) -> tf.Tensor:
-        return materialize(dot_rows(self.row[: path.shape[0], None, None], path))
+        return cpu_barrier(dot_rows(self.row[: path.shape[0], None, None], path))
 
     def extended(self, path: tf.Tensor, values: tf.Tensor) -> tf.Tensor:
         return tf.tensor_scatter_nd_update(path, [[self.index]], values[None])
@@ -29,7 +29,7 @@ def descend(expansion: Expansion, tree: Tree, branches: Branches, levels: range)
 
         def at(offset: tf.Tensor, branches: Branches, start: int = stage.start) -> Branches:
             level = tree.level(start + offset)
-            stored = materialize(level.row), materialize(level.symbol)
+            stored = cpu_barrier(level.row), cpu_barrier(level.symbol)
             return expansion(_LoopedLevel(tree, level.index, *stored), branches)
 
         path = tf.stack(branches.path + [forms.zeros(branches.metrics)] * len(stage))

@@ -26,12 +26,12 @@ def qrdm_search(tree: Tree, num_survivors: int) -> SearchResult:
 
 
 def best_children(level: Level, parents: Branches, count: int) -> Branches:
-    """The best `count` of all T children of each of `parents`, best first."""
+    """Return the best `count` of all T children of each of `parents`, best first."""
     tree, width = level.tree, parents.metrics.shape[0]
     feedback = level.feedback(parents.path)
     middle = level.symbol[None]  # s + tau t of each parent's middle child
     if tree.reduction != "none":
-        middle += tree.tau * nearest(level.ideal(feedback), None)
+        middle += tree.tau * nearest(level.babai_estimate(feedback), None)
     # Likely winners first, which spares the sort most of its work.
     shifts = column(sorted(candidates(tree.num_candidates or 1), key=abs), middle, rank=4)
     step = finite(tree.tau * level.diagonal)

@@ -15,7 +15,7 @@ from vp_sionna.backend.elementwise import (
     pick_row,
     row_numbers,
 )
-from vp_sionna.backend.forms import materialize, settle
+from vp_sionna.backend.forms import cpu_barrier, xla_barrier
 from vp_sionna.lattice import level_loops
 from vp_sionna.lattice.complexity import qrdm_nodes
 from vp_sionna.lattice.fse import single_expansion
@@ -39,18 +39,18 @@ NARROW_BEAM = 32
 Pruned = tuple[tf.Tensor, tf.Tensor, tf.Tensor]
 """(parent, t, metric) of the B best children of B survivors, best first, each [B, F, C].
 
-A child adds (step (t - ideal))^2 to its parent's metric.
+A child adds (step (t - estimate))^2 to its parent's metric.
 """
 
 
 def qrdm_search(tree: Tree, num_survivors: int) -> SearchResult:
     count, first, last = tree.num_candidates or 1, tree.level(0), tree.level(tree.num_levels - 1)
     # The root's children, nearest first. An infinite metric marks an empty place in the beam.
-    ideal = first.symbol / -tree.tau
-    ranks = column(range(min(num_survivors, count**tree.num_levels)), ideal, rank=3)
+    estimate = first.symbol / -tree.tau
+    ranks = column(range(min(num_survivors, count**tree.num_levels)), estimate, rank=3)
     survivors = Branches(
-        [materialize(first.symbol + tree.tau * nth_nearest(ideal, ranks, count))],
-        _child_metric(0, ideal, tree.tau * first.diagonal, ranks, count),
+        [cpu_barrier(first.symbol + tree.tau * nth_nearest(estimate, ranks, count))],
+        _child_metric(0, estimate, tree.tau * first.diagonal, ranks, count),
     )
     step = functools.partial(_best_children, count)
     survivors = level_loops.descend(step, tree, survivors, range(1, last.index))
@@ -63,12 +63,12 @@ def qrdm_search(tree: Tree, num_survivors: int) -> SearchResult:
 
 def _best_children(num_candidates: int, level: Level, survivors: Branches) -> Branches:
     tau, is_reduced = level.tree.tau, level.tree.reduction != "none"
-    ideal = settle(level.ideal(level.feedback(survivors.path)))
-    middles = nearest(ideal, None)
+    estimate = xla_barrier(level.babai_estimate(level.feedback(survivors.path)))
+    middles = nearest(estimate, None)
     prune = merge if forms.current() == "cpu" else count_ranks
-    parents, shifts, metrics = (prune if ideal.shape[0] <= NARROW_BEAM else _sort)(
+    parents, shifts, metrics = (prune if estimate.shape[0] <= NARROW_BEAM else _sort)(
         survivors.metrics,
-        settle(ideal - middles) if is_reduced else ideal,
+        xla_barrier(estimate - middles) if is_reduced else estimate,
         tau * level.diagonal,
         num_candidates,
     )
@@ -78,20 +78,23 @@ def _best_children(num_candidates: int, level: Level, survivors: Branches) -> Br
     return Branches(level.extended(path, level.symbol + tau * shifts), metrics)
 
 
-def _sort(metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int) -> Pruned:
-    width, shifts = metrics.shape[0], column(sorted(candidates(num_candidates), key=abs), ideal, 4)
+def _sort(metrics: tf.Tensor, estimate: tf.Tensor, step: tf.Tensor, num_candidates: int) -> Pruned:
+    width, shifts = (
+        metrics.shape[0],
+        column(sorted(candidates(num_candidates), key=abs), estimate, 4),
+    )
     metrics = tf.where(tf.math.is_nan(metrics), tf.constant(np.inf, metrics.dtype), metrics)
     metrics, chosen = least_rows(
-        visit(metrics, shifts * finite(step) - finite(step * ideal)), width
+        visit(metrics, shifts * finite(step) - finite(step * estimate)), width
     )
-    return chosen % width, tf.gather(shifts[:, 0, 0, 0], chosen // width), materialize(metrics)
+    return chosen % width, tf.gather(shifts[:, 0, 0, 0], chosen // width), cpu_barrier(metrics)
 
 
-def merge(metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int) -> Pruned:
-    """For a CPU. A parent's children are already in order, nearest to `ideal` first.
+def merge(metrics: tf.Tensor, estimate: tf.Tensor, step: tf.Tensor, num_candidates: int) -> Pruned:
+    """Prune on a CPU. A parent's children are already in order, nearest to `estimate` first.
 
     So one child per parent competes at a time, and the winner's next sibling takes its place.
-    Take three parents with the metrics 0, 0.5 and 2, the ideals 0.4, -1 and 0, and a step of 1:
+    Take three parents with the metrics 0, 0.5 and 2, the estimates 0.4, -1 and 0, and a step of 1:
 
         heads               winner
         0.16  0.5   2       parent 0, t = 0
@@ -110,59 +113,65 @@ def merge(metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates:
         heads, tags, taken = state
         best = least_tag(heads, tags)
         parent = best & (NARROW_BEAM - 1)
-        rank = tf.cast(best // NARROW_BEAM + 1, ideal.dtype)
+        rank = tf.cast(best // NARROW_BEAM + 1, estimate.dtype)
         sibling = _child_metric(
-            pick_row(metrics, parent), pick_row(ideal, parent), step, rank, num_candidates
+            pick_row(metrics, parent), pick_row(estimate, parent), step, rank, num_candidates
         )
         won = tf.equal(parent, numbers)
         taken = tf.tensor_scatter_nd_update(taken, [[index]], best[None])
         return tf.where(won, sibling, heads), tf.where(won, best + NARROW_BEAM, tags), taken
 
-    heads = visit(metrics, step * (nearest(ideal, num_candidates) - ideal))
+    heads = visit(metrics, step * (nearest(estimate, num_candidates) - estimate))
     numbers = row_numbers(heads)
     tags = forms.spread(numbers, heads)
     tags = forms.loop(take_best, (heads, tags, forms.zeros(tags)), width)[2]
-    parents, ranks = tags & (NARROW_BEAM - 1), tf.cast(tags // NARROW_BEAM, ideal.dtype)
-    metrics, ideal = (materialize(pick_row(x, parents)) for x in (metrics, ideal))
-    shifts = nth_nearest(ideal, ranks, num_candidates)
-    return parents, shifts, _child_metric(metrics, ideal, step, ranks, num_candidates)
+    parents, ranks = tags & (NARROW_BEAM - 1), tf.cast(tags // NARROW_BEAM, estimate.dtype)
+    metrics, estimate = (cpu_barrier(pick_row(x, parents)) for x in (metrics, estimate))
+    shifts = nth_nearest(estimate, ranks, num_candidates)
+    return parents, shifts, _child_metric(metrics, estimate, step, ranks, num_candidates)
 
 
 def count_ranks(
-    metrics: tf.Tensor, ideal: tf.Tensor, step: tf.Tensor, num_candidates: int
+    metrics: tf.Tensor, estimate: tf.Tensor, step: tf.Tensor, num_candidates: int
 ) -> Pruned:
-    """For a GPU. A child's place in the beam is the number of children that beat it.
+    """Prune on a GPU. A child's place in the beam is the number of children that beat it.
 
     That takes more comparisons than a sort, but a few kernels and hardly any memory. No parent
     has more than B children in the beam, so only its nearest B compete.
     """
     width = metrics.shape[0]
-    ranks = column(range(min(width, num_candidates)), ideal, rank=4)
-    children = _child_metric(metrics, ideal, step, ranks, num_candidates)
+    ranks = column(range(min(width, num_candidates)), estimate, rank=4)
+    children = _child_metric(metrics, estimate, step, ranks, num_candidates)
     # As integers, which order as positive floats do and give NaN a place too.
     keys = tf.bitcast(tf.abs(children), tf.int32 if children.dtype == tf.float32 else tf.int64)
-    keys = settle(tf.concat(tf.unstack(keys), 0))
+    keys = xla_barrier(tf.concat(tf.unstack(keys), 0))
     numbers = row_numbers(keys)
     ties = tf.cast(numbers[:, None] < numbers, keys.dtype)
     places = tf.reduce_sum(tf.cast(keys[:, None] - ties < keys, tf.int32), 0)
     is_chosen = tf.equal(places[:, None], numbers[:width])
-    chosen = settle(tf.reduce_sum(tf.where(is_chosen, numbers[:, None], 0), 0))
-    parents, ranks = chosen % width, tf.cast(chosen // width, ideal.dtype)
-    metrics, ideal = pick_row(metrics, parents), pick_row(ideal, parents)
-    shifts = nth_nearest(ideal, ranks, num_candidates)
-    return parents, shifts, settle(_child_metric(metrics, ideal, step, ranks, num_candidates))
+    chosen = xla_barrier(tf.reduce_sum(tf.where(is_chosen, numbers[:, None], 0), 0))
+    parents, ranks = chosen % width, tf.cast(chosen // width, estimate.dtype)
+    metrics, estimate = pick_row(metrics, parents), pick_row(estimate, parents)
+    shifts = nth_nearest(estimate, ranks, num_candidates)
+    return (
+        parents,
+        shifts,
+        xla_barrier(_child_metric(metrics, estimate, step, ranks, num_candidates)),
+    )
 
 
 def _child_metric(
     parent: tf.Tensor | float,
-    ideal: tf.Tensor,
+    estimate: tf.Tensor,
     step: tf.Tensor,
     rank: tf.Tensor,
     num_candidates: int,
 ) -> tf.Tensor:
-    """The metric of the child that is `rank`-th nearest to `ideal`; infinite if there is none."""
-    metric = visit(parent, step * nth_distance(ideal, rank, num_candidates))
-    return materialize(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
+    """Return the metric of the child that is `rank`-th nearest to `estimate`; infinite if there is
+    none.
+    """
+    metric = visit(parent, step * nth_distance(estimate, rank, num_candidates))
+    return cpu_barrier(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
 
 
 def _inherit(path: Path, parents: tf.Tensor) -> Path:
@@ -171,7 +180,7 @@ def _inherit(path: Path, parents: tf.Tensor) -> Path:
         return [pick_row(values, parents) for values in path]
     levels = tf.stack(path) if isinstance(path, list) else path
     if parents.shape[0] <= NARROW_BEAM:
-        inherited = settle(pick_row(tf.transpose(levels, [1, 0, 2, 3])[:, :, None], parents))
+        inherited = xla_barrier(pick_row(tf.transpose(levels, [1, 0, 2, 3])[:, :, None], parents))
     else:
         inherited = gather_rows(levels, parents)
     return tf.unstack(inherited) if isinstance(path, list) else inherited

@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from vp_sionna.backend import forms, loops
 from vp_sionna.backend.elementwise import batch_numbers, column, dot_rows
-from vp_sionna.backend.forms import settle
+from vp_sionna.backend.forms import xla_barrier
 from vp_sionna.lattice.tree import SearchResult, Tree, nth_nearest, visit
 
 
@@ -50,14 +50,14 @@ def sphere_search(tree: Tree, max_nodes: int) -> SearchResult:
 
 
 def _level_table(lower: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
-    """One row [m_1 .. m_K, b, w] per vector and level, [F C K, K + 2].
+    """Return one row [m_1 .. m_K, b, w] per vector and level, [F C K, K + 2].
 
-    The level adds (w (t_i - ideal))^2 to the metric, where ideal = b + sum_j m_j t_j.
+    The level adds (w (t_i - estimate))^2 to the metric, where estimate = b + sum_j m_j t_j.
     """
     num_levels = lower.shape[0]
     matrix = tf.transpose(lower, [1, 0, 2])[:, :, None]
     diagonal = tf.stack([matrix[k, k] for k in range(num_levels)])
-    ratios = settle(-matrix / diagonal)
+    ratios = xla_barrier(-matrix / diagonal)
     offsets = dot_rows(ratios, symbols[:, None]) / tau
     below_diagonal = tf.constant(np.tri(num_levels, k=-1).T[..., None, None], matrix.dtype)
     per_vector = forms.zeros(offsets) + 1
@@ -66,7 +66,9 @@ def _level_table(lower: tf.Tensor, symbols: tf.Tensor, tau: float) -> tf.Tensor:
         offsets[None],
         (tau * diagonal * per_vector)[None],
     ]
-    return settle(tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2]))
+    return xla_barrier(
+        tf.reshape(tf.transpose(tf.concat(parts, 0), [2, 3, 1, 0]), [-1, num_levels + 2])
+    )
 
 
 def _is_busy(max_nodes: int, state: _State) -> tf.Tensor:
@@ -82,16 +84,18 @@ def _step(tree: Tree, table: tf.Tensor, max_nodes: int, state: _State, _: object
     selector = tf.cast(here, table.dtype)
 
     row = tf.transpose(tf.gather(table, state.vector * num_levels + tf.maximum(state.level, 0)))
-    ideal = settle(row[-2] + dot_rows(row[:-2], state.shifts))
-    rank = settle(dot_rows(selector, state.children_tried))
-    shift = settle(nth_nearest(ideal, rank, tree.bound))
-    metric = settle(visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - ideal)))
+    estimate = xla_barrier(row[-2] + dot_rows(row[:-2], state.shifts))
+    rank = xla_barrier(dot_rows(selector, state.children_tried))
+    shift = xla_barrier(nth_nearest(estimate, rank, tree.bound))
+    metric = xla_barrier(
+        visit(dot_rows(selector, state.parent_metrics), row[-1] * (shift - estimate))
+    )
 
     visited = busy if tree.num_candidates is None else busy & (rank < tree.num_candidates)
     inside = visited & (metric < state.best_metric)
     # A leaf's later siblings are worse, so a leaf is followed by a step up, too.
     is_leaf = inside & tf.equal(state.level, num_levels - 1)
-    shifts = settle(tf.where(here, shift, state.shifts))
+    shifts = xla_barrier(tf.where(here, shift, state.shifts))
     descends, integer = inside & ~is_leaf, state.level.dtype
     following = _State(
         state.vector,

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from vp_sionna.backend import forms
 from vp_sionna.backend.elementwise import dot_rows, least_row, matvec, pick_rows
-from vp_sionna.backend.forms import materialize, settle, zeros
+from vp_sionna.backend.forms import cpu_barrier, xla_barrier, zeros
 
 Path: TypeAlias = list[tf.Tensor] | tf.Tensor
 """The values s + tau t of the levels decided so far, each [B, F, C]. A loop stacks them."""
@@ -21,7 +21,7 @@ class SearchResult(NamedTuple):
     """The outcome of a search over F vectors on each of C channels, for `Precoder.search`."""
 
     perturbation: tf.Tensor
-    """t as whole floats, [K, F, C]."""
+    """The integers t as floats, [K, F, C]."""
     leaf_metrics: tf.Tensor
     """The metric of each leaf kept, [leaves, F, C]."""
     num_nodes: tf.Tensor | float
@@ -35,7 +35,7 @@ class Branches(NamedTuple):
 
     path: Path
     metrics: tf.Tensor
-    """[B, F, C]"""
+    """The metric of each branch so far, [B, F, C]."""
 
 
 class Rows(list[tf.Tensor]):
@@ -75,7 +75,7 @@ class Tree(NamedTuple):
     num_candidates: int | None
     """T, the children of a node; None for all integers."""
     reduction: str = "none"
-    """In a reduced basis t has no bound, and the T children lie around the ideal one."""
+    """In a reduced basis t has no bound, and the T children lie around the Babai estimate."""
 
     @property
     def num_levels(self) -> int:
@@ -93,14 +93,14 @@ class Tree(NamedTuple):
         return Level(self, index, self.lower[index], self.symbols[index])
 
     def single_leaf(self, shifts: tf.Tensor, num_nodes: tf.Tensor | float) -> SearchResult:
-        """The result of a search that found only t = `shifts`."""
+        """Return the result of a search that found only t = `shifts`."""
         residuals = matvec(self.lower, self.symbols + self.tau * shifts)
         return SearchResult(shifts, dot_rows(residuals, residuals)[None], num_nodes)
 
     def best_shifts(self, leaves: Branches) -> tf.Tensor:
-        """t of the leaf with the least metric, [K, F, C]."""
+        """Return t of the leaf with the least metric, [K, F, C]."""
         winner = pick_rows(leaves.path, least_row(leaves.metrics))
-        return settle(tf.math.rint((winner - self.symbols) / self.tau))
+        return xla_barrier(tf.math.rint((winner - self.symbols) / self.tau))
 
 
 @dataclasses.dataclass
@@ -118,36 +118,36 @@ class Level:
         return self.row[self.index][None, None]
 
     def feedback(self, path: Path) -> tf.Tensor:
-        """sum_j L_ij (s_j + tau t_j) over the levels j already decided, [B, F, C]."""
+        """Return sum_j L_ij (s_j + tau t_j) over the levels j already decided, [B, F, C]."""
         if not path:
             return tf.zeros([], self.row.dtype)
         if not forms.tracing_for_xla():  # A few large ops are traced and launched sooner.
             return dot_rows(self.row[: len(path), None, None], tf.stack(path))
         terms = [entry * value for entry, value in zip(tf.unstack(self.row), path)]
-        return materialize(sum(terms[1:], terms[0]))
+        return cpu_barrier(sum(terms[1:], terms[0]))
 
-    def ideal(self, feedback: tf.Tensor) -> tf.Tensor:
-        """The real t_i that would add nothing to the metric."""
+    def babai_estimate(self, feedback: tf.Tensor) -> tf.Tensor:
+        """Return the real t_i that would add nothing to the metric, before it is rounded."""
         return (feedback / self.diagonal + self.symbol) * (-1 / self.tree.tau)
 
     def children(self, parents: Branches, feedback: tf.Tensor, shifts: tf.Tensor) -> Branches:
-        """The child of each of `parents` whose t_i is in `shifts`."""
-        values = materialize(self.symbol + self.tree.tau * shifts)
+        """Return the child of each of `parents` whose t_i is in `shifts`."""
+        values = cpu_barrier(self.symbol + self.tree.tau * shifts)
         metrics = visit(parents.metrics, feedback + self.diagonal * values)
-        return Branches(self.extended(parents.path, values), materialize(metrics))
+        return Branches(self.extended(parents.path, values), cpu_barrier(metrics))
 
     def extended(self, path: Path, values: tf.Tensor) -> Path:
-        """`path` with this level's s + tau t."""
+        """Return `path` with this level's s + tau t."""
         return [*path, values]
 
 
 def visit(metrics: tf.Tensor, residuals: tf.Tensor) -> tf.Tensor:
-    """The accumulated metrics of a level's nodes: one visited node per value returned."""
+    """Return the accumulated metrics of a level's nodes: one visited node per value returned."""
     return metrics + tf.square(residuals)
 
 
 def candidates(num_candidates: int) -> list[int]:
-    """The set A of eq. (10).
+    """Return the set A of eq. (10).
 
     >>> candidates(5)
     [-2, -1, 0, 1, 2]
@@ -155,16 +155,16 @@ def candidates(num_candidates: int) -> list[int]:
     return list(range(-(num_candidates // 2), num_candidates // 2 + 1))
 
 
-def nearest(ideal: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
-    """The candidate closest to `ideal`."""
-    shift = tf.math.rint(ideal)
+def nearest(estimate: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
+    """Return the candidate closest to `estimate`."""
+    shift = tf.math.rint(estimate)
     if num_candidates is None:
         return shift
     return tf.maximum(tf.minimum(shift, num_candidates // 2), -(num_candidates // 2))
 
 
-def nth_nearest(ideal: tf.Tensor, rank: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
-    """The candidate that is `rank`-th closest to `ideal`, counting from 0.
+def nth_nearest(estimate: tf.Tensor, rank: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
+    """Return the candidate that is `rank`-th closest to `estimate`, counting from 0.
 
     The rank + 1 closest candidates are consecutive, so the answer is the end of that window
     which the window before it lacks.
@@ -172,18 +172,18 @@ def nth_nearest(ideal: tf.Tensor, rank: tf.Tensor, num_candidates: int | None) -
     >>> nth_nearest(tf.constant(1.2), tf.range(5.0), 5).numpy().astype(int)
     array([ 1,  2,  0, -1, -2])
     """
-    start = _window_start(ideal, rank, num_candidates)
-    return tf.where(start < _window_start(ideal, rank - 1, num_candidates), start, start + rank)
+    start = _window_start(estimate, rank, num_candidates)
+    return tf.where(start < _window_start(estimate, rank - 1, num_candidates), start, start + rank)
 
 
-def nth_distance(ideal: tf.Tensor, rank: tf.Tensor, num_candidates: int) -> tf.Tensor:
-    """The distance from `ideal` to `nth_nearest`, in half the operations."""
-    offset = ideal - _window_start(ideal, rank, num_candidates)
+def nth_distance(estimate: tf.Tensor, rank: tf.Tensor, num_candidates: int) -> tf.Tensor:
+    """Return the distance from `estimate` to `nth_nearest`, in half the operations."""
+    offset = estimate - _window_start(estimate, rank, num_candidates)
     return tf.maximum(offset, rank - offset)
 
 
-def _window_start(ideal: tf.Tensor, rank: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
-    start = tf.math.ceil(ideal - (rank + 1) * 0.5)
+def _window_start(estimate: tf.Tensor, rank: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
+    start = tf.math.ceil(estimate - (rank + 1) * 0.5)
     if num_candidates is None:
         return start
     return tf.minimum(tf.maximum(start, -(num_candidates // 2)), num_candidates // 2 - rank)

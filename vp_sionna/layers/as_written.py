@@ -20,7 +20,7 @@ _BLOCK = Block.along(-2)
 
 
 Send = Callable[[tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
-"""From the symbols to x and gamma."""
+"""A function from the symbols to x and gamma."""
 
 
 @standard_rules()

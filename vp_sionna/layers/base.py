@@ -58,7 +58,7 @@ class LinkLayer(keras.layers.Layer):
         return super().__call__(*first, **dict(zip(names[1:], args[1:])), **kwargs)
 
     def get_config(self) -> dict[str, Any]:
-        """Every constructor argument, read from the attribute of its name."""
+        """Return every constructor argument, read from the attribute of its name."""
         return self._config()
 
     def _check_keywords(self, keywords: Collection[str]) -> None:
@@ -90,7 +90,7 @@ class LinkLayer(keras.layers.Layer):
 
 
 def chosen_precision(precision: str | None, dtype: object) -> str | None:
-    """The precision that Sionna's keyword or Keras's asks for."""
+    """Return the precision that Sionna's keyword or Keras's asks for."""
     options.check("precision", precision)
     if dtype is None:
         return precision
@@ -104,7 +104,7 @@ def chosen_precision(precision: str | None, dtype: object) -> str | None:
 
 
 def unmirrored(make: Callable[[], Made]) -> Made:
-    """`make()`, with one copy of its variables even within a distribution strategy's scope.
+    """Return `make()`, with one copy of its variables even within a distribution strategy's scope.
 
     XLA cannot reach a mirrored variable. A scope holds for its own thread only.
     """
@@ -126,7 +126,7 @@ def _named_parameters(method: Callable | None) -> list[str]:
 
 @functools.lru_cache(256)
 def _positional_names(layer_class: type) -> list[str]:
-    """The inputs of `call`. An override that takes *args passes them on to its parent's."""
+    """Return the inputs of `call`. An override that takes *args passes them on to its parent's."""
     for owner in layer_class.__mro__:
         if "call" in vars(owner):
             parameters = list(inspect.signature(vars(owner)["call"]).parameters.values())[1:]
@@ -144,7 +144,7 @@ class RandomLayer(LinkLayer):
         self.seed_generator = unmirrored(functools.partial(keras.random.SeedGenerator, self.seed))
 
     def _unit_noise(self, like: tf.Tensor) -> tf.Tensor:
-        """Fresh CN(0, 1) values of the shape and type of `like`."""
+        """Return fresh CN(0, 1) values of the shape and type of `like`."""
         shape = tf.concat([[2], tf.shape(like)], 0)
         seed = tf.cast(self.seed_generator.next(), tf.int64)
         if tf.distribute.has_strategy() and (replica := tf.distribute.get_replica_context()):

@@ -46,8 +46,8 @@ def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:
         return
     qams = user_qams(num_bits_per_symbol, s.shape[-1])
     spacing, size = np.transpose([(qam.spacing, qam.size) for qam in qams])
-    cells = np.nan_to_num([known.real, known.imag]) / spacing + (size - 1) / 2
-    misses = abs(cells - np.clip(np.rint(cells), 0, size - 1)).max(0, initial=0)
+    pam_indices = np.nan_to_num([known.real, known.imag]) / spacing + (size - 1) / 2
+    misses = abs(pam_indices - np.clip(np.rint(pam_indices), 0, size - 1)).max(0, initial=0)
     is_foreign = (misses > _TOLERANCE) & (known != 0) & np.isfinite(known)
     if is_foreign.any():
         warnings.warn(
@@ -75,7 +75,7 @@ def mark(tensor: Any, layer: Any, source: Any = None, ends_in_users: bool = Fals
 
 
 def ends_in_users(z: Any) -> bool:
-    """Whether z comes straight from a receiver whose last axis is the users."""
+    """Return whether z comes straight from a receiver whose last axis is the users."""
     return getattr(z, "_vp_mark", _UNKNOWN).ends_in_users
 
 

@@ -39,7 +39,7 @@ class Demapper(LinkLayer):
         return keras.KerasTensor((*z.shape[:-1], num_bits), self._dtypes(z)[1].name)
 
     def _tensors(self, z: tf.Tensor, no_eff: Any) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """z, a finite no_eff in its shape, and where nothing was sent."""
+        """Return z, a finite no_eff in its shape, and where nothing was sent."""
         complex_type, real_type = self._dtypes(z)
         z, is_infinite = tf.cast(z, complex_type), False
         if (given := real_input("no_eff", no_eff, "variance")[0]).dtype.is_floating:

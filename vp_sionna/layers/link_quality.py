@@ -79,5 +79,5 @@ def effective_sinr(llr: Any, num_bits_per_symbol: int) -> tf.Tensor:
         )
     are_bits = known is not None and known.any() and np.all((known == 0) | (known == 1))
     if are_bits or not llr.dtype.is_floating:
-        raise ValueError("llr holds decided bits or whole numbers; demap with hard_out=False")
+        raise ValueError("llr holds decided bits or integers; demap with hard_out=False")
     return matching_sinr(llr, qam)

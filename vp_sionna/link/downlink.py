@@ -46,7 +46,7 @@ class _SionnaRandomness(Randomness):
         return tf.reshape(self.rayleigh(self.num_draws), [self.num_draws, rows, columns])
 
     def words(self, stream: int, size: int) -> tf.Tensor:
-        from sionna.phy import config  # The model has vetted the install; that reads files.
+        from sionna.phy import config  # The model has checked the install; that reads files.
 
         words = config.tf_rng.uniform_full_int([size, self.num_draws], tf.int32)
         return tf.ensure_shape(tf.cast(words, tf.int64), [size, None])
@@ -187,7 +187,9 @@ class DownlinkModel(keras.Model):
     def _transmit(
         self, bits: tf.Tensor, batch_size: tf.Tensor, ebno_db: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        """From the bits to the demapper's inputs, with users and vectors in the bits' order."""
+        """Send the bits, and return the demapper's inputs with users and vectors in the bits'
+        order.
+        """
         users = self.num_users
         ebno_db, _ = real_input("ebno_db", ebno_db, "number")
         if ebno_db.shape.num_elements() not in (1, None):
@@ -226,7 +228,10 @@ class DownlinkModel(keras.Model):
         return ModuloDemapper(bits, hard_out=hard_out, modulo=self.precoder.modulo)
 
     def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
-        """What the receivers add to their noise variance. A modulo's decisions need nothing."""
+        """Return what the receivers add to their noise variance.
+
+        A modulo's decisions need nothing.
+        """
         return sent.interference if self.precoder.receiver == "shaped" else 0.0
 
     @staticmethod

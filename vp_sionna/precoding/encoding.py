@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import column, dot_rows, matvec, pick_row, sum_rows
-from vp_sionna.backend.forms import integer_type, materialize, settle, zeros
+from vp_sionna.backend.forms import cpu_barrier, integer_type, xla_barrier, zeros
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.real_form import per_stream, per_user
 from vp_sionna.lattice.tree import SearchResult, Tree
@@ -62,14 +62,14 @@ def encode(
         searched /= periods
     if reduction is not None:
         searched = matvec(reduction.inverse, searched)
-        removed_periods = settle(tf.stop_gradient(tf.math.rint(searched / tau)))
+        removed_periods = xla_barrier(tf.stop_gradient(tf.math.rint(searched / tau)))
         searched -= tau * removed_periods
     searched = _to_level_order(searched, factors.order)
 
     tree = Tree(tf.stop_gradient(factors.lower), tf.stop_gradient(searched), tau, None)
     found = run_search(search, tree)
     t = tf.stop_gradient(found.perturbation)
-    v, power, residual = _filter(factors, materialize(searched + tau * t))
+    v, power, residual = _filter(factors, cpu_barrier(searched + tau * t))
     if periods is not None:
         residual *= periods
 
@@ -125,7 +125,7 @@ def _filter(factors: Factors, u: tf.Tensor) -> Filtered:
         residual = matvec(factors.reduction.inverse, residual, transposed=True)
     if factors.scales is not None:
         residual /= tf.square(factors.scales[:, None])
-    return Filtered(v, materialize(dot_rows(v, v)), residual)
+    return Filtered(v, cpu_barrier(dot_rows(v, v)), residual)
 
 
 def _distortion(
@@ -145,7 +145,7 @@ def _distortion(
 def _to_level_order(x: tf.Tensor, order: tf.Tensor | None) -> tf.Tensor:
     if order is None:
         return x
-    return settle(pick_row(x, tf.cast(order, integer_type())[:, None]))
+    return xla_barrier(pick_row(x, tf.cast(order, integer_type())[:, None]))
 
 
 def _to_stream_order(x: tf.Tensor, order: tf.Tensor | None) -> tf.Tensor:

@@ -12,7 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import column
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.lattice import factorization
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.real_form import per_stream
@@ -91,11 +91,11 @@ def factorize(
         user_scales.append(column(options.relative_periods, matrix, rank=2))
     if noise.shape.rank == 2:
         noise, whitening = _whitened(noise)
-        matrix = materialize(matrix * per_stream(whitening))
+        matrix = cpu_barrier(matrix * per_stream(whitening))
         user_scales.append(whitening)
     scales = None
     if user_scales:
-        scales = materialize(per_stream(functools.reduce(operator.mul, user_scales)))
+        scales = cpu_barrier(per_stream(functools.reduce(operator.mul, user_scales)))
 
     alpha = options.regularization * num_served * noise
     num_largest = options.num_largest_pivots if options.is_sorted else None
@@ -118,7 +118,7 @@ def _with_stand_ins(channel: tf.Tensor, served: tf.Tensor) -> tf.Tensor:
     channel = tf.where(per_stream(served), channel, 0)
     powers = _filled(tf.reduce_sum(tf.square(tf.stop_gradient(channel)), 0), per_stream(served))
     gains = tf.where(per_stream(served), tf.zeros([], channel.dtype), tf.sqrt(powers))
-    return materialize(tf.concat([channel, np.eye(channel.shape[1])[..., None] * gains], 0))
+    return cpu_barrier(tf.concat([channel, np.eye(channel.shape[1])[..., None] * gains], 0))
 
 
 def _filled(values: tf.Tensor, served: tf.Tensor) -> tf.Tensor:

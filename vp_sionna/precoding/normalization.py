@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.precoding.options import Options
 from vp_sionna.spec.checks import MIN_SHAPED_BLOCK
 
@@ -93,7 +93,7 @@ def unbias(
         return block_mean(options, block, values * weights) * shares
 
     interference, excess_energy, energy, loss, scatter = distortion
-    symbol_power = None if excess_energy is None else materialize(1 + mean(excess_energy))
+    symbol_power = None if excess_energy is None else cpu_barrier(1 + mean(excess_energy))
     if energy is None or loss is None or scatter is None:
         return EffectiveLink(None, mean(interference), symbol_power)
 
@@ -103,7 +103,7 @@ def unbias(
     interference = mean(scatter + tf.square(loss - common_loss) * energy) / tf.square(gain)
     if block.unchecked_length is not None:
         gain = tf.where(block.unchecked_length >= MIN_SHAPED_BLOCK, gain, np.nan)
-    return EffectiveLink(materialize(gain), materialize(interference), symbol_power)
+    return EffectiveLink(cpu_barrier(gain), cpu_barrier(interference), symbol_power)
 
 
 def normalize(
@@ -124,5 +124,5 @@ def normalize(
 
 
 def stated_interference(options: Options, interference: tf.Tensor, gammas: tf.Tensor) -> tf.Tensor:
-    """Add what the CSI error that the precoder was told of leaks into each z."""
+    """Add what the CSI error that the options state leaks into each z."""
     return interference + options.csi_error_variance * gammas

@@ -11,13 +11,16 @@ from vp_sionna.spec.qam import Qam
 _SERIES_SWITCH = 0.25
 
 
-def parity(whole: tf.Tensor) -> tf.Tensor:
-    """Whole floats modulo 2. A float FloorMod is known to fail to compile on some GPUs."""
-    return whole - 2 * tf.floor(whole / 2)
+def parity(rounded: tf.Tensor) -> tf.Tensor:
+    """Return integral floats modulo 2. A float FloorMod fails to compile on some GPUs."""
+    return rounded - 2 * tf.floor(rounded / 2)
 
 
 def amplitudes_of(bits: list[tf.Tensor], qam: Qam) -> tf.Tensor:
-    """The amplitude with these Gray bits. Each bit mirrors the amplitudes of the later ones."""
+    """Return the amplitude with these Gray bits.
+
+    Each bit mirrors the amplitudes of the later ones.
+    """
     odd = 0
     for depth, bit in enumerate(reversed(bits)):
         odd = (1 - 2 * bit) * (2**depth - odd)
@@ -25,7 +28,7 @@ def amplitudes_of(bits: list[tf.Tensor], qam: Qam) -> tf.Tensor:
 
 
 def hard_bits(z: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
-    """The bits of the nearest amplitude; NaN where `z` is not finite."""
+    """Return the bits of the nearest amplitude; NaN where `z` is not finite."""
     position = z / qam.spacing + qam.size / 2
     if not modulo:
         position = tf.clip_by_value(position, 0, qam.size - 0.5)
@@ -34,7 +37,7 @@ def hard_bits(z: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
 
 
 def bit_llrs(z: tf.Tensor, no: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
-    """log P(1) / P(0) for Gaussian noise of variance no / 2, wrapped at tau if `modulo`."""
+    """Return log P(1) / P(0) for Gaussian noise of variance no / 2, wrapped at tau if `modulo`."""
     distances = z[..., None] - tf.constant(qam.amplitudes, z.dtype)
     no = nonzero(no)[..., None]
     if not modulo:
@@ -43,17 +46,17 @@ def bit_llrs(z: tf.Tensor, no: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
 
 
 def unscheduled(no_eff: tf.Tensor, is_left_out: tf.Tensor) -> tf.Tensor:
-    """`no_eff`, infinite for those who are sent nothing. A NaN stays a NaN."""
+    """Return `no_eff`, infinite for those who are sent nothing. A NaN stays a NaN."""
     return no_eff + tf.where(is_left_out, tf.constant(np.inf, no_eff.dtype), 0)
 
 
 def nonzero(no: tf.Tensor) -> tf.Tensor:
-    """`no` with a floor in place of 0, which keeps the LLRs of a noiseless link finite."""
+    """Return `no` with a floor in place of 0, which keeps the LLRs of a noiseless link finite."""
     return tf.where(tf.equal(no, 0), tf.constant(1e-30, no.dtype), no)
 
 
 def llrs_of(likelihoods: tf.Tensor, qam: Qam) -> tf.Tensor:
-    """From the log-likelihood of each amplitude to the LLR of each bit, on the last axis."""
+    """Convert the log-likelihood of each amplitude to the LLR of each bit, on the last axis."""
     labels = np.array(qam.labels).T
     ones, zeros = (np.nonzero(labels == bit)[1].reshape(len(labels), -1) for bit in (1, 0))
     return tf.reduce_logsumexp(tf.gather(likelihoods, ones, axis=-1), -1) - tf.reduce_logsumexp(
@@ -62,7 +65,7 @@ def llrs_of(likelihoods: tf.Tensor, qam: Qam) -> tf.Tensor:
 
 
 def log_wrapped_gaussian(distance: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-    """log sum_k exp(-(distance + k)^2 / no), up to a term that depends on `no` alone."""
+    """Return log sum_k exp(-(distance + k)^2 / no), up to a term that depends on `no` alone."""
     others = tf.add_n([tf.exp(-tf.abs(k * (k + 2 * distance)) / no) for k in (-2, -1, 1, 2)])
     images = tf.math.log1p(others) - tf.square(distance) / no
     # Clamped, so that the branch not taken sends no NaN into a gradient.

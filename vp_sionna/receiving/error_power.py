@@ -25,18 +25,18 @@ _mean = functools.partial(tf.reduce_mean, axis=-1, keepdims=True)
 
 def classic_error_power(
     found: Equalized,
-    told: tf.Tensor | float,
+    known: tf.Tensor | float,
     spacing: tf.Tensor,
     pilots: Pilots,
     transmitter: Transmitter,
 ) -> tf.Tensor:
-    """Return no_eff, which is at least the thermal noise plus the interference that is `told`.
+    """Return no_eff, which is at least the thermal noise plus the `known` interference.
 
     Each split of the pilots' errors into the precoder's leak and a foreign part predicts a no_eff,
     and the scatter of z has the last word. The result is the posterior's geometric mean: a rate is
     about linear in log(no_eff), so the LLRs then claim the rate that is to be expected.
     """
-    least = told + found.thermal
+    least = known + found.thermal
     no_eff = tf.maximum(found.measured, least)
     thermal, measured, quadrature = map(_mean, (found.thermal, found.measured, found.quadrature))
     known = tf.minimum(thermal * (1 + transmitter.stated_error), measured)
@@ -68,17 +68,17 @@ def classic_error_power(
 
 def shaped_estimates(
     found: Equalized,
-    told: tf.Tensor | float,
+    known: tf.Tensor | float,
     spacing: tf.Tensor,
     pilots: Pilots,
     search: Search | None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """z and no_eff of a shaped link, which has no `search` if it is linear.
+    """Return z and no_eff of a shaped link, which has no `search` if it is linear.
 
     Its demapper takes whatever power no_eff leaves of z for perturbation, so no_eff must be no
     higher than the truth.
     """
-    (z, thermal, measured, *_), least = found, told + found.thermal
+    (z, thermal, measured, *_), least = found, known + found.thermal
     assumed, trust = tf.constant(np.inf, thermal.dtype), _NARROW_TRUST
     if search is not None:
         assumed = search.assumed_noise(thermal)
@@ -136,15 +136,16 @@ def _by_scatter(
 def _by_power(
     z: tf.Tensor, no_eff: tf.Tensor, pilot_energy: np.ndarray, assumed: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The factors by which the squared gain and no_eff were too low, going by the power of z.
+    """Return the factors by which the squared gain and no_eff were too low, going by the power of
+    z.
 
     That exceeds 1 + no_eff by the perturbation's power and by the errors of both estimates. Each
     gets a share in proportion to its variance. A search that has `assumed` much noise hardly
     perturbs, so there the errors get all.
     """
-    excess, doubt = _mean(squared(z)) - no_eff - 1, np.log(_NARROW_TRUST) ** 2
-    of_gain, of_noise = 2 * no_eff / pilot_energy, doubt * tf.square(no_eff)
+    excess, uncertainty = _mean(squared(z)) - no_eff - 1, np.log(_NARROW_TRUST) ** 2
+    of_gain, of_noise = 2 * no_eff / pilot_energy, uncertainty * tf.square(no_eff)
     of_data = (tf.square(no_eff) + 2 * no_eff + _SYMBOL_POWER_VARIANCE) / z.shape[-1]
     rareness = tf.minimum(assumed / _NOISE_AT_UNIT_EXCESS, 1e3) ** 4
     share = excess * rareness / (1 + rareness * (of_gain + of_noise + of_data))
-    return tf.clip_by_value(1 + share * of_gain, 0.5, 2), 1 + share * doubt * no_eff
+    return tf.clip_by_value(1 + share * of_gain, 0.5, 2), 1 + share * uncertainty * no_eff

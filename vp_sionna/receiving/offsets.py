@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.forms import settle
+from vp_sionna.backend.forms import xla_barrier
 from vp_sionna.lattice.real_form import scale, squared, through
 from vp_sionna.receiving.phase_slopes import (
     CLEAR_EVIDENCE,
@@ -38,18 +38,18 @@ class Places(NamedTuple):
     """The OFDM symbol and the subcarrier of each element. Guard and DC carriers are counted."""
 
     pilots: np.ndarray
-    """[2, P]"""
+    """The OFDM symbol and the subcarrier of each pilot, [2, P]."""
     data: np.ndarray
-    """[2, n]"""
+    """The OFDM symbol and the subcarrier of each data element, [2, n]."""
 
 
 class _Estimate(NamedTuple):
     """K coefficients of each of N planes."""
 
     mean: tf.Tensor
-    """[B, N, K]"""
+    """The estimated coefficients, [B, N, K]."""
     covariance: tf.Tensor
-    """[B, N, K, K]"""
+    """The covariance of their errors, [B, N, K, K]."""
 
 
 class _PilotEvidence(NamedTuple):
@@ -177,7 +177,7 @@ def _foreign_crosstalk(
     excess /= num_silent
     # The precoder's own leak and the sampling error are about exponential, with this mean.
     usual_excess = regularization * no + no / np.sqrt(num_silent)
-    is_foreign = settle(excess > CLEAR_EVIDENCE / 2 * usual_excess)
+    is_foreign = xla_barrier(excess > CLEAR_EVIDENCE / 2 * usual_excess)
     pilot_energy = energy.sum(-1) / np.count_nonzero(energy, -1)
     return tf.stop_gradient(tf.where(is_foreign, excess / pilot_energy, tf.zeros_like(excess)))
 
@@ -288,13 +288,13 @@ def _clear_part(
     is_kept = np.array(list(itertools.product([0.0, 1.0], repeat=size)))[:, None, None]
     mean, covariance = estimate
     for k in range(size):  # Condition each choice of coefficients on those that it drops.
-        regression = settle(
+        regression = xla_barrier(
             covariance[..., k] / covariance[..., k, k, None] * (1 - is_kept[..., k, None])
         )
         mean = mean - regression * mean[..., k, None]
         covariance = covariance - regression[..., None] * covariance[..., None, k, :]
-    candidates = settle(mean * is_kept)
+    candidates = xla_barrier(mean * is_kept)
     evidence = 2 * log_likelihood(candidates)
-    best = settle(tf.argmax(evidence - tf.reduce_sum(thresholds * is_kept, -1), 0))
+    best = xla_barrier(tf.argmax(evidence - tf.reduce_sum(thresholds * is_kept, -1), 0))
     is_best = tf.one_hot(best, len(is_kept), axis=0, dtype=candidates.dtype)
-    return settle(tf.reduce_sum(candidates * is_best[..., None], 0))
+    return xla_barrier(tf.reduce_sum(candidates * is_best[..., None], 0))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.forms import settle
+from vp_sionna.backend.forms import xla_barrier
 from vp_sionna.lattice.real_form import squared, through
 from vp_sionna.receiving.small_matrices import inverse
 
@@ -82,7 +82,7 @@ def fit_slopes(
             score = tf.reduce_sum(
                 (weights[..., None] * quadrature)[..., None, :] * distances, [2, 4]
             )
-            slopes = settle(slopes + through(inverse(information), score))
+            slopes = xla_barrier(slopes + through(inverse(information), score))
     return SlopeFit(slopes, information, gains, noise)
 
 
@@ -122,7 +122,7 @@ def _best_trial(
     )
     powers = tf.reduce_sum(squared(sums) / energy.sum(-1, keepdims=True), 2)
     time_slope = _peak(powers, trials, symbols, energy[:, :, None] > 0, noise)
-    return settle(tf.stack([time_slope, frequency_slope], -1))
+    return xla_barrier(tf.stack([time_slope, frequency_slope], -1))
 
 
 def _peak(
@@ -145,5 +145,5 @@ def _peak(
             is_resolved[n] = abs(trials) * min(x.min() for x in gaps) <= np.pi
             is_in_main_lobe[n] = abs(trials) * max(x.sum() for x in gaps) <= np.pi
     scores = powers + noise[..., None] * (CLEAR_EVIDENCE / 2 * is_in_main_lobe)
-    best = settle(tf.argmax(tf.where(is_resolved, scores, -tf.ones_like(scores)), -1))
+    best = xla_barrier(tf.argmax(tf.where(is_resolved, scores, -tf.ones_like(scores)), -1))
     return tf.reduce_sum(tf.one_hot(best, len(trials), dtype=powers.dtype) * trials, -1)

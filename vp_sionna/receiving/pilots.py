@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.forms import settle
+from vp_sionna.backend.forms import xla_barrier
 from vp_sionna.lattice.real_form import scale, squared, through, wrap_axes
 from vp_sionna.receiving.offsets import Places, align_antennas, align_terminals
 from vp_sionna.receiving.small_matrices import product, solve
@@ -27,7 +27,7 @@ STILL_NOISE = 0.75
 
 class Pilots(NamedTuple):
     values: np.ndarray
-    """[R, A, P]"""
+    """The pilots that were sent, [R, A, P]."""
     carriers: np.ndarray
     """The subcarrier of each, [P]."""
     num_carriers: int
@@ -37,24 +37,24 @@ class Search(NamedTuple):
     """What a receiver knows of the transmitter's."""
 
     periods: tf.Tensor
-    """[R, A, 1]"""
+    """Each stream's tau, [R, A, 1]."""
     regularization: tf.Tensor
 
     def assumed_noise(self, thermal: tf.Tensor) -> tf.Tensor:
-        """What it took a block's noise for, from the `thermal` noise in z [..., n]."""
+        """Return the noise that the precoder assumed for a block, from the `thermal` noise in z."""
         return tf.stop_gradient(self.regularization * tf.reduce_mean(thermal, -1, keepdims=True))
 
 
 class GainFit(NamedTuple):
     gain: tf.Tensor
-    """From a receiver's streams to its antennas, [B, R, A, A, subcarriers]."""
+    """The gains from a receiver's streams to its antennas, [B, R, A, A, subcarriers]."""
     errors: tf.Tensor
     """What it leaves unexplained on each pilot element, [B, R, A, P]."""
 
 
 class Equalized(NamedTuple):
     z: tf.Tensor
-    """[B, R, A, data elements]"""
+    """The equalised data, [B, R, A, data elements]."""
     thermal: tf.Tensor
     """The thermal noise in z."""
     measured: tf.Tensor
@@ -125,12 +125,12 @@ def equalize(
     turned = mean(tf.square(tf.math.imag(heard * pilots.values.conj())))
     has_moved = turned > _PILOT_LEAD * mean(no[..., None] / 2 * abs(pilots.values) ** 2)
     leads_on_pilots = mean(tf.math.log(apart.measured / joint.measured)) > np.log(_PILOT_LEAD)
-    is_better = settle(lead > tf.where(has_moved & leads_on_pilots, -margin, margin))
+    is_better = xla_barrier(lead > tf.where(has_moved & leads_on_pilots, -margin, margin))
     return Equalized(*(tf.where(is_better, *pair) for pair in zip(joint, apart)))
 
 
 def flat_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
-    """Least squares for one real gain per receiver, from `heard` [B, R, 1, P]."""
+    """Fit one real gain per receiver to `heard` [B, R, 1, P], by least squares."""
     weights = pilots.values.conj() / np.sum(abs(pilots.values) ** 2, -1, keepdims=True)
     gain = tf.cast(tf.reduce_sum(tf.math.real(heard * weights), -1, keepdims=True), heard.dtype)
     return GainFit(
@@ -139,7 +139,7 @@ def flat_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
 
 
 def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
-    """One real gain per antenna, unless a smooth complex matrix clearly predicts pilots better."""
+    """Fit a real gain per antenna, unless a smooth complex matrix predicts the pilots far better."""
     matched = heard[:, :, :, None] * pilots.values.conj()[:, None]  # [B, R, antennas, streams, P]
     own_real = tf.math.real(matched) * np.eye(matched.shape[2])[..., None]
     fits = [_smoothed(heard, tf.cast(own_real, heard.dtype), pilots, np.inf)]
@@ -148,13 +148,13 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
 
     is_own = pilots.values.any(1, keepdims=True)
     margins = np.array([1] + [_TRACKING_MARGIN] * len(_WINDOW_WIDTHS))[:, None, None]
-    best = settle(tf.argmin(tf.reduce_sum(squared(errors) * is_own, [3, 4]) * margins, 0))
+    best = xla_barrier(tf.argmin(tf.reduce_sum(squared(errors) * is_own, [3, 4]) * margins, 0))
     chosen = tf.cast(tf.one_hot(best, len(fits), axis=0), heard.dtype)[..., None, None]
     return GainFit(tf.reduce_sum(gains * chosen[..., None], 0), tf.reduce_sum(errors * chosen, 0))
 
 
 def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: Search) -> GainFit:
-    """The errors on each single antenna's silent elements, modulo its period."""
+    """Return the errors on each single antenna's silent elements, modulo its period."""
     gain = tf.gather(fit.gain[:, :, :, 0], pilots.carriers, axis=-1)
     wrapped = gain * wrap_axes(fit.errors / gain, tf.reshape(search.periods, [-1, 1, 1]))
     # The modulo also hides a part of strong noise, so it is taken only where it is needed.
@@ -172,7 +172,7 @@ def _quadrature_share(fit: GainFit, pilots: Pilots, no: tf.Tensor) -> tf.Tensor:
 
 
 def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor) -> Equalized:
-    """`data` after unbiased LMMSE filters, which are [B, R, subcarriers, streams, antennas]."""
+    """Return `data` after unbiased LMMSE filters, which are [B, R, subcarriers, streams, antennas]."""
     gain, no = tf.transpose(fit.gain, [0, 1, 4, 2, 3]), no[:, :, None]
     noise = tf.maximum(tf.reduce_mean(squared(fit.errors), -1)[:, :, None], no)
     identity = tf.constant(np.eye(gain.shape[-1]), gain.dtype)
@@ -192,7 +192,7 @@ def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor
 
 
 def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
-    """1 on the constellation's grid and -1 midway, for both axes of z [..., n], [..., 2n].
+    """Return 1 on the constellation's grid and -1 midway, for both axes of z [..., n], [..., 2n].
 
     Whatever data and perturbation were sent, both axes lie at odd multiples of half the spacing,
     plus an error. The mean is therefore exp(-(pi / spacing)^2 no_eff).
@@ -201,7 +201,7 @@ def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
 
 
 def _smoothed(heard: tf.Tensor, matched: tf.Tensor, pilots: Pilots, width: float) -> GainFit:
-    """Least squares in a sliding window. Each pilot's error is that of a fit without it."""
+    """Fit by least squares in a sliding window. Each pilot's error is that of a fit without it."""
     values, carriers, num_carriers = pilots
     energy = abs(values) ** 2
     spacing = len(set(carriers)) / len(set(carriers[energy[0, 0] > 0]))

@@ -20,7 +20,7 @@ class Table(NamedTuple):
 
     @classmethod
     def through(cls, x: np.ndarray, y: np.ndarray) -> "Table":
-        """For rising `x`, however they are spaced."""
+        """Make a table through points whose `x` rises, however they are spaced."""
         places, step = np.linspace(x[0], x[-1], _STEPS + 1, retstep=True)
         return cls(float(x[0]), float(step), CubicSpline(x, y)(places))
 

@@ -42,16 +42,20 @@ class Chart(NamedTuple):
     is_y_log: bool
     title: str
     shows_precoders: bool
-    """False where the title names the only one."""
+    """This is False where the title names the only precoder."""
     capacities: Sequence[Line] = ()
     note: str = ""
     is_y_cost: bool = False
 
     def name_of(self, line: Line) -> str:
-        return joined(line.precoder * self.shows_precoders, line.setting) or line.precoder
+        if self.shows_precoders:
+            return joined(line.precoder, line.setting)
+        return line.setting or line.precoder
 
     def as_table(self) -> str:
-        """A header and a line per x, with tabs between the cells and nan for what is missing."""
+        """Return a header and a line per x, with tabs between the cells and nan for what is
+        missing.
+        """
         lines = [*self.lines, *self.capacities]
         places = np.unique([x for line in lines for x in line.x if x == x])
         columns = {self.x: places}
@@ -74,7 +78,7 @@ class Chart(NamedTuple):
 
 
 def chart_over(rows: list[Row], x: str, metric: str, user: Any, files: Sequence[str]) -> Chart:
-    """The `metric` over the SNR, a link setting or an option."""
+    """Return the `metric` over the SNR, a link setting or an option."""
     whole, shared = split(rows, x, files)
     check_measured(whole, metric)
     curves = by_user(whole, user, metric)
@@ -87,7 +91,7 @@ def chart_over(rows: list[Row], x: str, metric: str, user: Any, files: Sequence[
         for bound in bounds
     ]
     measure, shows = MEASURES[metric], curves[0].shows_label
-    title = joined(lines[0].precoder * (not shows), shared)
+    title = shared if shows else joined(lines[0].precoder, shared)
     y_title, is_log = measure.title, measure.is_logarithmic
     return Chart(lines, x, y_title, is_log, title, shows, capacities, is_y_cost=metric in COSTS)
 

@@ -23,7 +23,7 @@ _MISSING = ("", "nan", "na", "n/a", "#n/a")
 
 
 def to_text(rows: list[Row]) -> str:
-    """The file's text, in the first format that holds `rows`. Floats read back exactly."""
+    """Return the file's text, in the first format that holds `rows`. Floats read back exactly."""
     used = set().union(*map(used_columns, rows))
     version = max(format_holding(used), 2 if swept_columns(map(vars, rows)) else 1)
     added = [name for name in _FIELDS if name in used and name not in FORMATS[2]]
@@ -47,7 +47,7 @@ def _cell(value: Any) -> Any:
 
 
 def read_rows(path: Path) -> list[Row]:
-    """The rows of a results file, as written here or as saved again by a spreadsheet."""
+    """Return the rows of a results file, as written here or as saved again by a spreadsheet."""
     try:
         records = spreadsheet.read_records(spreadsheet.decode(path.read_bytes()), "ber_high")
         # A rate is at most 1, so a comma in one can only be the decimal mark.

@@ -42,17 +42,19 @@ class Series(NamedTuple):
     """The precoder's name."""
     rows: list[Row]
     places: np.ndarray
-    """That setting's values; NaN for a single row that lacks it."""
+    """The values of that setting. A single row that lacks the setting has NaN."""
     setting: str = ""
-    """In words, what else sets it apart."""
+    """The words for what else sets this series apart."""
     shows_label: bool = True
-    """False where all series have the same one."""
+    """This is False where all series have the same label."""
     user: int | str | None = None
     """The user whose values it gives, or "worst"."""
 
     @property
     def name(self) -> str:
-        return joined(self.label * self.shows_label, self.setting) or self.label
+        if self.shows_label:
+            return joined(self.label, self.setting)
+        return self.setting or self.label
 
     def column(self, name: str) -> np.ndarray:
         if self.user is None:
@@ -65,7 +67,9 @@ def joined(*words: str) -> str:
 
 
 def by_user(curves: list[Series], user: Any, metric: str) -> list[Series]:
-    """The curves of one `user`, of "all" or of the "worst"; for None, those of the users' mean."""
+    """Return the curves of one `user`, of "all" or of the "worst"; for None, those of the users'
+    mean.
+    """
     if user is None:
         return curves
     check_users([row for curve in curves for row in curve.rows], user, metric)
@@ -86,7 +90,7 @@ class _Entry(NamedTuple):
 
 
 def swept_axis(rows: list[Row]) -> str:
-    """Of SNR and Eb/N0, one that all rows have, and of those the one that was swept."""
+    """Return the axis, SNR or Eb/N0, that all rows have. Of two, return the one that was swept."""
 
     def rank(axis: str) -> tuple[int, int]:
         missing = sum(getattr(row, axis) is None for row in rows)
@@ -96,7 +100,7 @@ def swept_axis(rows: list[Row]) -> str:
 
 
 def axis_to_plot(rows: list[Row]) -> str:
-    """The swept axis, or where that has a single value, a link setting that has several."""
+    """Return the swept axis, or where that has a single value, a link setting that has several."""
     axis = swept_axis(rows)
     if len({getattr(row, axis) for row in rows}) > 1:
         return axis
@@ -105,7 +109,7 @@ def axis_to_plot(rows: list[Row]) -> str:
 
 
 def split(rows: list[Row], x: str, files: Sequence[str] = ()) -> tuple[list[Series], str]:
-    """The series over the trait `x`, and in words what their names leave out.
+    """Return the series over the trait `x`, and in words what their names leave out.
 
     `files` has each row's file, if they come from several.
     """
@@ -131,8 +135,13 @@ def split(rows: list[Row], x: str, files: Sequence[str] = ()) -> tuple[list[Seri
 
 
 def capacity_bounds(curves: list[Series], x: str) -> list[Series]:
-    """The rows with a capacity, as one series per link. At each place, that with most draws."""
-    unrelated = {x, "block_length", "zeta_db", *["bits_per_symbol"] * (x != "ebno_db")}
+    """Return the rows with a capacity, as one series per link.
+
+    At each place, that with most draws.
+    """
+    unrelated = {x, "block_length", "zeta_db"}
+    if x != "ebno_db":
+        unrelated.add("bits_per_symbol")
     names = [name for name in [*_OF_THE_LINK, *AXES] if name not in unrelated]
     links: dict[tuple, dict[float, Row]] = {}
     for curve in curves:
@@ -224,7 +233,7 @@ def _without_repeats(group: list[_Entry], tell_apart: Callable) -> list[list[_En
 
 
 def _label(group: list[_Entry], x: str) -> str:
-    """The precoder's name, less the option that the curve runs over."""
+    """Return the precoder's name, less the option that the curve runs over."""
     first, options = group[0], [x]
     if not _is_option(x) or first.place is None:
         return first.row.precoder
@@ -234,7 +243,7 @@ def _label(group: list[_Entry], x: str) -> str:
 
 
 def common_label(labels: list[str], options: list[str]) -> str:
-    """One label for those of a curve that runs over `options`.
+    """Return one label for those of a curve that runs over `options`.
 
     >>> common_label(["fse:T=3,p=1", "fse:T=5,p=1"], ["num_candidates"])
     'fse:p=1'
@@ -249,7 +258,9 @@ def common_label(labels: list[str], options: list[str]) -> str:
 
 
 def _distinctions(curves: list[Traits], are_from_files: bool) -> tuple[list[str], bool, str]:
-    """What sets each curve apart besides its label, whether labels differ, and what all share."""
+    """Return what sets each curve apart besides its label, whether labels differ, and what all
+    share.
+    """
     namesakes: dict[str, list[Traits]] = {}
     for traits in curves:
         namesakes.setdefault(traits["precoder"], []).append(traits)
@@ -277,7 +288,7 @@ def _differing(curves: list[Traits], names: Iterable[str]) -> list[str]:
 
 
 def _differing_links(curves: list[Traits]) -> list[str]:
-    """Among the precoders. The K-factor already says whether the fading is Rician."""
+    """Return the link settings in which precoders differ. A K-factor implies Rician fading."""
     precoders = [
         traits | {"channel": apart_from(["k_factor_db"], traits["channel"])}
         for traits in curves
@@ -300,7 +311,8 @@ def _in_words(traits: Traits) -> str:
 def _words(name: str, value: Any) -> str:
     if name == "bits_per_symbol":
         return "QAM per user" if value is None else constellation_name(value)
-    words, without = _WORDS.get(name, (SYMBOLS.get(name, name) + "={}",) * 2)
+    as_equation = SYMBOLS.get(name, name) + "={}"
+    words, without = _WORDS.get(name, (as_equation, as_equation))
     text = f"{value:g}" if isinstance(value, float) else str(value)
     words = words.removesuffix("s") if value == 1 else words
     return (without if value is None else words).format(text)

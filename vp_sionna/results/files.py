@@ -15,7 +15,7 @@ _RETRY_SECONDS = (0.05, 0.1, 0.2, 0.5, 1, 2)
 
 
 def writable_path(path: str | os.PathLike) -> Path:
-    """`path` with links resolved, once a file is known to be writable there."""
+    """Return `path` with links resolved, once a file is known to be writable there."""
     target = Path(path).expanduser().resolve()
     if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
         raise PermissionError(
@@ -57,9 +57,9 @@ def replace_text(path: Path, text: str) -> None:
             os.fsync(file.fileno())
         _replace(draft, path)
     except OSError as error:
-        mend = "close it in other programs" if isinstance(error, PermissionError) else "make room"
+        fix = "close it in other programs" if isinstance(error, PermissionError) else "make room"
         raise type(error)(
-            f"cannot save {path}: {error.strerror}. The file is as it was last saved; {mend} "
+            f"cannot save {path}: {error.strerror}. The file is as it was last saved; {fix} "
             "and run the same command to go on from it"
         ) from None
     finally:
@@ -90,7 +90,7 @@ def _replace(draft: Path, path: Path) -> None:
 
 
 def plot_path(path: str | os.PathLike) -> Path:
-    """`writable_path` for a figure."""
+    """Return `writable_path` for a figure."""
     if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".dat"):
         raise ValueError(
             f"cannot tell the plot format of {path}; end it in .png, .pdf or .svg, or in .dat for "

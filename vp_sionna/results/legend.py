@@ -12,7 +12,10 @@ _MARGIN_POINTS = 3
 
 
 def place_legend(ax: Any, entries: list[Entry], may_grow: bool) -> None:
-    """Inside where there is room, and else below the axes. A figure that `may_grow` makes room."""
+    """Put the legend inside if there is room, or else below.
+
+    A figure that `may_grow` makes room.
+    """
     figure, (handles, labels) = ax.figure, zip(*entries)
     legend = ax.legend(handles, labels, loc="best", **_STYLE)
     legend.set_in_layout(False)
@@ -36,7 +39,7 @@ def place_legend(ax: Any, entries: list[Entry], may_grow: bool) -> None:
 
 
 def covers_data(ax: Any) -> bool:
-    """Whether the legend touches a line, a marker or an error bar."""
+    """Return whether the legend touches a line, a marker or an error bar."""
     box = ax.get_legend().get_window_extent().padded(_MARGIN_POINTS * ax.figure.dpi / 72)
     for line in ax.lines:
         points = line.get_transform().transform(line.get_xydata())

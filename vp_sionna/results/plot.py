@@ -56,8 +56,10 @@ class _Drawn:
     note: str = ""
 
     def style_for(self, line: Line) -> dict[str, Any]:
-        self.precoders += [line.precoder] * (line.precoder not in self.precoders)
-        self.settings += [line.setting] * (line.setting not in self.settings)
+        if line.precoder not in self.precoders:
+            self.precoders.append(line.precoder)
+        if line.setting not in self.settings:
+            self.settings.append(line.setting)
         look, dashes = self.precoders.index(line.precoder), self.settings.index(line.setting)
         while (look, dashes) in self.styles:
             dashes += 1
@@ -79,7 +81,7 @@ def plot_rows(
     width: float | None = None,
     files: Sequence[str] = (),
 ) -> Figure:
-    """`Results.plot`. `files` has each row's file, if they come from several."""
+    """Draw as `Results.plot` does. `files` has each row's file, if they come from several."""
     target = None if path is None else plot_path(path)
     chart = _chart(rows, _choose_axis(rows, ax, x), metric, user, targets, files)
     is_new = ax is None
@@ -147,7 +149,7 @@ def _drawn_on(ax: Any) -> _Drawn | None:
 
 
 def _axis_of(ax: Any) -> str | None:
-    """What the curves on `ax` run over: ours, or going by its title someone else's."""
+    """Return what the curves on `ax` run over: ours, or going by its title someone else's."""
     if drawn := _drawn_on(ax):
         return drawn.x
     title = re.sub(r"[^a-z]", "", ax.get_xlabel().lower())
@@ -255,7 +257,7 @@ def _draw_capacity(ax: Any, line: Line) -> None:
 
 
 def _legend_entries(ax: Any, drawn: _Drawn) -> list[Entry]:
-    """Each curve, or for a whole grid of them, each precoder and each setting."""
+    """Return an entry for each curve or, for a grid of curves, each precoder and each setting."""
     curves = [(x, x.get_label()) for x in ax.lines if x.get_gid() == _CURVE]
     sizes = len(drawn.precoders), len(drawn.settings)
     if (
@@ -279,4 +281,6 @@ def _legend_entries(ax: Any, drawn: _Drawn) -> list[Entry]:
     if any(line.get_gid() == _OPEN for line in ax.lines):
         mark = _ARROW | {"marker": r"$\updownarrow$"}
         entries.append((Line2D([], [], color="0.3", **mark), "95% interval open on that side"))
-    return entries + [(Line2D([], [], linestyle="none"), drawn.note)] * bool(drawn.note)
+    if drawn.note:
+        entries.append((Line2D([], [], linestyle="none"), drawn.note))
+    return entries

@@ -36,7 +36,7 @@ class Target(NamedTuple):
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Target":
-        """The one that is given; by default a BER of 1e-4."""
+        """Return the target that is given, which by default is a BER of 1e-4."""
         targets = [cls(name, given[name]) for name in TARGETS if given.get(name) is not None]
         if len(targets) > 1:
             raise ValueError(f"give one target, not {' and '.join(t.metric for t in targets)}")
@@ -51,7 +51,7 @@ class Target(NamedTuple):
         return f"{name} {np.format_float_scientific(self.value, trim='-', exp_digits=1)}"
 
     def shortfalls(self, series: Series) -> list[np.ndarray]:
-        """How far the curve and its better and worse limit are from it, on the plot's scale."""
+        """Return how far the curve and its better and worse limit are from it, on the plot's scale."""
         value, low, high = (series.column(self.metric + end) for end in ENDS)
         if MEASURES[self.metric].value:
             return [self.value - x for x in (value, high, low)]
@@ -60,7 +60,7 @@ class Target(NamedTuple):
 
 
 def required_snr(series: Series, target: Target) -> Reading:
-    """Where the straight lines of the plot first pass `target`. Nothing is extrapolated.
+    """Return where the straight lines of the plot first pass `target`. Nothing is extrapolated.
 
     The limits are where the curve's own limits pass, widened by how far it may bend.
     """
@@ -94,7 +94,8 @@ def cost_at(series: Series, cost: str, place: float) -> float:
 
 
 def _bend(places: np.ndarray, shortfalls: np.ndarray, after: int, value: float) -> list[float]:
-    """How much earlier and later than `value` the curve may pass 0, just before point `after`.
+    """Return how much earlier and later than `value` the curve may pass 0, just before point
+    `after`.
 
     A curve that bends one way lies between its own line and those of its neighbours, continued.
     """
@@ -116,7 +117,10 @@ def _bend(places: np.ndarray, shortfalls: np.ndarray, after: int, value: float) 
 
 
 def difference(a: Reading, b: Reading) -> Reading:
-    """a - b, with errors taken as independent. Curves that share draws agree better than that."""
+    """Return a - b, with errors taken as independent.
+
+    Curves that share draws agree better than that.
+    """
     value = a[0] - b[0]
     return (
         value,
@@ -139,12 +143,12 @@ def _first_zero(places: np.ndarray, shortfalls: np.ndarray) -> float:
 def _why_not(
     series: Series, target: Target, middle: np.ndarray, worse: np.ndarray
 ) -> tuple[str, str]:
-    """The reason with its mend, and the same for a table's cell."""
+    """Return the reason with its fix, and the same for a table's cell."""
     places, metric = series.places, target.metric
     if np.isnan(worse).all():
-        mend = "see the column stop" if metric == "ber" else "sweep it with plain sampling"
-        mend = f"sweep it with {how_to_ask(metric)}" if MEASURES[metric].is_optional else mend
-        return f"has no {metric}; {mend}", "unknown"
+        fix = "see the column stop" if metric == "ber" else "sweep it with plain sampling"
+        fix = f"sweep it with {how_to_ask(metric)}" if MEASURES[metric].is_optional else fix
+        return f"has no {metric}; {fix}", "unknown"
     if middle[0] <= 0 or worse[0] <= 0:
         reason = f"is past {target} at its first point, {places[0]:g} dB; sweep lower SNRs"
         return reason, f"below {places[0]:g}"
@@ -154,5 +158,5 @@ def _why_not(
         return reason + "or use more --max-vectors or --sampling importance", "unknown"
     best = np.nanargmin(middle)
     reason = f"does not reach {target}: its best is {series.column(metric)[best]:.3g}, at "
-    mend = "sweep higher SNRs" if best == len(places) - 1 else "choose an easier target"
-    return f"{reason}{places[best]:g} dB; {mend}", "not reached"
+    fix = "sweep higher SNRs" if best == len(places) - 1 else "choose an easier target"
+    return f"{reason}{places[best]:g} dB; {fix}", "not reached"

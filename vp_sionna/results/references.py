@@ -80,7 +80,7 @@ def _references(curves: list[Series]) -> list[Reference]:
 
 
 def _share_a_link(*rows: Row) -> bool:
-    """As far as they tell. A user's model records no link, and ours define their channel."""
+    """Return whether the rows' links agree. A user's model records none, so it agrees with all."""
     links = {row.link for row in rows if row.users is not None}
     channels = {
         row.defined.channel if row.channel == MODEL_CHANNEL else row.channel for row in rows

@@ -15,7 +15,7 @@ from vp_sionna.spec.measures import (
     SUMS,
     USER_MEASURES,
     USER_SUMS,
-    Tally,
+    ErrorCounts,
     declared,
 )
 
@@ -98,7 +98,7 @@ class Row(_Measured, Settings):
         precision: likewise.
         estimator: "analytic" or "count".
         sampling: "plain" or "importance".
-        proposal: the law of the channels under importance sampling. A merged row has none.
+        proposal: the distribution of the channels under importance sampling. A merged row has none.
         floor_weight: there, the weight of a nearly singular channel; 0 for a search without a
             floor.
         axis: "snr_db" or "ebno_db", whichever was swept.
@@ -111,7 +111,7 @@ class Row(_Measured, Settings):
             `with_users`.
         draws: the channels drawn. This and what follows are sums, to which resuming and merging
             add.
-        plain_draws: under importance sampling, those that follow the true law and give the costs.
+        plain_draws: under importance sampling, those that follow the true distribution and give the costs.
         vectors: the channel uses.
         bits: those sent.
         blocks: likewise.
@@ -137,11 +137,11 @@ class Row(_Measured, Settings):
 
     @classmethod
     def of(
-        cls, settings: Settings, tally: Tally, user_sums: Mapping[str, Any] | None = None
+        cls, settings: Settings, counts: ErrorCounts, user_sums: Mapping[str, Any] | None = None
     ) -> "Row":
-        """The row of a point with these sums."""
-        columns = {name: getattr(settings, name) for name in _DEFAULTS} | tally._asdict()
-        found = {"ber": bit_error_rate(tally, settings.method, settings.floor_weight)}
+        """Return the row of a point with these sums."""
+        columns = {name: getattr(settings, name) for name in _DEFAULTS} | counts._asdict()
+        found = {"ber": bit_error_rate(counts, settings.method, settings.floor_weight)}
         for name, measure in MEASURES.items():
             if name in found or (measure.is_optional and name not in settings.measures):
                 continue
@@ -149,23 +149,23 @@ class Row(_Measured, Settings):
                 # Counts on tilted channels mean nothing.
                 columns |= dict.fromkeys((measure.sum, f"{measure.sum}_sq"))
             elif not math.isnan(found["ber"].high):
-                found[name] = estimate_of(name, tally, settings.sampling)
+                found[name] = estimate_of(name, counts, settings.sampling)
         columns |= {name + end: x for name, own in found.items() for end, x in zip(ENDS, own)}
         if user_sums:
             columns |= {name: tuple(np.asarray(x).tolist()) for name, x in user_sums.items()}
             for name in _user_measures(settings):
-                own = user_estimates(name, settings, tally, user_sums)
+                own = user_estimates(name, settings, counts, user_sums)
                 columns |= {f"user_{name}{end}": x for end, x in zip(ENDS, zip(*own))}
         return cls(
             **columns,
             contributors=round(found["ber"].contributors, 1),
-            stop=settings.stop_rule.verdict(tally),
+            stop=settings.stop_rule.verdict(counts),
             format_version=format_holding(used_columns(settings)),
         )
 
     @property
-    def tally(self) -> Tally:
-        return Tally(*(getattr(self, name) or zero for name, zero in SUMS.items()))
+    def tally(self) -> ErrorCounts:
+        return ErrorCounts(*(getattr(self, name) or zero for name, zero in SUMS.items()))
 
     @property
     def user_sums(self) -> dict[str, np.ndarray]:
@@ -175,12 +175,12 @@ class Row(_Measured, Settings):
 
 
 def user_estimates(
-    name: str, settings: Settings, tally: Tally, user_sums: Mapping[str, Any], **tail: float
+    name: str, settings: Settings, counts: ErrorCounts, user_sums: Mapping[str, Any], **tail: float
 ) -> list[Estimate]:
-    """Each user's "ber" or "rate"."""
+    """Return each user's "ber" or "rate"."""
     estimates = []
     for sums in zip(*(np.asarray(user_sums[f"user_{x}"]).tolist() for x in USER_SUMS)):
-        own = tally._replace(blocks=tally.draws, **dict(zip(USER_SUMS, sums)))
+        own = counts._replace(blocks=counts.draws, **dict(zip(USER_SUMS, sums)))
         if name == "ber":
             estimates.append(bit_error_rate(own, settings.method, settings.floor_weight, **tail))
         else:
@@ -193,7 +193,7 @@ def _user_measures(settings: Settings) -> list[str]:
 
 
 def in_order(rows: Iterable[Row]) -> list[Row]:
-    """By name, in the order in which the names first come, then by link and by SNR."""
+    """Sort by name, in the order in which the names first come, then by link and by SNR."""
     by_name: dict[str, list[Row]] = {}
     for row in rows:
         by_name.setdefault(row.precoder, []).append(row)
@@ -201,11 +201,12 @@ def in_order(rows: Iterable[Row]) -> list[Row]:
 
 
 def used_columns(settings: Settings) -> set[str]:
-    """Its settings that are not at their default, and the columns of its optional measures."""
+    """Return the settings that are not at their default, and the columns of optional measures."""
     used = {name for name, default in _DEFAULTS.items() if getattr(settings, name) != default}
     for name, measure in declared(settings.measures).items():
         used |= {*(name + end for end in ENDS), measure.sum, f"{measure.sum}_sq"}
-        used |= {"plain_draws"} if settings.sampling == "importance" else set()
+        if settings.sampling == "importance":
+            used.add("plain_draws")
     if BY_USER in settings.measures:
         values = [name + end for name in _user_measures(settings) for end in ENDS]
         used |= {f"user_{name}" for name in values + USER_SUMS}
@@ -213,6 +214,6 @@ def used_columns(settings: Settings) -> set[str]:
 
 
 def format_holding(columns: set[str]) -> int:
-    """The first format that has all these `columns`."""
+    """Return the first format that has all these `columns`."""
     holding = (version for version, own in FORMATS.items() if columns.issubset(own))
     return next(holding, NEWEST_FORMAT)

@@ -45,7 +45,7 @@ Columns = Mapping[str, Any]
 
 
 def with_columns(columns: Mapping[str, tuple[Any, Any]]) -> Any:
-    """A base class whose fields are `columns`, each with its type and its default."""
+    """Return a base class whose fields are `columns`, each with its type and its default."""
     fields = [(name, kind, dataclasses.field(default=x)) for name, (kind, x) in columns.items()]
     return dataclasses.make_dataclass("Columns", fields, frozen=True, kw_only=True)
 
@@ -129,12 +129,13 @@ Point = TypeVar("Point", bound=Settings)
 
 
 def link_of(columns: Columns) -> tuple[float, ...]:
-    """The link settings, in a form that sorts."""
+    """Return the link settings, in a form that sorts."""
     return tuple(-math.inf if columns[name] is None else columns[name] for name in LINK_COLUMNS)
 
 
 def apart_from(names: Collection[str], text: str) -> str:
-    """A definition or a channel's name, without what follows from the settings of these `names`.
+    """Return a definition or a channel's name, without what follows from the settings of these
+    `names`.
 
     >>> apart_from(["users"], "Own num_bits_per_symbol=4 ordering=sorted 0123456789abcdef@1.0")
     'Own ordering=sorted'
@@ -147,7 +148,7 @@ def apart_from(names: Collection[str], text: str) -> str:
 
 
 def trait_name(given: Any, rows: Sequence[Settings]) -> str:
-    """The trait of `rows` that a user means.
+    """Return the trait of `rows` that a user means.
 
     >>> trait_name("num-users", []), trait_name("T", [])
     ('users', 'num_candidates')
@@ -162,7 +163,7 @@ def trait_name(given: Any, rows: Sequence[Settings]) -> str:
 
 
 def select(rows: list[Point], wanted: Columns) -> list[Point]:
-    """The rows that have each `wanted` value, or one of a list of them."""
+    """Return the rows that have each `wanted` value, or one of a list of them."""
     for given, values in wanted.items():
         name, listed = trait_name(given, rows), list(values) if checks.is_list(values) else [values]
         own = [row.traits.get(name) for row in rows]
@@ -222,7 +223,7 @@ def first_conflict(old: Iterable[Settings], new: Iterable[Columns]) -> str | Non
 
 
 def swept_columns(points: Iterable[Columns]) -> list[str]:
-    """The link settings in which the precoders among `points` differ."""
+    """Return the link settings in which the precoders among `points` differ."""
     precoders = [columns for columns in points if not _is_model(columns)]
     return [name for name in LINK_COLUMNS if len({columns[name] for columns in precoders}) > 1]
 

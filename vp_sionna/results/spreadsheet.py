@@ -15,7 +15,7 @@ _MAX_TITLE_ROWS = 50
 
 
 def decode(data: bytes) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file."""
+    """Return the text of a UTF-8, UTF-16 or UTF-32 file."""
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError("it is a workbook, not a CSV file; export the sheet as CSV")
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
@@ -31,7 +31,9 @@ def decode(data: bytes) -> str:
 
 
 def read_records(text: str, key_column: str) -> list[tuple[int, dict[str, str]]]:
-    """(line number, cells by column) of each filled row below the header that has `key_column`."""
+    """Return (line number, cells by column) of each filled row below the header that has
+    `key_column`.
+    """
     for delimiter in ",;\t|":
         reader = csv.reader(
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
@@ -65,7 +67,7 @@ def _records(
 
 
 def parse_number(text: str, decimal_mark: str) -> float:
-    """A number with the given decimal mark, perhaps with its thousands grouped.
+    """Return a number with the given decimal mark, perhaps with its thousands grouped.
 
     >>> parse_number("1.234.567,5", ","), parse_number("1,2E-05", ",")
     (1234567.5, 1.2e-05)

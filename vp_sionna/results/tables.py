@@ -22,7 +22,7 @@ from vp_sionna.spec.measures import MEASURES, OPTIONAL, USER_MEASURES, declared
 
 
 def as_table(rows: list[Row], axis: str) -> str:
-    """One line per row, with the link settings that were swept and its place on `axis`."""
+    """Return one line per row, with the link settings that were swept and its place on `axis`."""
     has_models = any(row.channel == MODEL_CHANNEL for row in rows)
     measured = [
         "ber",
@@ -68,7 +68,7 @@ def _user_cell(row: Row, name: str) -> str:
 
 
 def _aligned(table: list[list[str]], words: tuple[int, ...] = (0,)) -> str:
-    """Columns of numbers to the right, and those of `words` to the left."""
+    """Align the columns of numbers to the right, and those of `words` to the left."""
     widths = [max(map(len, column)) for column in zip(*table)]
     pads = [str.ljust if number in words else str.rjust for number in range(len(widths))]
     return "\n".join(
@@ -80,7 +80,7 @@ def _aligned(table: list[list[str]], words: tuple[int, ...] = (0,)) -> str:
 def as_report(
     curves: list[Series], target: Target, axis: str, reference: str | None, style: str
 ) -> str:
-    """One line per curve. Those that miss the `target` are warned of, unless all do."""
+    """Return one line per curve. Those that miss the `target` are warned of, unless all do."""
     named = find_reference(reference, curves) if reference else None
     compared = [curve_to_compare(curve, curves, named) for curve in curves] if named else []
     readings: list[Reading | None] = []

@@ -19,9 +19,11 @@ _WORDS = {
 
 
 def title_of(curve: Series) -> str:
-    """Its whole name."""
+    """Return the whole name of `curve`."""
     label = precoder_title(curve.label, curve.rows)
-    return joined(label * curve.shows_label, setting_title(curve.setting)) or label
+    if curve.shows_label:
+        return joined(label, setting_title(curve.setting))
+    return setting_title(curve.setting) or label
 
 
 def setting_title(words: str) -> str:
@@ -29,7 +31,10 @@ def setting_title(words: str) -> str:
 
 
 def precoder_title(label: str, rows: list[Row], ranges: Sequence[str] = ()) -> str:
-    """Such as "FSE (T = 3, p = 2, sorted)". The options in `ranges` differ among the `rows`."""
+    """Return a title such as "FSE (T = 3, p = 2)".
+
+    The options in `ranges` differ among the rows.
+    """
     values: dict[str, list] = {
         x: [row.defined.options.get(x) for row in rows] for x in [*SYMBOLS, *ranges]
     }
@@ -49,7 +54,7 @@ def precoder_title(label: str, rows: list[Row], ranges: Sequence[str] = ()) -> s
 
 
 def _as_spelt(label: str, rows: list[Row]) -> Spec | None:
-    """The precoder, if `label` is the command's spelling of the one that was run."""
+    """Return the precoder, if `label` is the command's spelling of the one that was run."""
     try:
         spec = Spec.parse(label) if ":" in label or label.islower() else None
     except ValueError:

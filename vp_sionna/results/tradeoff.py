@@ -31,7 +31,7 @@ class _Point(NamedTuple):
 def tradeoff(
     rows: list[Row], cost: str, metric: str, target: Target | None, user: Any, files: Sequence[str]
 ) -> Chart:
-    """Over a `cost`: the `metric` at the one SNR of `rows`, or the SNR that reaches a `target`."""
+    """Chart over a `cost` the `metric` at the rows' one SNR, or the SNR that reaches a `target`."""
     axis, metric = swept_axis(rows), target.metric if target else metric
     words = "SNR" if axis == "snr_db" else "Eb/N0"
     curves = split(rows, axis, files)[0]
@@ -54,14 +54,18 @@ def tradeoff(
         title = f"{words} {places[0]:g} dB"
         y_title, is_log = MEASURES[metric].title, MEASURES[metric].is_logarithmic
     lines = [_line(*family, cost) for family in _families(points)]
-    is_marked = any(line.precoder.endswith(_UNCOUNTED) for line in lines)
-    note = f"{_UNCOUNTED} The work of lattice reduction is not counted." * is_marked
+    note = ""
+    if any(line.precoder.endswith(_UNCOUNTED) for line in lines):
+        note = f"{_UNCOUNTED} The work of lattice reduction is not counted."
     is_y_cost = metric in COSTS  # A target is never a cost.
     return Chart(lines, cost, y_title, is_log, title, True, note=note, is_y_cost=is_y_cost)
 
 
 def _readings(curves: list[Series], cost: str, target: Target) -> Iterator[_Point]:
-    """With the cost at that same SNR. Curves that miss the target are warned of, unless all do."""
+    """Read each curve's SNR and its cost there.
+
+    Warn of those that miss the target, unless all do.
+    """
     misses = []
     for curve in curves:
         try:
@@ -77,7 +81,9 @@ def _readings(curves: list[Series], cost: str, target: Target) -> Iterator[_Poin
 
 
 def _families(points: list[_Point]) -> list[tuple[list[_Point], tuple[str, ...]]]:
-    """Points that differ in one option of their search, with that option; large groups first."""
+    """Return points that differ in one option of their search, with that option; large groups
+    first.
+    """
     left, families = dict(enumerate(points)), {}
     while left:
         groups: dict[tuple, list[int]] = {}
@@ -95,7 +101,9 @@ def _families(points: list[_Point]) -> list[tuple[list[_Point], tuple[str, ...]]
 def _variations(options: dict[str, Any]) -> list[tuple[str, ...]]:
     own = [(x,) for x, value in options.items() if isinstance(value, float) and x not in defaults()]
     is_square = {(x,) for x in _BEAM} <= set(own) and len({options[x] for x in _BEAM}) == 1
-    return [(), *own, *[_BEAM] * is_square]
+    if is_square:
+        return [(), *own, _BEAM]
+    return [(), *own]
 
 
 def _all_but(varied: tuple[str, ...], point: _Point) -> tuple:

@@ -29,7 +29,7 @@ def check_users(rows: list[Row], user: Any, metric: str) -> None:
 
 
 def user_value(row: Row, column: str, user: int | str) -> float:
-    """That user's "ber", "rate_low" or the like. NaN where the link has no such user."""
+    """Return that user's "ber", "rate_low" or the like. NaN where the link has no such user."""
     if (values := getattr(row, f"user_{column}")) is None:
         return math.nan
     if not isinstance(user, str):

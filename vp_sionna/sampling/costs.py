@@ -24,7 +24,7 @@ _FACTOR_COPIES, _SEARCH_COPIES, _STREAM_COPIES, _ANTENNA_COPIES = 4, 3, 24, 4
 
 
 def default_batch(link: Link) -> int:
-    """The draws between two looks at the stop rule, which are the same on every device."""
+    """Return the draws between two looks at the stop rule, which are the same on every device."""
     draws = _BATCH_VALUES // draw_values(link.num_users, link.num_antennas, link.block_length)
     draws = min(max(draws, _LEAST_BATCH_VECTORS // link.block_length), _MOST_BATCH_DRAWS)
     return (draws // _BATCH_STEP | 1) * _BATCH_STEP
@@ -38,7 +38,7 @@ def needs_llrs(precoder: Precoder, measures: tuple[str, ...]) -> bool:
 def bytes_per_draw(
     precoder: Precoder, link: Link, measures: tuple[str, ...], precision: str
 ) -> int:
-    """An upper estimate of the peak memory of a sub-batch, divided by its draws."""
+    """Return an upper estimate of the peak memory of a sub-batch, divided by its draws."""
     users, length = link.num_users, link.block_length
     levels, rows = 2 * users, 2 * link.num_antennas
     held = _FACTOR_COPIES * factor_values(users, link.num_antennas)
@@ -58,7 +58,7 @@ def bytes_per_draw(
 
 
 def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> int:
-    """A number that is about proportional to the time of a draw.
+    """Return a number that is about proportional to the time of a draw.
 
     Each of the K levels of the factorisation, and of the search, passes over its values once.
     """
@@ -83,7 +83,7 @@ def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> 
 
 
 def program_size(precoder: Precoder, link: Link) -> float:
-    """A number that is about proportional to the time that XLA needs to compile a curve."""
+    """Return a number that is about proportional to the time that XLA needs to compile a curve."""
     size = 1 + link.num_users / 8
     if options_of(precoder).is_reduced:
         size *= 1.6
@@ -91,6 +91,6 @@ def program_size(precoder: Precoder, link: Link) -> float:
 
 
 def _multiplies_matrices(precoder: Precoder, measures: tuple[str, ...]) -> bool:
-    """Whether a step forms all products of two matrices' entries before it sums them."""
+    """Return whether a step forms all products of two matrices' entries before it sums them."""
     sends_probes = not precoder._perturbs or precoder.power_allocation == "balanced"
     return sends_probes or precoder.reduction != "none" or "capacity" in measures

@@ -40,7 +40,7 @@ class Curve(NamedTuple):
     """Its class and options and, for a user's own precoder, a digest of what it computes."""
     trial: PrecoderTrial | None
     calls_python: bool
-    """If so, it runs op by op: XLA cannot compile it, and a graph would garble its errors."""
+    """Whether it calls NumPy. It then runs op by op, as a graph would garble its errors."""
 
     @classmethod
     def of(cls, precoder: Precoder, link: Link, validated_at: Sequence[Snr] = ()) -> "Curve":
@@ -104,7 +104,7 @@ class Curve(NamedTuple):
 def _trial(precoder: Precoder, link: Link) -> PrecoderTrial:
     num_draws = max(_TRIAL_VECTORS // link.block_length, _LEAST_TRIAL_DRAWS)
     draws = draw(link, num_draws, "single", *tf.zeros([2], tf.int64))
-    s = tf.transpose(complex_vector(sent_symbols(draws.cells, link.qams)))
+    s = tf.transpose(complex_vector(sent_symbols(draws.pam_indices, link.qams)))
     h = complex_channel(draws.known_channel)[:, None]
     precode = functools.partial(precode_as_written, precoder, for_llrs=False)
     return PrecoderTrial(precoder, precode, s, h)

@@ -43,7 +43,7 @@ GPU = Device(
 
 
 def device_kind(name: str) -> Device:
-    """The kind of the device with TensorFlow's `name`, unless VP_SIONNA_FORM forces one."""
+    """Return the kind of the device with TensorFlow's `name`, unless VP_SIONNA_FORM forces one."""
     form = forced_form()
     if form == "gpu" or (form is None and "GPU" in name):
         return GPU

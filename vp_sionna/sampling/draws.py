@@ -18,32 +18,35 @@ class Draws(NamedTuple):
     """H^T, [2M, K, C]."""
     estimate: tf.Tensor | None
     """H^T as the transmitter sees it, if that differs."""
-    cells: tf.Tensor
-    """The index of each amplitude sent, [K, F, C]."""
+    pam_indices: tf.Tensor
+    """The PAM index of each real symbol, [K, F, C]."""
     noise: tf.Tensor
     """N(0, 1), [K, F, C]."""
     error_variance: tf.Tensor | None = None
-    """Of each user's entries of the estimate, [U, 1 or C]."""
+    """The error variance of each user's entries of the estimate, [U, 1 or C]."""
 
     @property
     def known_channel(self) -> tf.Tensor:
         return self.channel if self.estimate is None else self.estimate
 
     def for_receivers(self, with_llrs: bool) -> "Draws":
-        """These draws without what scoring does not need, so that it is not traced anew."""
+        """Return these draws without what scoring does not need, so that it is not traced anew."""
         variance = self.error_variance if with_llrs else None
         return self._replace(estimate=None, error_variance=variance)
 
 
 def has_shared_graphs(link: Link) -> bool:
-    """Whether the graph of its draws holds no object of the user's, which might change."""
+    """Return whether the graph of its draws holds no object of the user's, which might change."""
     return link.channels is None and link.spatial_corr is None
 
 
 def draw(
     link: Link, count: int | tf.Tensor, precision: str, seed: tf.Tensor, first: tf.Tensor
 ) -> Draws:
-    """The draws `first` to `first + count - 1`. Both precisions start from the same normals."""
+    """Return the draws `first` to `first + count - 1`.
+
+    Both precisions start from the same normals.
+    """
     qams, streams = link.qams, Streams(seed, first, count)
     dtype = tf.complex128 if precision == "double" else tf.complex64
     h, estimate, error_variance = draw_fading(link, streams, dtype)
@@ -51,9 +54,13 @@ def draw(
 
     shape = [2 * link.num_users, link.block_length, count]
     size, largest = shape[0] * shape[1], max(qam.size for qam in qams)
-    cells = tf.bitwise.bitwise_and(streams.words(DATA, size), largest - 1)
+    pam_indices = tf.bitwise.bitwise_and(streams.words(DATA, size), largest - 1)
     noise = tf.stack(streams.normal_pairs(NOISE, size // 2), 1)
-    cells, noise = (tf.cast(tf.reshape(x, shape), dtype.real_dtype) for x in (cells, noise))
+    pam_indices, noise = (
+        tf.cast(tf.reshape(x, shape), dtype.real_dtype) for x in (pam_indices, noise)
+    )
     if len(set(qams)) > 1:
-        cells = tf.floor(cells * column([qam.size / largest for qam in 2 * qams], cells))
-    return Draws(real_channel(h), known, cells, noise, error_variance)
+        pam_indices = tf.floor(
+            pam_indices * column([qam.size / largest for qam in 2 * qams], pam_indices)
+        )
+    return Draws(real_channel(h), known, pam_indices, noise, error_variance)

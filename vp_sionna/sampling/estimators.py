@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import column, sin_of_turns, sum_rows
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.receiving.demapping import bit_llrs, parity
 from vp_sionna.receiving.shaping import Prior
 from vp_sionna.spec.qam import Qam
@@ -23,7 +23,7 @@ _WIDE_SPREAD, _SHAPED_REACH = 1.5, 2
 
 
 def counted_errors(position: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool) -> tf.Tensor:
-    """The wrong bits when the amplitude of cell `sent` is received at `position`."""
+    """Return the wrong bits when the amplitude with the index `sent` is received at `position`."""
     if not modulo:
         position = tf.maximum(tf.minimum(position, qam.size - 0.5), 0)
     return tf.add_n([_is_wrong(position, sent, *wave) for wave in qam.bit_waves])
@@ -32,7 +32,7 @@ def counted_errors(position: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool)
 def expected_errors(
     position: tf.Tensor, deviation: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool
 ) -> tf.Tensor:
-    """The mean of `counted_errors` when Gaussian noise of that `deviation` joins `position`."""
+    """Return the mean of `counted_errors` when Gaussian noise of that `deviation` joins `position`."""
     if not modulo:
         return _expected_without_modulo(position, deviation, sent, qam)
     errors = []
@@ -47,41 +47,41 @@ def expected_errors(
 def lost_bits(
     z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool
 ) -> tf.Tensor:
-    """-log2 of the probability that the demapper's LLRs give to the bits of cell `sent`."""
+    """Return the cross-entropy of the demapper's LLRs and the bits of the PAM index `sent`."""
     return _lost(bit_llrs(z, no_eff, qam, modulo), sent, qam)
 
 
 def shaped_lost_bits(z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, prior: Prior) -> tf.Tensor:
-    """`lost_bits` of the shaped receiver."""
+    """Return `lost_bits` of the shaped receiver."""
     return _lost(prior.llrs(z, no_eff), sent, prior.qam)
 
 
 def shaped_counted_errors(
     z: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, prior: Prior
 ) -> tf.Tensor:
-    """The wrong bits of the likeliest s + tau t."""
+    """Return the wrong bits of the likeliest s + tau t."""
     return counted_errors(prior.likeliest(z, no_eff) + 0.5, sent, prior.qam, modulo=True)
 
 
 def shaped_expected_errors(
     z: tf.Tensor, deviation: tf.Tensor, no_eff: tf.Tensor, sent: tf.Tensor, prior: Prior
 ) -> tf.Tensor:
-    """Their mean when noise of that `deviation` joins z. Each boundary adds or takes one tail."""
+    """Return the mean wrong bits under noise of that `deviation`. Each boundary gives one tail."""
     qam, shrinkage = prior.qam, prior.shrinkage(no_eff)
-    cells, period = column(np.arange(qam.size) + 0.5, z[None]), qam.tau / shrinkage
-    above, below = (counted_errors(x, sent, qam, modulo=True) for x in (cells, cells - 1))
-    in_period = materialize(z - period * tf.math.rint(z / period))
+    centres, period = column(np.arange(qam.size) + 0.5, z[None]), qam.tau / shrinkage
+    above, below = (counted_errors(x, sent, qam, modulo=True) for x in (centres, centres - 1))
+    in_period = cpu_barrier(z - period * tf.math.rint(z / period))
     nearest, crossed, tails = in_period - prior.boundaries(no_eff), 0.0, 0.0
     for turn in range(-_SHAPED_REACH, _SHAPED_REACH + 1):
         distances = nearest - turn * period
         is_crossed = tf.cast(distances > 0, z.dtype)
         crossed += is_crossed
         tails += (1 - 2 * is_crossed) * _tail(tf.abs(distances), deviation)
-    # Summed apart, as whole numbers would swallow the tails.
-    whole, rest = (sum_rows(materialize((above - below) * x)) for x in (crossed, tails))
+    # Summed apart, as integers would swallow the tails.
+    integral, rest = (sum_rows(cpu_barrier((above - below) * x)) for x in (crossed, tails))
     scale = shrinkage / qam.spacing
     if_wide = expected_errors(scale * z + qam.size / 2, scale * deviation, sent, qam, modulo=True)
-    return tf.where(prior.spread > _WIDE_SPREAD * qam.tau**2, if_wide, below[0] + whole + rest)
+    return tf.where(prior.spread > _WIDE_SPREAD * qam.tau**2, if_wide, below[0] + integral + rest)
 
 
 def _lost(llr: tf.Tensor, sent: tf.Tensor, qam: Qam) -> tf.Tensor:
@@ -99,7 +99,9 @@ def _tail(distance: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
 
 
 def _flip_probability(offset: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
-    """The chance that noise moves a point at `offset` in a unit cell by an odd number of cells."""
+    """Return the chance that noise moves a point at `offset` in a unit cell by an odd number of
+    cells.
+    """
     tails = _tail(offset, deviation) + _tail(1 - offset, deviation)
     tails -= _tail(1 + offset, deviation) + _tail(2 - offset, deviation)
     decay = -0.5 * tf.square(math.pi * deviation)

@@ -72,7 +72,7 @@ class LongRun:
     def sample(
         self, start: int, stop: int, points: list[SamplePoint], sizing: Sizing
     ) -> np.ndarray:
-        """The `packed_sums` of the batches that hold [start, stop), [batches, points, sums]."""
+        """Return the `packed_sums` of the batches that hold [start, stop), [batches, points, sums]."""
         sums: dict[SamplePoint, np.ndarray] = {}
         for program in self.programs_for(points, sizing):
             room = _MAX_SPANS * program.span
@@ -111,7 +111,7 @@ class LongRun:
         return min(cached_tile(sizing.batch_size, values), sizing.width)
 
     def _groups(self, program: Program) -> list[list[int]]:
-        """Its curves, in groups that share their factors."""
+        """Return the program's curves, in groups that share their factors."""
         groups: dict[Options | None, list[int]] = {}
         for number in program.curves:
             groups.setdefault(self._curves[number].factor_options, []).append(number)
@@ -120,7 +120,7 @@ class LongRun:
     def _call(
         self, program: Program, points: list[SamplePoint], start: int, stop: int
     ) -> np.ndarray:
-        """The sums of one call, [points, batches, sums]."""
+        """Return the sums of one call, [points, batches, sums]."""
         curves = list(itertools.chain(*self._groups(program)))
         variances = list(dict.fromkeys(point.snr.no for point in points))
         rows = [variances.index(point.snr.no) for point in points]
@@ -153,7 +153,7 @@ class LongRun:
     def run_program(
         self, program: Program, numbers: tf.Tensor, variances: tf.Tensor, wanted: tf.Tensor
     ) -> tf.Tensor:
-        """The sums [spans, SNRs, curves, batches, sums] of the `wanted` [SNRs, curves]."""
+        """Return the sums [spans, SNRs, curves, batches, sums] of the `wanted` [SNRs, curves]."""
         seed, start, stop, num_snrs = tf.unstack(numbers)
         groups, size = self._groups(program), program.num_batches * program.width
         tiles_per_span, origin = -(-program.span // size), start - start % program.span
@@ -175,21 +175,21 @@ class LongRun:
             return _repeat(add_snr, sums, num_snrs)
 
         shape = _MAX_SPANS, *wanted.shape, program.num_batches, self._num_sums
-        sums = tf.broadcast_to(forms.settle(tf.zeros([], tf.float64)), shape)
+        sums = tf.broadcast_to(forms.xla_barrier(tf.zeros([], tf.float64)), shape)
         whole_spans, rest = (stop - origin) // program.span, (stop - origin) % program.span
         return _repeat(add_tile, sums, whole_spans * tiles_per_span - (-rest // size))
 
     def _group(
         self, group: list[int], flags: tf.Tensor, draws: Draws, no: tf.Tensor, mask: tf.Tensor
     ) -> tf.Tensor:
-        """The sums of the group's curves, [curves, batches, sums]."""
+        """Return the sums of the group's curves, [curves, batches, sums]."""
         curves, qams = [self._curves[number] for number in group], self._link.qams
         source: Factored | Unfactored = Unfactored(draws.known_channel, no)
         if (options := curves[0].factor_options) is not None:
             source = _stored(factorize(options, draws.known_channel, no))
 
         def sums_of(curve: Curve) -> tf.Tensor:
-            sent = send(curve, qams, self._with_llrs, draws.cells, source)
+            sent = send(curve, qams, self._with_llrs, draws.pam_indices, source)
             settings = qams, curve.precoder.modulo, self._measures
             return score(*settings, draws, _stored(sent), no, mask)[None]
 
@@ -214,4 +214,4 @@ def _repeat(step: Callable, state: tf.Tensor, count: tf.Tensor) -> tf.Tensor:
 
 def _stored(values: Tensors) -> Tensors:
     """No step is fused with the next, so a curve rounds alike whatever other curves there are."""
-    return tf.nest.map_structure(lambda x: x if x is None else forms.settle(x), values)
+    return tf.nest.map_structure(lambda x: x if x is None else forms.xla_barrier(x), values)

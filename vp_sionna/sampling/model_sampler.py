@@ -17,12 +17,12 @@ from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import packed_sums
-from vp_sionna.spec.measures import Tally
+from vp_sionna.spec.measures import ErrorCounts
 from vp_sionna.user_code.graph_digest import digest_of
 from vp_sionna.user_code.models import Bits, ModelTrial
 from vp_sionna.user_code.variables import is_counter, is_generator, reachable_variables
 
-_TRUNCATED = np.array(Tally(truncated_vectors=1), float)
+_TRUNCATED = np.array(ErrorCounts(truncated_vectors=1), float)
 # Sionna's generator and precision, and the TF32 switch, belong to the whole process.
 _process_turn = threading.Lock()
 

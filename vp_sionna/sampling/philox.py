@@ -38,7 +38,7 @@ class Streams(Randomness):
         return self._from_kernel(tf.raw_ops.StatelessRandomUniformFullIntV2, tf.int32, stream, size)
 
     def normal_pairs(self, stream: int, size: int) -> tuple[tf.Tensor, tf.Tensor]:
-        """Two arrays [size, C] of N(0, 1) in float32, by the Box-Muller transform."""
+        """Draw two arrays [size, C] of N(0, 1) in float32, by the Box-Muller transform."""
         if not forms.tracing_for_xla():
             normals = self._from_kernel(
                 tf.raw_ops.StatelessRandomNormalV2, tf.float32, stream, 2 * size
@@ -47,12 +47,12 @@ class Streams(Randomness):
         mantissas = tf.bitwise.bitwise_and(self.words(stream, 2 * size), _MANTISSA - 1)
         uniforms = tf.reshape(tf.cast(mantissas, tf.float32) * (1 / _MANTISSA), [size, 2, -1])
         u, turns = tf.unstack(uniforms, axis=1)
-        radius = forms.materialize(tf.sqrt(-2 * tf.math.log(tf.maximum(u, 1e-7))))
+        radius = forms.cpu_barrier(tf.sqrt(-2 * tf.math.log(tf.maximum(u, 1e-7))))
         return radius * sin_of_turns(turns), radius * sin_of_turns(turns + 0.25)
 
     def white(self, stream: int, rows: int, columns: int) -> tf.Tensor:
         parts = self.normal_pairs(stream, rows * columns)
-        entries = tf.complex(*(forms.materialize(part * 0.5**0.5) for part in parts))
+        entries = tf.complex(*(forms.cpu_barrier(part * 0.5**0.5) for part in parts))
         return tf.transpose(tf.reshape(entries, [rows, columns, self.num_draws]), [2, 0, 1])
 
     def _from_kernel(self, op: Callable, dtype: tf.DType, stream: int, size: int) -> tf.Tensor:
@@ -78,8 +78,8 @@ class Streams(Randomness):
             steps = [np.uint64(number * step & _LOW_WORD) for step in _KEY_STEPS]
             a, c = xor(xor(_high(q), b), _low(seed + steps[0])), xor(xor(_high(p), d), steps[1])
             b, d = _low(q), _low(p)
-        words = tf.stack([forms.materialize(tf.cast(word, tf.uint32)) for word in (a, b, c, d)], 1)
-        return tf.bitcast(tf.reshape(forms.materialize(words), [-1, self.num_draws]), tf.int32)
+        words = tf.stack([forms.cpu_barrier(tf.cast(word, tf.uint32)) for word in (a, b, c, d)], 1)
+        return tf.bitcast(tf.reshape(forms.cpu_barrier(words), [-1, self.num_draws]), tf.int32)
 
 
 def _counts(size: int) -> int:

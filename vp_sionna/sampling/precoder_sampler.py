@@ -46,7 +46,7 @@ class PrecoderSampler(Sampler):
         return _unpack, (type(self), curves, self._link, self._measures, self._seed, self._device)
 
     def sizing(self, point: SamplePoint, batch_size: int, may_end_early: bool) -> Sizing:
-        """The largest sub-batches of `point` that suit the device and fit its memory."""
+        """Return the largest sub-batches of `point` that suit the device and fit its memory."""
         most_batches = self._device.most_batches
         if self._curves[point.curve].calls_python:  # The host sets the pace, at any size.
             most_batches = 1
@@ -55,7 +55,7 @@ class PrecoderSampler(Sampler):
         return sizing.for_compiled_code() if point.is_compiled else sizing
 
     def break_even_draws(self, curve: int) -> float:
-        """The draws of a curve from which on compiling it saves more time than it takes."""
+        """Return the draws of a curve from which on compiling it saves more time than it takes."""
         precoder = self._curves[curve].precoder
         compiling = self._device.break_even_work * costs.program_size(precoder, self._link)
         return compiling / costs.work_per_draw(precoder, self._link, self._measures)
@@ -89,7 +89,7 @@ class PrecoderSampler(Sampler):
         return np.concatenate(sums, 1)[:, order]
 
     def _can_loop(self, point: SamplePoint) -> bool:
-        """Whether XLA takes the drawing and all other steps as one program."""
+        """Return whether XLA takes the drawing and all other steps as one program."""
         runs_on_host = self._curves[point.curve].calls_python or is_foreign(self._link.spatial_corr)
         return point.is_compiled and not runs_on_host
 

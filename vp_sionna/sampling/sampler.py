@@ -25,7 +25,7 @@ class Sampler(abc.ABC):
     def sample(
         self, start: int, stop: int, points: list[SamplePoint], sizing: Sizing
     ) -> dict[str, np.ndarray]:
-        """Each sum by name, as [batches, points], for the batches that hold [start, stop).
+        """Return each sum by name, as [batches, points], for the batches that hold [start, stop).
 
         The `points` must agree in precision, and in whether they are compiled.
         """
@@ -34,7 +34,7 @@ class Sampler(abc.ABC):
         )
 
     def is_chaotic(self, curve: int) -> bool:
-        """Whether the least change in rounding gives this curve other, equally valid counts."""
+        """Return whether the least change in rounding gives this curve other, equally valid counts."""
         return False
 
     def _within_memory(self, sizing: Sizing, work: Callable[[Sizing], Result]) -> Result:
@@ -60,7 +60,7 @@ class Sampler(abc.ABC):
     def _sample_batches(
         self, start: int, stop: int, points: list[SamplePoint], sizing: Sizing
     ) -> np.ndarray:
-        """The `packed_sums`, [batches, points, sums]."""
+        """Return the `packed_sums`, [batches, points, sums]."""
         batch_numbers, sums = [], []
         for sub_batch in sizing.cut(start, stop):
             batch_numbers.append(sub_batch.first // sizing.batch_size)
@@ -75,4 +75,4 @@ class Sampler(abc.ABC):
 
     @abc.abstractmethod
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
-        """The `packed_sums` of each point."""
+        """Return the `packed_sums` of each point."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import column, matvec, sum_rows
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.backend.slices import in_slices
 from vp_sionna.lattice.capacity import dirty_paper_capacity
 from vp_sionna.lattice.real_form import per_stream, per_user
@@ -25,19 +25,19 @@ class Transmission(NamedTuple):
     """Stream k is received as gain_k (H v)_k, in noise of variance gamma_k no."""
 
     v: tf.Tensor
-    """[2M, F, C]"""
+    """The transmit vectors before they are normalised, [2M, F, C]."""
     gain: tf.Tensor | None
     gamma: tf.Tensor
     cost: tf.Tensor
     """gamma without the gain that a shaped receiver takes out, [1 or U or K, F, C]."""
     truncated: tf.Tensor
-    """[F, C]"""
+    """1 where the search was cut short, and else 0, [F, C]."""
     nodes: tf.Tensor
-    """[F, C]"""
+    """The nodes that the search visited, [F, C]."""
     interference: tf.Tensor | None = None
     """The residual interference, [U, F, C], for measures that need LLRs."""
     power: tf.Tensor | None = None
-    """For shaped receivers, the mean of |s + tau t|^2, [U, 1 or F, C]."""
+    """The mean of |s + tau t|^2, which shaped receivers need, [U, 1 or F, C]."""
 
 
 class Reception:
@@ -51,8 +51,8 @@ class Reception:
         z = matvec(draws.channel, sent.v, transposed=True)
         self._z = z = z if sent.gain is None else z * sent.gain
         self._root_noise = root_noise = tf.sqrt(sent.gamma * tf.cast(no / 2, z.dtype))
-        self._position = materialize(_by_stream(qams, lambda qam: z / qam.spacing + qam.size / 2))
-        self._deviation = materialize(_by_stream(qams, lambda qam: root_noise / qam.spacing))
+        self._position = cpu_barrier(_by_stream(qams, lambda qam: z / qam.spacing + qam.size / 2))
+        self._deviation = cpu_barrier(_by_stream(qams, lambda qam: root_noise / qam.spacing))
 
     @functools.cached_property
     def errors_by_symbol(self) -> tf.Tensor:
@@ -65,7 +65,7 @@ class Reception:
     @functools.cached_property
     def errors_by_block(self) -> tf.Tensor:
         """Their sum over each user's vectors, [U, C]."""
-        return materialize(sum_rows(tf.transpose(self.errors_by_symbol, [1, 0, 2])))
+        return cpu_barrier(sum_rows(tf.transpose(self.errors_by_symbol, [1, 0, 2])))
 
     @functools.cached_property
     def expected_errors(self) -> tf.Tensor:
@@ -97,16 +97,17 @@ class Reception:
         return self._sent.nodes
 
     def total(self, values: tf.Tensor) -> tf.Tensor:
-        """Each draw's sum, [C]."""
-        values = materialize(sum_rows(values))
+        """Return each draw's sum, [C]."""
+        values = cpu_barrier(sum_rows(values))
         return values if values.shape.rank == 1 else self.total(values)
 
     def count(self, errors: tf.Tensor) -> tf.Tensor:
-        """How many of each draw's `errors` are not zero, [C]."""
+        """Return how many of each draw's `errors` are not zero, [C]."""
         return self.total(tf.minimum(errors, 1))
 
     def terms(self, measures: tuple[str, ...]) -> tuple[dict[str, tf.Tensor], tf.Tensor, tf.Tensor]:
-        """Each draw's terms by their sum's name, whether it is valid, and its truncated vectors.
+        """Return each draw's terms by their sum's name, whether it is valid, and its truncated
+        vectors.
 
         A term is [C], or [U, C] if its name starts with user_.
         """
@@ -118,11 +119,11 @@ class Reception:
                 terms[f"user_{measure.sum}"] = (
                     per_user(own) if own.shape[0] > len(self._qams) else own
                 )
-        return terms, materialize(tf.math.is_finite(probe)), sum_rows(self._sent.truncated)
+        return terms, cpu_barrier(tf.math.is_finite(probe)), sum_rows(self._sent.truncated)
 
     @functools.cached_property
     def _received(self) -> tf.Tensor:
-        return materialize(self._z + self._root_noise * self._draws.noise)
+        return cpu_barrier(self._z + self._root_noise * self._draws.noise)
 
     @functools.cached_property
     def _no_eff(self) -> tf.Tensor:
@@ -130,33 +131,35 @@ class Reception:
         interference, variance = self._sent.interference, self._draws.error_variance
         if variance is not None:
             interference += self._sent.gamma[: len(self._qams)] * variance[:, None]
-        return materialize(2 * tf.square(self._root_noise) + per_stream(interference))
+        return cpu_barrier(2 * tf.square(self._root_noise) + per_stream(interference))
 
     def _with_prior(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
         def estimate(*sliced: tf.Tensor) -> tf.Tensor:
             *others, power = sliced
             return _by_stream(self._qams, lambda qam: estimator(*others, Prior.of(power, qam)))
 
-        inputs = *inputs, self._no_eff, self._draws.cells, per_stream(self._sent.power)
-        return materialize(in_slices(estimate, demapper_values(self._qams, True), *inputs))
+        inputs = *inputs, self._no_eff, self._draws.pam_indices, per_stream(self._sent.power)
+        return cpu_barrier(in_slices(estimate, demapper_values(self._qams, True), *inputs))
 
     def _estimate(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
         def estimate(*sliced: tf.Tensor) -> tf.Tensor:
             return _by_stream(self._qams, lambda qam: estimator(*sliced, qam, self._modulo))
 
         values = demapper_values(self._qams, False)
-        return materialize(in_slices(estimate, values, *inputs, self._draws.cells))
+        return cpu_barrier(in_slices(estimate, values, *inputs, self._draws.pam_indices))
 
 
 def demapper_values(qams: Qams, has_prior: bool) -> int:
-    """About how many values the receivers hold per vector, as they weigh each amplitude."""
+    """Return about how many values the receivers hold per vector, as they weigh each amplitude."""
     amplitudes = 2 * len(qams) * sum(qam.size for qam in set(qams))
     return amplitudes * (32 if has_prior else 12)
 
 
-def sent_symbols(cells: tf.Tensor, qams: Qams) -> tf.Tensor:
-    """The real symbols in these `cells`, [K, F, C]."""
-    return materialize(_by_stream(qams, lambda qam: (cells - (qam.size - 1) / 2) * qam.spacing))
+def sent_symbols(pam_indices: tf.Tensor, qams: Qams) -> tf.Tensor:
+    """Return the real symbols with these `pam_indices`, [K, F, C]."""
+    return cpu_barrier(
+        _by_stream(qams, lambda qam: (pam_indices - (qam.size - 1) / 2) * qam.spacing)
+    )
 
 
 def score(
@@ -168,9 +171,11 @@ def score(
     no: tf.Tensor,
     mask: tf.Tensor,
 ) -> tf.Tensor:
-    """The `packed_sums` of the draws in `mask`."""
+    """Return the `packed_sums` of the draws in `mask`."""
     terms, is_valid, truncated = Reception(qams, modulo, draws, sent, no).terms(measures)
-    return packed_sums(mask, is_valid, draw_sizes(qams, draws.cells.shape[1]), terms, truncated)
+    return packed_sums(
+        mask, is_valid, draw_sizes(qams, draws.pam_indices.shape[1]), terms, truncated
+    )
 
 
 def draw_sizes(qams: Qams, block_length: int) -> DrawSizes:
@@ -179,7 +184,7 @@ def draw_sizes(qams: Qams, block_length: int) -> DrawSizes:
 
 
 def _by_stream(qams: Qams, function: Callable[[Qam], tf.Tensor]) -> tf.Tensor:
-    """Each stream's row of `function` at its user's constellation."""
+    """Return each stream's row of `function` at its user's constellation."""
     first, *others = dict.fromkeys(qams)
     values = function(first)
     for qam in others:

@@ -43,10 +43,10 @@ def factorize(options: Options, channel: tf.Tensor, no: tf.Tensor) -> Factored:
 
 
 def send(
-    curve: Curve, qams: Qams, with_llrs: bool, cells: tf.Tensor, source: Factored | Unfactored
+    curve: Curve, qams: Qams, with_llrs: bool, pam_indices: tf.Tensor, source: Factored | Unfactored
 ) -> Transmission:
-    """Return what `curve` sends for the data in `cells`."""
-    symbols, options = sent_symbols(cells, qams), curve.options
+    """Return what `curve` sends for the data in `pam_indices`."""
+    symbols, options = sent_symbols(pam_indices, qams), curve.options
     if isinstance(source, Unfactored):
         return _send_as_written(curve, with_llrs, symbols, source)
 
@@ -98,7 +98,7 @@ def _send_as_written(
         return tf.transpose(x + tf.zeros_like(s, x.dtype))
 
     gamma, interference = by_user(sent.gamma), None
-    if with_llrs:  # The CSI error that the layer was told of is left out, as the true one is added.
+    if with_llrs:  # The stated CSI error is left out, as scoring adds the true one.
         stated = sent.interference if sent.user_interference is None else sent.user_interference
         interference = tf.maximum(by_user(stated) - curve.options.csi_error_variance * gamma, 0)
     gamma = per_stream(gamma)

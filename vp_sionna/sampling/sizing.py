@@ -29,7 +29,7 @@ class SubBatch(NamedTuple):
         return self.num_batches * self.width
 
     def mask(self) -> np.ndarray:
-        """Whether each draw counts, [num_batches, width]."""
+        """Return whether each draw counts, [num_batches, width]."""
         mask = np.zeros(self.size, bool)
         mask[self.counted.start - self.first : self.counted.stop - self.first] = True
         return mask.reshape(self.num_batches, self.width)
@@ -63,7 +63,7 @@ class Sizing:
         return -(-self.batch_size // self.parts)
 
     def within(self, most_draws: int) -> "Sizing":
-        """This sizing, halved until a sub-batch has at most `most_draws`, or a single draw."""
+        """Return this sizing, halved until a sub-batch has at most `most_draws`, or a single draw."""
         sizing = self
         while sizing.most_batches * sizing.width > max(most_draws, 1):
             if sizing.most_batches > 1:
@@ -76,7 +76,7 @@ class Sizing:
         return dataclasses.replace(self, starts_small=False, has_one_shape=True)
 
     def batches_with(self, draw: int) -> range:
-        """The draws of all batches that are computed together with the batch of `draw`."""
+        """Return the draws of all batches that are computed together with the batch of `draw`."""
         num_batches = self.most_batches
         while self.starts_small and num_batches > 1 and draw < 2 * num_batches * self.batch_size:
             num_batches //= 2
@@ -85,7 +85,7 @@ class Sizing:
         return range(first, first + size)
 
     def cut(self, start: int, stop: int) -> Iterator[SubBatch]:
-        """The sub-batches that hold the draws from `start` up to `stop`."""
+        """Return the sub-batches that hold the draws from `start` up to `stop`."""
         while start < stop:
             batches = self.batches_with(start)
             first, num_batches = batches.start, len(batches) // self.batch_size

@@ -29,7 +29,7 @@ class Steps(NamedTuple):
 
     is_compiled: bool
     own_graphs: GraphCache
-    """For graphs that hold a user's object, which may change before a later sweep."""
+    """The cache for graphs that hold a user's object, which may change before a later sweep."""
 
     def run(self, step: Callable[..., Result], settings: tuple, *inputs: object) -> Result:
         """Run `step(*settings, *inputs)`. The settings are the graph's key."""
@@ -72,7 +72,7 @@ class Steps(NamedTuple):
         self, curve: Curve, qams: Qams, with_llrs: bool, draws: Draws, source: Factored | Unfactored
     ) -> Transmission:
         send = functools.partial(sending.send, curve, qams, with_llrs)
-        inputs = draws.cells, source
+        inputs = draws.pam_indices, source
         if curve.calls_python:
             with standard_rules():
                 return send(*inputs)
@@ -106,7 +106,7 @@ class Steps(NamedTuple):
 
 
 def _of_any_size(x: tf.Tensor | None) -> tuple[int | None, ...] | None:
-    """The shape of `x`, with unknown sizes on the axes that run over draws."""
+    """Return the shape of `x`, with unknown sizes on the axes that run over draws."""
     if x is None:
         return None
     shape = tuple(x.shape)

@@ -19,7 +19,7 @@ def packed_sums(
     truncated_vectors: tf.Tensor,
     is_weighted: bool = False,
 ) -> tf.Tensor:
-    """A `Tally` and any sums by user for each batch, [batches, sums].
+    """Return a `ErrorCounts` and any sums by user for each batch, [batches, sums].
 
     `mask` [batches, draws] says which draws count. `terms` has each draw's terms by the name of
     their sum, as [C], or as [U, C] for each user's.
@@ -66,7 +66,7 @@ def packed_size(measures: tuple[str, ...], num_users: int) -> int:
 
 
 def unpacked(packed: np.ndarray) -> dict[str, np.ndarray]:
-    """Each sum of `packed_sums` by name. Those by user keep a last axis."""
+    """Return each sum of `packed_sums` by name. Those by user keep a last axis."""
     sums = dict(zip(SUMS, np.moveaxis(packed, -1, 0)))
     if packed.shape[-1] > len(SUMS):
         by_user = np.split(packed[..., len(SUMS) :], len(USER_SUMS), -1)

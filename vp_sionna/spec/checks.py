@@ -18,16 +18,16 @@ MAX_SWEPT_VALUES = 256
 
 
 def integer(name: str, value: Any, low: int, high: int | None = None) -> int:
-    """Return `value` if it is a whole number from `low` to `high`."""
-    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    """Return `value` if it is an integer from `low` to `high`."""
+    is_integral = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if (
         isinstance(value, bool)
-        or not is_whole
+        or not is_integral
         or value < low
         or (high is not None and value > high)
     ):
         allowed = f"of at least {low}" if high is None else f"from {low} to the limit of {high}"
-        raise ValueError(f"{name} must be a whole number {allowed}, got {value!r}")
+        raise ValueError(f"{name} must be an integer {allowed}, got {value!r}")
     return int(value)
 
 
@@ -58,12 +58,12 @@ def flag(name: str, value: Any) -> bool:
 
 
 def is_list(value: Any) -> bool:
-    """Whether `value` holds several values, as a list, a range or an array does."""
+    """Return whether `value` holds several values, as a list, a range or an array does."""
     return isinstance(value, list | tuple | range) or len(getattr(value, "shape", ())) > 0
 
 
 def swept_values(name: str, values: Any, check: Callable[[str, Any], Any]) -> list[Any]:
-    """One value or a list of them, as the distinct ones in rising order. None comes first.
+    """Return the distinct `values`, which are one or a list, in rising order. None comes first.
 
     >>> swept_values("correlation", [0.1 * 3, 0, 0.3], number)
     [0.0, 0.3]
@@ -75,7 +75,10 @@ def swept_values(name: str, values: Any, check: Callable[[str, Any], Any]) -> li
     if any(map(is_list, values)):
         raise ValueError(f"{name} must be one value or a flat list of them, got {values!r}")
     checked = [check(name, value) for value in _listed(values)]
-    return [None] * (None in checked) + sorted({round(x, 9) + 0 for x in checked if x is not None})
+    distinct = sorted({round(x, 9) + 0 for x in checked if x is not None})  # + 0 turns -0 into 0.
+    if None in checked:
+        return [None, *distinct]
+    return distinct
 
 
 def per_user(name: str, values: Any, check: Callable[[str, Any], Any]) -> tuple[Any, ...]:
@@ -100,14 +103,19 @@ def user_count(name: str, values: Any, num_users: int) -> None:
 
 def user_gains(name: str, values: Any) -> tuple[float, ...]:
     """Return `values` if they are each user's amplitude, or 0 for one who is not scheduled."""
-    gains = per_user(name, values, lambda each, x: number(each, x, 1e-10 * (x != 0), 1e10))
+
+    def gain(each: str, value: object) -> float:
+        least = 0 if value == 0 else 1e-10
+        return number(each, value, least, 1e10)
+
+    gains = per_user(name, values, gain)
     if not any(gains):
         raise ValueError(f"{name} {list(gains)} schedule nobody; give a user a gain above 0")
     return gains
 
 
 def has_zero(values: Any) -> bool:
-    """Whether `values` are a list of numbers with a 0 among them."""
+    """Return whether `values` are a list of numbers with a 0 among them."""
     return isinstance(values, list | tuple) and 0 in values
 
 

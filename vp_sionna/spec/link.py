@@ -24,20 +24,20 @@ class Setting(NamedTuple):
     column: str = ""
     """With a column, it can be swept. Any other setting is recorded in the column `channel`."""
     title: str = ""
-    """Of a plot's axis."""
+    """The title of a plot's axis."""
     words: tuple[str, str] = ("", "")
-    """For a value and for none, in a legend."""
+    """The words that a legend uses for a value, and for no value."""
     sentence: Callable[["Link"], str] | None = None
-    """In the line that a sweep starts with, if the words will not do."""
+    """The text in the line that a sweep starts with, if the legend's words will not do."""
     flag: str | None = "LIST"
     """What its flag takes: "" for nothing, and None if it has no flag."""
     absent: float | None = None
     """The infinite value that stands for None in a list."""
     sets_shapes: bool = False
     shapes_fading: bool = False
-    """Then stored channels exclude it."""
+    """Whether it shapes random fading, so that stored channels exclude it."""
     keeps_iid: bool = False
-    """Then importance sampling serves it."""
+    """Whether the channels stay i.i.d., so that importance sampling serves it."""
 
     def checked(self, name: str, value: Any) -> Any:
         if self.absent is None:
@@ -82,7 +82,8 @@ class Link:
     num_users: int = _setting(
         None,
         lambda _, value: checks.user_total(value),
-        "U, by default 4. Where stored channels have more, each draw serves a random group.",
+        "The number of users U, by default 4. If stored channels have more users, each draw serves "
+        "a random group of them.",
         column="users",
         title="Users",
         words=("{} users", "its own link"),
@@ -91,7 +92,7 @@ class Link:
     num_antennas: int = _setting(
         None,
         lambda _, value: checks.antenna_total(value),
-        "M, the transmit antennas; by default as many as users.",
+        "The number of transmit antennas M, by default as many as users.",
         column="antennas",
         title="Transmit antennas",
         words=("{} antennas", "its own link"),
@@ -100,7 +101,7 @@ class Link:
     num_bits_per_symbol: int | tuple[int, ...] = _setting(
         2,
         lambda _, value: checks.constellations(value),
-        "2 (QPSK, the default), 4, 6, 8 or 10, for precoders given by name.",
+        "The bits in each QAM symbol, for precoders given by name: 2 (the default), 4, 6, 8 or 10.",
         column="bits_per_symbol",
         title="Bits per symbol",
         **_OF_THE_SIZE,
@@ -108,7 +109,7 @@ class Link:
     block_length: int = _setting(
         1,
         lambda _, value: checks.block_length(value),
-        "the vectors sent over each channel draw, by default 1.",
+        "The number of vectors that are sent over each channel realisation, by default 1.",
         column="block_length",
         title="Vectors per channel",
         words=("blocks of {}", "its own blocks"),
@@ -119,7 +120,8 @@ class Link:
     zeta_db: float | None = _setting(
         None,
         checks.decibels,
-        "the channel's power over that of the CSI error; by default inf, for perfect knowledge.",
+        "The ratio of the channel's power to that of the CSI error, in dB. The default, inf, gives "
+        "the transmitter perfect knowledge.",
         column="zeta_db",
         title=r"Channel over CSI error power, $\zeta$ (dB)",
         words=("zeta = {} dB", "perfect CSI"),
@@ -130,7 +132,7 @@ class Link:
     k_factor_db: float | None = _setting(
         None,
         checks.decibels,
-        "Rician fading: a line of sight's power over the rest's; by default -inf, for Rayleigh.",
+        "The Rician K-factor in dB. The default, -inf, gives Rayleigh fading.",
         column="k_factor_db",
         title="Rician factor $K$ (dB)",
         words=("K = {} dB", "no line of sight"),
@@ -141,7 +143,8 @@ class Link:
     correlation: float | None = _setting(
         None,
         _correlation,
-        "of neighbouring transmit antennas, from 0 to below 1. It falls exponentially.",
+        "The correlation of neighbouring transmit antennas, from 0 to below 1. It falls "
+        "exponentially with their distance. By default there is none.",
         column="correlation",
         title="Correlation of neighbouring antennas",
         words=("correlation {}", "uncorrelated"),
@@ -151,7 +154,7 @@ class Link:
     path_loss_db: tuple[float, ...] | None = _setting(
         None,
         functools.partial(checks.per_user, check=checks.decibels),
-        "each user's loss, such as 0,0,0,20.",
+        "Each user's path loss in dB, such as 0,0,0,20. By default there is none.",
         words=("path loss {} dB", ""),
         flag="DB,...",
     )
@@ -182,7 +185,7 @@ class Link:
 
     @classmethod
     def grid(cls, given: Mapping[str, Any], points_per_link: int = 1) -> list["Link"]:
-        """A link for each combination of the values that are `given` as lists."""
+        """Return a link for each combination of the values that are `given` as lists."""
         listed = {
             name: checks.swept_values(name, given[name], setting.checked)
             for name, setting in SETTINGS.items()
@@ -202,7 +205,7 @@ class Link:
         return links
 
     def changed(self) -> dict[str, Any]:
-        """The settings that are not at their default."""
+        """Return the settings that are not at their default."""
         pairs = ((name, getattr(self, name), getattr(Link, name)) for name in SETTINGS)
         return {
             name: x for name, x, default in pairs if type(x) is not type(default) or x != default
@@ -215,10 +218,10 @@ class Link:
         return {column: None if isinstance(x, tuple) else x for column, x in values.items()}
 
     def channel_name(self, fading: str = "rayleigh") -> str:
-        """The column `channel`, given the name of the `spatial_corr`. It keeps links apart."""
+        """Return the column `channel`, given the name of the `spatial_corr`."""
         parts = [fading if self.channels is None else f"set-{self.channels.digest}"]
         if self.k_factor_db is not None:
-            parts = ["rician"] + parts * (fading != "rayleigh")
+            parts = ["rician"] if fading == "rayleigh" else ["rician", *parts]
         for name, value in self.changed().items():
             if not SETTINGS[name].column and SETTINGS[name].flag is not None:
                 parts.append(name if value is True else f"{name}={as_text(value)}")
@@ -246,14 +249,18 @@ class Link:
         return ", ".join(filter(None, parts))
 
     def _source_in_words(self) -> str:
+        if self.draws_groups:
+            return f"random groups from {self.channels}"
         if self.channels is not None:
-            return "random groups from " * self.draws_groups + str(self.channels)
+            return str(self.channels)
         fading = "Rayleigh fading"
         if self.k_factor_db is not None:
             fading = f"Rician fading with K = {self.k_factor_db:g} dB"
         if self.spatial_corr is not None:
             return f"{fading} through a {type(self.spatial_corr).__name__}"
-        return "i.i.d. " * (self.k_factor_db is None and self.correlation is None) + fading
+        if self.k_factor_db is None and self.correlation is None:
+            return f"i.i.d. {fading}"
+        return fading
 
 
 SETTINGS: dict[str, Setting] = {x.name: x.metadata[""] for x in dataclasses.fields(Link)}
@@ -266,7 +273,9 @@ def show_settings(function: Any, documented: Any, names: list[str]) -> None:
     *own, rest = signature.parameters.values()
     names = [name for name in names if name not in signature.parameters]
     own += [inspect.Parameter(x, rest.KEYWORD_ONLY, default=getattr(Link, x)) for x in names]
-    function.__signature__ = signature.replace(parameters=own + [rest] * (rest.name != "link"))
+    if rest.name != "link":  # It takes other keywords too.
+        own.append(rest)
+    function.__signature__ = signature.replace(parameters=own)
     lines = [f"    {name}: {SETTINGS[name].help}" for name in names]
     before, mark, rest_of_doc = inspect.cleandoc(documented.__doc__ or "").partition("Args:\n")
     arguments, gap, after = rest_of_doc.partition("\n\n")
@@ -300,7 +309,7 @@ def check_effect(links: list[Link]) -> None:
 
 
 def _size(given: Mapping[str, Any]) -> tuple[int, int]:
-    """(U, M): as given, else those of the stored channels; M defaults to U, and U to 4."""
+    """Return (U, M): as given, else those of the stored channels; M defaults to U, and U to 4."""
     if "channels" not in given:
         users = given.get("num_users", 4)
         return checks.link_size(users, given.get("num_antennas", users))

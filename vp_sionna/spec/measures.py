@@ -13,26 +13,26 @@ class Measure(NamedTuple):
 
     heading: str
     title: str
-    """Of a plot's axis."""
+    """The title of a plot's axis."""
     sum: str
     """The name of the sum. That of the draws' squares, which give the interval, ends in _sq."""
     per_draw: Callable[[Any], Any]
     """Each draw's term, from a `sampling.scoring.Reception`."""
     trials: Callable[[Any], float]
-    """Of a tally."""
+    """A function from the error counts to the number of trials."""
     value: Callable[[float, Any], float] | None = None
-    """From that quotient and the tally, for a linear axis. An error rate is the quotient itself."""
+    """A function from the quotient and the counts to the value. An error rate needs none."""
     is_counted: bool = True
-    """Whether its terms are whole numbers."""
+    """Whether its terms are integers."""
     is_optional: bool = True
     """Whether it must be asked for. The column with_NAME then says so."""
     needs_llrs: bool = False
     most: float = 1.0
     """The largest that the quotient can be."""
     is_cost: bool = False
-    """Of the transmitter: no target for a curve, and known under importance sampling too."""
+    """Whether it is a cost of the transmitter, which importance sampling can measure too."""
     per_stream: Callable[[Any], Any] | None = None
-    """For one that is also kept by user: its terms, [K or U, F, C]."""
+    """If it is also kept for each user, a function that gives its terms, [K or U, F, C]."""
 
     @property
     def is_logarithmic(self) -> bool:
@@ -45,7 +45,7 @@ def _cost(heading: str, title: str, name: str) -> Measure:
         title,
         f"{name}_sum",
         lambda got: got.total(getattr(got, name)),
-        lambda tally: tally.vectors,
+        lambda counts: counts.vectors,
         value=lambda mean, _: mean,
         is_counted=False,
         most=math.inf,
@@ -59,7 +59,7 @@ MEASURES = {
         "Bit error rate",
         "expected_errors",
         lambda got: got.total(got.expected_errors),
-        lambda tally: tally.bits,
+        lambda counts: counts.bits,
         is_counted=False,
         is_optional=False,
         per_stream=lambda got: got.expected_errors,
@@ -69,7 +69,7 @@ MEASURES = {
         "Bit error rate",
         "bit_errors",
         lambda got: got.total(got.errors_by_block),
-        lambda tally: tally.bits,
+        lambda counts: counts.bits,
         is_optional=False,
         per_stream=lambda got: got.errors_by_symbol,
     ),
@@ -78,7 +78,7 @@ MEASURES = {
         "Block error rate",
         "block_errors",
         lambda got: got.count(got.errors_by_block),
-        lambda tally: tally.blocks,
+        lambda counts: counts.blocks,
         is_optional=False,
     ),
     "rate": Measure(
@@ -86,9 +86,9 @@ MEASURES = {
         "Rate (bits per user and channel use)",
         "lost_bits",
         lambda got: got.total(got.lost_bits),
-        lambda tally: tally.bits,
-        value=lambda lost, tally: (
-            tally.bits / tally.vectors / (tally.blocks / tally.draws) * max(1 - lost, 0.0)
+        lambda counts: counts.bits,
+        value=lambda lost, counts: (
+            counts.bits / counts.vectors / (counts.blocks / counts.draws) * max(1 - lost, 0.0)
         ),
         is_counted=False,
         needs_llrs=True,
@@ -99,14 +99,14 @@ MEASURES = {
         "Symbol error rate",
         "symbol_errors",
         lambda got: got.count(got.errors_by_symbol),
-        lambda tally: tally.vectors * (tally.blocks / tally.draws),
+        lambda counts: counts.vectors * (counts.blocks / counts.draws),
     ),
     "capacity": Measure(
         "capacity",
         "Capacity (bits per user and channel use)",
         "capacity_bits",
         lambda got: got.capacity,
-        lambda tally: tally.blocks,
+        lambda counts: counts.blocks,
         value=lambda per_user, _: per_user,
         is_counted=False,
         most=math.inf,
@@ -115,7 +115,7 @@ MEASURES = {
     "mean_nodes": _cost("mean nodes", "Mean nodes per vector", "nodes"),
 }
 BY_USER = "users"
-"""Asked for like a measure, it keeps the BER and any rate of each user."""
+"""This name is asked for like a measure, and keeps the BER and any rate of each user."""
 OPTIONAL = [*(name for name, measure in MEASURES.items() if measure.is_optional), BY_USER]
 TARGETS = [name for name, measure in MEASURES.items() if not measure.is_cost]
 COSTS = [name for name in MEASURES if name not in TARGETS]
@@ -127,7 +127,7 @@ SUMS: dict[str, float] = dict.fromkeys(
     ("draws", "vectors", "bits", "blocks", "invalid_vectors", "truncated_vectors"), 0
 )
 SUMS |= {m.sum + end: 0 if m.is_counted else 0.0 for m in MEASURES.values() for end in ("", "_sq")}
-# Under importance sampling only. Its plain draws follow the true law, and give the costs.
+# Under importance sampling only. Its plain draws follow the true distribution, and give the costs.
 SUMS |= {"expected_errors_4th": 0.0, "plain_draws": 0}
 # Those that are also kept for each user, in the columns user_NAME.
 USER_SUMS = [m.sum + end for m in MEASURES.values() if m.per_stream for end in ("", "_sq")]
@@ -135,31 +135,37 @@ USER_SUMS += ["expected_errors_4th", "bits"]
 _Sums: Any = cast(Any, collections.namedtuple("Sums", SUMS, defaults=SUMS.values()))
 
 
-class Tally(_Sums):
+class ErrorCounts(_Sums):
     """Sums over draws. A draw is the independent unit: a channel with all that it carries."""
 
-    def plus(self, sums: Mapping[str, float]) -> "Tally":
-        """This tally with the named `sums` added.
+    def plus(self, sums: Mapping[str, float]) -> "ErrorCounts":
+        """Return these counts with the named `sums` added.
 
-        >>> Tally(draws=1, bits=8).plus({"draws": 2, "bits": 16}).bits
+        >>> ErrorCounts(draws=1, bits=8).plus({"draws": 2, "bits": 16}).bits
         24
         """
         return self._make(own + type(own)(sums.get(name, 0)) for name, own in zip(SUMS, self))
 
 
 def check_measures(names: Any, rate: bool) -> tuple[str, ...]:
-    """The optional measures among `names`, which are one or several, and the `rate` if asked."""
-    listed = (
-        names if checks.is_list(names) or isinstance(names, set) else [names] * (names is not None)
-    )
+    """Return the optional measures among `names`, which are one or several, and the `rate` if
+    asked.
+    """
+    if names is None:
+        listed = []
+    elif checks.is_list(names) or isinstance(names, set):
+        listed = list(names)
+    else:
+        listed = [names]
     known = {asked_as(name): name for name in [*MEASURES, BY_USER]}
     chosen = {known[checks.choice("measure", asked_as(name), known)] for name in listed}
-    chosen |= {"rate"} if checks.flag("rate", rate) else set()
+    if checks.flag("rate", rate):
+        chosen.add("rate")
     return tuple(name for name in OPTIONAL if name in chosen)
 
 
 def declared(names: Iterable[str]) -> dict[str, Measure]:
-    """Those of `names` that have sums of their own."""
+    """Return those measures among `names` that have sums of their own."""
     return {name: MEASURES[name] for name in names if name != BY_USER}
 
 
@@ -177,7 +183,6 @@ def how_to_ask(name: str) -> str:
     "--measure ser (in Python, measure=['ser'])"
     """
     name = asked_as(name)
-    flag, keyword = (
-        ("rate", "rate=True") if name == "rate" else (f"measure {name}", f"measure={[name]}")
-    )
-    return f"--{flag} (in Python, {keyword})"
+    if name == "rate":
+        return "--rate (in Python, rate=True)"
+    return f"--measure {name} (in Python, measure={[name]})"

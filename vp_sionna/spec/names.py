@@ -28,7 +28,7 @@ class Spec:
 
     @classmethod
     def parse(cls, text: str) -> "Spec":
-        """Case does not matter, and a slash parts the values of a list.
+        """Read a name. Case does not matter, and a slash separates the values of a list.
 
         >>> Spec.parse("qrdm:t=5,ordering=Sorted,user_gains=1/0.5").options
         {'num_candidates': 5, 'ordering': 'sorted', 'user_gains': (1.0, 0.5)}
@@ -54,7 +54,10 @@ class Spec:
         return cls(name, found)
 
     def values(self, shared: Mapping[str, Any]) -> dict[str, Any]:
-        """All options. Those that the text leaves out come from `shared`, or are the defaults."""
+        """Return all options.
+
+        Those that the text leaves out come from `shared`, or are the defaults.
+        """
         own = PRECODERS[self.name][1]
         return {**options.defaults(self.name), **shared, **own, **self.options}
 
@@ -68,7 +71,7 @@ class Spec:
             checks.full_expansion(values["num_candidates"], values["num_full_levels"], num_users)
 
     def build(self, shared: Mapping[str, Any]) -> Any:
-        """The layer with these `values`."""
+        """Return the layer with these `values`."""
         return getattr(import_module("vp_sionna"), PRECODERS[self.name][0])(**self.values(shared))
 
 
@@ -79,9 +82,9 @@ class Definition(NamedTuple):
     """The class, and for a model also its channel and its precoder's class."""
     options: dict[str, Any]
     digest: str
-    """Of a user's own code and weights, with a leading space."""
+    """The digest of a user's own code and weights, with a leading space."""
     channel: str
-    """That of one of our models, as the column `channel` has it for a precoder."""
+    """The channel of a built-in model, as the column `channel` has it for a precoder."""
 
     @classmethod
     @functools.lru_cache(4096)
@@ -98,7 +101,10 @@ class Definition(NamedTuple):
 
     @staticmethod
     def write(kind: str, config: Mapping[str, Any]) -> str:
-        """The text for a layer of that class and `get_config()`. Its precision has a column."""
+        """Return the text for a layer of that class and `get_config()`.
+
+        Its precision has a column.
+        """
         settings = [
             f"{key}={as_text(value) if key in OPTIONS else str(value).removesuffix('.0')}"
             for key, value in config.items()
@@ -109,7 +115,8 @@ class Definition(NamedTuple):
 
 
 def expand(text: str, regularizations: list[float]) -> list[tuple[str, list[str]]]:
-    """A name for each combination of the values that `text` lists, with the settings that vary.
+    """Return a name for each combination of the values that `text` lists, with the settings that
+    vary.
 
     >>> expand("fse:T=3:2:5,p=1", [1])
     [('fse:T=3,p=1', ['T=3']), ('fse:T=5,p=1', ['T=5'])]
@@ -154,7 +161,9 @@ def _choices(setting: str) -> list[str]:
 
 
 def short_label(name: str, config: Mapping[str, Any]) -> str:
-    """A layer as a user would type it: its size, and each other option that is not the default."""
+    """Return a layer as a user would type it: its size, and each other option that is not the
+    default.
+    """
     known = options.defaults(name if "search" not in config and name in PRECODERS else None)
     settings = [
         f"{SYMBOLS.get(key, key)}={as_text(config[key])}"
@@ -165,14 +174,14 @@ def short_label(name: str, config: Mapping[str, Any]) -> str:
 
 
 def as_text(value: Any) -> str:
-    """A value as it is written after the colon."""
+    """Return a value as it is written after the colon."""
     if isinstance(value, tuple):
         return "/".join(map(as_text, value))
     return str(value).removesuffix(".0")
 
 
 def as_value(text: str) -> float | str | None:
-    """A setting that was written as text."""
+    """Return a setting that was written as text."""
     try:
         return float(text)
     except ValueError:
@@ -189,7 +198,7 @@ def _literal(text: str) -> Any:
 
 
 def parse_numbers(text: str) -> list[float]:
-    """Numbers and MATLAB's inclusive ranges, joined by commas.
+    """Return numbers and MATLAB's inclusive ranges, joined by commas.
 
     >>> parse_numbers("-4:2:0,7,10:11")
     [-4.0, -2.0, 0.0, 7.0, 10.0, 11.0]

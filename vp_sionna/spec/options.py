@@ -14,7 +14,7 @@ class Option(NamedTuple):
 
     check: Callable[[str, Any], Any]
     default: Any = ...
-    """That of an option which all precoders share."""
+    """The default, if all precoders share the option."""
     symbol: str = ""
     """The paper's letter for it."""
     is_new: bool = False
@@ -150,7 +150,7 @@ PRECODERS: dict[str, tuple[str, dict[str, Any]]] = {
 
 @functools.cache
 def defaults(precoder: str | None = None) -> Mapping[str, Any]:
-    """The options of the precoder with that name, or those that all share."""
+    """Return the options of the precoder with that name, or those that all share."""
     own = PRECODERS[precoder][1] if precoder else {}
     return own | {name: x.default for name, x in OPTIONS.items() if x.default is not ...} | own
 
@@ -188,7 +188,7 @@ def check_swept_link(values: Mapping[str, Any], block_length: int) -> None:
 
 
 def idle_in_layer(precoder: str, given: Mapping[str, Any]) -> dict[str, str]:
-    """The options that cannot change what the layer returns, each with the reason."""
+    """Return the options that cannot change what the layer returns, each with the reason."""
     own = {**defaults(precoder), **given}
     idle: dict[str, str] = {}
     is_reduced = own["reduction"] != "none"
@@ -214,7 +214,7 @@ def idle_in_layer(precoder: str, given: Mapping[str, Any]) -> dict[str, str]:
 
 
 def idle_in_sweep(precoder: str, given: Mapping[str, Any], num_users: int) -> dict[str, str]:
-    """Those that change the layer's outputs, but nothing that a sweep measures."""
+    """Return the options that change the layer's outputs, but nothing that a sweep measures."""
     own, idle = {**defaults(precoder), **given}, {}
     if precoder == "zf" or own["regularization"] == 0:
         idle["csi_error_variance"] = "it enters only through the regularization, which is 0"

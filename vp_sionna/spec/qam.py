@@ -56,7 +56,7 @@ class Qam:
 
 
 def user_qams(num_bits_per_symbol: int | tuple[int, ...], num_users: int) -> list[Qam]:
-    """Each user's constellation, from one number for all or one number each."""
+    """Return each user's constellation, from one number for all or one number each."""
     if isinstance(num_bits_per_symbol, int):
         return [Qam(num_bits_per_symbol)] * num_users
     return [Qam(bits) for bits in num_bits_per_symbol]

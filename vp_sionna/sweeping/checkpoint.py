@@ -10,7 +10,7 @@ from vp_sionna.results import csv_format, files
 from vp_sionna.results.row import Row, in_order
 from vp_sionna.results.settings import first_conflict
 
-_MEND = "choose another file, or start afresh with --overwrite (in Python, overwrite=True)"
+_FIX = "choose another file, or start afresh with --overwrite (in Python, overwrite=True)"
 
 
 class Checkpoint:
@@ -39,7 +39,7 @@ class Checkpoint:
             conflict = f"it has seed {min(other_seeds)}, not {seed}"
         if conflict:
             raise FileExistsError(
-                f"{self.path} holds a sweep with other settings: {conflict}; {_MEND}"
+                f"{self.path} holds a sweep with other settings: {conflict}; {_FIX}"
             )
 
     def update(self, rows: list[Row]) -> None:
@@ -54,10 +54,10 @@ def _read_untouched(path: Path) -> list[Row]:
     try:
         rows = csv_format.read_rows(path)
     except ValueError as error:
-        raise FileExistsError(f"{error}. To sweep, {_MEND}") from None
+        raise FileExistsError(f"{error}. To sweep, {_FIX}") from None
     if path.read_bytes().replace(b"\r\n", b"\n") != csv_format.to_text(rows).encode():
         raise FileExistsError(
             f"{path} was saved again by another program, so its counts may be rounded and saving "
-            f"could drop what was added; {_MEND}"
+            f"could drop what was added; {_FIX}"
         )
     return rows

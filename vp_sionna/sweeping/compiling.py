@@ -25,7 +25,7 @@ def start_reviews(points: list[Point]) -> None:
             point.next_review = 0
         else:
             point.next_review = point.settings.batch_size
-            while point.next_review < point.tally.draws:
+            while point.next_review < point.counts.draws:
                 point.next_review *= 2
     review(points)
 
@@ -40,7 +40,7 @@ def review(points: list[Point]) -> None:
         while undecided:
             draw = min(point.next_review for point in undecided)
             due = [point for point in undecided if point.next_review == draw]
-            if any(point.tally.draws < draw for point in due):
+            if any(point.counts.draws < draw for point in due):
                 break
             _decide(due)
             undecided = [point for point in undecided if point.next_review < math.inf]
@@ -66,5 +66,5 @@ def _decide(points: list[Point]) -> None:
 
 
 def _least_draws_left(point: Point) -> float:
-    needed = min(point.settings.stop_rule.least_draws(point.tally), point.max_draws)
-    return max(needed - point.tally.draws, 0)
+    needed = min(point.settings.stop_rule.least_draws(point.counts), point.max_draws)
+    return max(needed - point.counts.draws, 0)

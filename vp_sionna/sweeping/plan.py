@@ -214,7 +214,7 @@ class Plan:
         return points
 
     def _batching(self, saved_as: Any, batch_size: int, mode: str) -> dict[str, Any]:
-        """The batch size and mode that were asked for, else the saved ones, else these."""
+        """Return the batch size and mode that were asked for, else the saved ones, else these."""
         saved = self._last_saved.get(saved_as)
         return {
             name: getattr(self.request, name) or getattr(saved, name, suited)

@@ -10,7 +10,7 @@ from vp_sionna.results.row import Row
 from vp_sionna.results.settings import Settings
 from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.sampling.sizing import Sizing
-from vp_sionna.spec.measures import Tally
+from vp_sionna.spec.measures import ErrorCounts
 
 
 @dataclasses.dataclass(eq=False)
@@ -27,7 +27,7 @@ class Point:
     """The draws of its curve that repay compiling."""
     next_review: float = math.inf
     """The draw at which it waits for `compiling.review`."""
-    tally: Tally = dataclasses.field(default_factory=Tally)
+    counts: ErrorCounts = dataclasses.field(default_factory=ErrorCounts)
     user_sums: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     is_done: bool = False
     progress: float = 0.0
@@ -51,17 +51,17 @@ class Point:
         """A guess at the draws that it still needs."""
         if self.is_done or not self.progress:
             return 0 if self.is_done else self.max_draws
-        return self.tally.draws * (1 / self.progress - 1)
+        return self.counts.draws * (1 / self.progress - 1)
 
     @property
     def row(self) -> Row:
         if self._row is None or not self.is_done:  # Each save asks for every row.
-            self._row = Row.of(self.settings, self.tally, self.user_sums)
+            self._row = Row.of(self.settings, self.counts, self.user_sums)
         return self._row
 
-    def set_tally(self, tally: Tally) -> None:
+    def set_counts(self, counts: ErrorCounts) -> None:
         rule = self.settings.stop_rule
-        share = rule.progress(tally)
-        self.tally, self.is_done = tally, rule.verdict(tally, share) != UNFINISHED
-        self.progress = 1.0 if self.is_done else max(share, tally.draws / self.max_draws)
-        self.planned, self._row = max(self.planned, tally.draws), None
+        share = rule.progress(counts)
+        self.counts, self.is_done = counts, rule.verdict(counts, share) != UNFINISHED
+        self.progress = 1.0 if self.is_done else max(share, counts.draws / self.max_draws)
+        self.planned, self._row = max(self.planned, counts.draws), None

@@ -73,7 +73,7 @@ class Reporter:
         return f"{status}, about {tqdm.format_interval(self._sampling_seconds * left / done)} left"
 
     def _draws(self) -> int:
-        return sum(point.tally.draws for point in self._points)
+        return sum(point.counts.draws for point in self._points)
 
     def _save(self) -> None:
         # Until a first batch is in, leave an old file that is to be overwritten as it is.

@@ -91,17 +91,19 @@ class Request:
     def importance_obstacle(self) -> str | None:
         """What keeps this sweep from importance sampling, if anything does."""
         obstacles = [x for link in self.links for x in link.changed() if not SETTINGS[x].keeps_iid]
-        obstacles += ['estimator="count"'] * (self.estimator == "count")
+        if self.estimator == "count":
+            obstacles.append('estimator="count"')
         obstacles += [
             f"the {name}, which needs plain draws"
             for name, measure in declared(self.measures).items()
             if not measure.is_cost
         ]
-        obstacles += ["a model, which makes its own draws"] * self._has_models
+        if self._has_models:
+            obstacles.append("a model, which makes its own draws")
         return next(iter(obstacles), None)
 
     def shared_options(self, link: Link) -> dict[str, Any]:
-        """What the caller gave for all precoders that are given by name."""
+        """Return what the caller gave for all precoders that are given by name."""
         shared: dict[str, Any] = {} if self.precision is None else {"precision": self.precision}
         if len(self._regularizations) == 1:
             shared["regularization"] = self._regularizations[0]
@@ -116,7 +118,7 @@ class Request:
         return columns | {"estimator": self.estimator or "analytic", "sampling": self.sampling}
 
     def known_columns(self) -> list[dict[str, Any]]:
-        """Those of each precoder given by name, as far as they are known without its layer."""
+        """Return the columns of each precoder given by name, as far as they need no layer."""
         known = []
         for link, (label, spec) in itertools.product(self.links, self._specs):
             values = spec.values(self.shared_options(link))
@@ -130,7 +132,7 @@ class Request:
         return known
 
     def __str__(self) -> str:
-        """The size of a grid."""
+        """Describe the size of the grid."""
         sizes = len(self.links), len(self.curves), len(self.decibels)
         return (
             "Grid: {} links x {} curves x {} SNRs".format(*sizes)
@@ -149,7 +151,7 @@ class Request:
 
 
 def check_curves(precoders: Any, regularizations: list[float]) -> list[tuple[str | None, Any]]:
-    """One curve, a list of them, or a dict by label, as labelled entries.
+    """Return one curve, a list of them, or a dict by label, as labelled entries.
 
     A name that lists values, or meets several `regularizations`, becomes a curve for each.
     """
@@ -198,7 +200,7 @@ def check_unique(labels: list[str]) -> None:
 
 
 def _check_axis(snr_db: Any, ebno_db: Any) -> tuple[str, list[float]]:
-    """The name of the swept axis, and its distinct values."""
+    """Return the name of the swept axis, and its distinct values."""
     if (snr_db is None) == (ebno_db is None):
         raise ValueError("pass either snr_db or ebno_db, such as snr_db=range(0, 25, 2)")
     axis, values = ("snr_db", snr_db) if ebno_db is None else ("ebno_db", ebno_db)

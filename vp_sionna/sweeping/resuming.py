@@ -45,7 +45,7 @@ def refuse_repeated_draws(points: list[Point], sources: dict[str, str], has_work
                 f"{fault}, so workers would repeat draws; run it alone, or draw from "
                 "sionna.phy.config.tf_rng"
             )
-        if point.tally.draws:
+        if point.counts.draws:
             raise FileExistsError(
                 f"{fault}, so new draws cannot join the saved ones; choose another file, or start "
                 "afresh with overwrite=True"
@@ -53,7 +53,7 @@ def refuse_repeated_draws(points: list[Point], sources: dict[str, str], has_work
 
 
 def _is_reproduced(row: Row, point: Point, sampler: Sampler) -> bool:
-    """Whether the curve of `point` gives the sums of the saved `row` again."""
+    """Return whether the curve of `point` gives the sums of the saved `row` again."""
     again = dataclasses.replace(point, settings=row).for_sampler
     again = again._replace(is_compiled=point.for_sampler.is_compiled)
     sums = sampler.sample(0, row.draws, [again], point.sizing)

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from vp_sionna import gpu_setup
 from vp_sionna.environment import share_gpus
-from vp_sionna.results.intervals import MIN_CONTRIBUTORS, bit_error_rate
+from vp_sionna.results.intervals import MIN_EFFECTIVE_DRAWS, bit_error_rate
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
 from vp_sionna.sampling.devices import device_kind
@@ -27,6 +27,8 @@ from vp_sionna.sweeping.resuming import refuse_repeated_draws, renew_digests
 from vp_sionna.sweeping.schedule import run_points
 
 _MAX_LINKS_SHOWN = 8
+# Elsewhere plain sampling is about as fast or faster; docs/intervals.md has the measurements.
+_MOST_BER_FOR_IMPORTANCE, _MOST_USERS_FOR_IMPORTANCE = 1e-4, 4
 
 
 def run_sweep(
@@ -45,7 +47,7 @@ def run_sweep(
                     point.settings, proposal=row.proposal, floor_weight=row.floor_weight
                 )
                 point.user_sums = row.user_sums
-                point.set_tally(row.tally)
+                point.set_counts(row.tally)
         refuse_repeated_draws(plan.points, plan.replayed_sources, not isinstance(pool, LocalPool))
         pool.start(plan.samplers)
         _announce(plan, pool, progress)
@@ -93,18 +95,21 @@ def _adapt_proposals(plan: Plan, reporter: Reporter) -> None:
 
 
 def _suggest_importance(plan: Plan) -> None:
-    request, count = plan.request, sum(point.row.stop == "budget" for point in plan.points)
-    if (
-        count
-        and request.rel_error
-        and request.sampling == "plain"
-        and not request.importance_obstacle
-    ):
+    request = plan.request
+    if request.sampling != "plain" or request.importance_obstacle or not request.rel_error:
+        return
+    count = sum(_would_gain_from_importance(point.row) for point in plan.points)
+    if count:
         print(
             f"The budget ended {count} of the points. Low BERs need far fewer vectors with "
             '--sampling importance (in Python, sampling="importance").',
             file=sys.stderr,
         )
+
+
+def _would_gain_from_importance(row: Row) -> bool:
+    is_rare = row.ber_high < _MOST_BER_FOR_IMPORTANCE
+    return row.stop == "budget" and is_rare and row.users <= _MOST_USERS_FOR_IMPORTANCE
 
 
 def _make_pool(workers: int | None, client: Any) -> Pool:
@@ -124,10 +129,11 @@ def _announce(plan: Plan, pool: Pool, is_shown: bool) -> None:
     if not is_shown:
         return
     modes = " and ".join(sorted({point.settings.mode for point in plan.points}))
-    work = f"Sweeping {len(plan.points)} points on {pool}: {modes} mode, batches of "
+    points = "1 point" if len(plan.points) == 1 else f"{len(plan.points)} points"
+    work = f"Sweeping {points} on {pool}: {modes} mode, batches of "
     sizes = sorted({point.settings.batch_size for point in plan.points})
     work += " to ".join(map(str, dict.fromkeys([sizes[0], sizes[-1]])))
-    if resumed := sum(point.tally.vectors for point in plan.points):
+    if resumed := sum(point.counts.vectors for point in plan.points):
         work += f", going on from {resumed} saved vectors"
     print(work, file=sys.stderr)
 
@@ -137,11 +143,11 @@ def _warn_about(plan: Plan) -> None:
     for point in plan.points:
         curves[point.settings.precoder].append(point.row)
     for label, rows in curves.items():
-        for message in _doubts(label, rows, plan.request):
+        for message in _caveats(label, rows, plan.request):
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-def _doubts(label: str, rows: list[Row], request: Request) -> Iterator[str]:
+def _caveats(label: str, rows: list[Row], request: Request) -> Iterator[str]:
     if count := sum(row.invalid_vectors for row in rows):
         link = max(request.links, key=lambda link: link.num_users)
         cause = (link.channels is not None and link.channels.singularity(link.num_users)) or (
@@ -160,22 +166,24 @@ def _doubts(label: str, rows: list[Row], request: Request) -> Iterator[str]:
             "may be too narrow; raise max_vectors, though zero forcing's can be infinite"
         )
     ended = [row for row in rows if row.sampling == "importance" and row.stop == "budget"]
-    if few := [row for row in ended if row.contributors < MIN_CONTRIBUTORS]:
+    if few := [row for row in ended if row.contributors < MIN_EFFECTIVE_DRAWS]:
         yield (
-            f"fewer than {MIN_CONTRIBUTORS} draws carry the BER of {label!r} at {_places(few)} dB, "
+            f"fewer than {MIN_EFFECTIVE_DRAWS} draws carry the BER of {label!r} at {_places(few)} dB, "
             "so its upper limit allows for a draw that fails entirely; raise max_vectors"
         )
     floored = [x for x in ended if x.ber_high > 2 * bit_error_rate(x.tally, x.method).high]
     if floored := floored + [row for row in few if row.floor_weight and row.defined.digest]:
-        advice = ", or if your search cannot have one, set has_floor = False in its class"
+        fix = "raise max_vectors"
+        if rows[0].defined.digest:
+            fix += ", or if your search cannot have one, set has_floor = False in its class"
         yield (
             f"the upper limit of {label!r} at {_places(floored)} dB allows for an error floor "
-            "that has not been met yet; raise max_vectors" + advice * bool(rows[0].defined.digest)
+            f"that has not been met yet; {fix}"
         )
 
 
 def _rests_on_few(row: Row) -> bool:
-    return row.gamma_sum**2 < MIN_CONTRIBUTORS * row.gamma_sum_sq
+    return row.gamma_sum**2 < MIN_EFFECTIVE_DRAWS * row.gamma_sum_sq
 
 
 def _places(rows: list[Row]) -> str:

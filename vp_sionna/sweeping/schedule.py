@@ -55,7 +55,7 @@ def run_points(points: list[Point], pool: Pool, report: Callable[..., None]) -> 
 
 
 def task_seconds(capacity: int) -> float:
-    """How long a task should take in a pool that holds two per worker."""
+    """Return how long a task should take in a pool that holds two per worker."""
     return max(_SHORTEST_TASK_SECONDS, capacity / 2 / _TASKS_PER_SECOND)
 
 
@@ -65,14 +65,14 @@ def _kind(point: Point) -> Hashable:
 
 
 def _sub_batch_end(point: Point, draws: float) -> int:
-    """The end of the point's first sub-batch that reaches `draws`, within its budget."""
+    """Return the end of the point's first sub-batch that reaches `draws`, within its budget."""
     last_draw = max(math.ceil(min(draws, point.max_draws)) - 1, 0)
     return min(point.sizing.batches_with(last_draw).stop, point.max_draws)
 
 
 def _horizon(point: Point) -> int:
-    """How far to plan: to the expected end, but at most double the draws so far."""
-    draws = point.tally.draws
+    """Return how far to plan: to the expected end, but at most double the draws so far."""
+    draws = point.counts.draws
     if point.settings.rel_error == 0:
         return point.max_draws
     expected = draws + max(min(point.draws_left, draws), 1)
@@ -82,7 +82,10 @@ def _horizon(point: Point) -> int:
 def _next(
     points: list[Point], capacity: int, seconds_per_batch: dict[Hashable, float]
 ) -> tuple[Task, list[Point]] | None:
-    """The next task. It serves the points furthest behind, so that all come to share draws."""
+    """Return the next task.
+
+    It serves the points furthest behind, so that all come to share draws.
+    """
     running = [point for point in points if not point.is_done]
     samplers = sorted({point.sampler for point in running})[:_SAMPLERS_AT_ONCE]
     horizons = {point: _horizon(point) for point in running if point.sampler in samplers}
@@ -98,7 +101,7 @@ def _next(
     cost = seconds_per_batch.get(_kind(leader), seconds) * len(members)
     num_batches = int(np.clip(seconds / max(cost, 1e-9), 1, _MAX_BATCHES_PER_TASK))
     # A share of the way to the horizon, which leaves work for the other workers.
-    in_reach = min(horizons[point] - point.tally.draws for point in members) // batch_size
+    in_reach = min(horizons[point] - point.counts.draws for point in members) // batch_size
     num_batches = max(min(num_batches, in_reach // capacity), 1)
     if in_reach < capacity and not leader.for_sampler.is_compiled:
         # Too few batches are in reach to occupy the workers, so they share out the SNRs.
@@ -125,5 +128,5 @@ def _add(members: list[Point], sums: dict[str, np.ndarray]) -> bool:
                 break
             for name, values in by_user.items():
                 point.user_sums[name] = point.user_sums.get(name, 0) + values[batch, number]
-            point.set_tally(point.tally.plus(dict(zip(SUMS, own))))
+            point.set_counts(point.counts.plus(dict(zip(SUMS, own))))
     return any(point.is_done for point in running)

@@ -96,7 +96,7 @@ def _names(code: types.CodeType) -> Iterator[str]:
 
 
 def _is_own(item: object) -> bool:
-    """Whether a module, class or function is the user's, and not of an installed library."""
+    """Return whether a module, class or function is the user's, and not of an installed library."""
     name = item.__name__ if isinstance(item, types.ModuleType) else str(item.__module__)
     package = name.partition(".")[0]
     file = getattr(sys.modules.get(name), "__file__", None) or ""

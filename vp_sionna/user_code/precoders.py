@@ -96,6 +96,6 @@ class PrecoderTrial:
             )
         if np.any(np.abs(t - np.round(t)) > _INTEGER_TOLERANCE):
             yield (
-                "chooses a t that is not whole, which the receivers' modulo cannot remove, so it "
-                "is no vector perturbation; round t"
+                "chooses a t that is not an integer, which the receivers' modulo cannot remove, "
+                "so it is no vector perturbation; round t"
             )

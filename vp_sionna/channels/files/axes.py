@@ -47,14 +47,17 @@ _HINTS = {
 _ORDINARY_PHRASES = re.compile(r"(?:resource|batch).?elements?")
 
 
-def axis_names(axes: str | Sequence[str]) -> list[str]:
+def axis_names(axes: str | Sequence[str], is_stacked: bool = False) -> list[str]:
     """Return the checked names, in lower case."""
     given = axes.split(",") if isinstance(axes, str) else list(axes or ())
     names = [name.strip().lower() for name in given]
     if not {"user", "antenna"} <= set(map(role_of, names)) or not all(names):
+        fix = "for example --axes antenna,user,batch"
+        if is_stacked:
+            fix = "the entries of a list make the first axis, as in --axes user,antenna,subcarrier"
         raise ValueError(
             f"axes must name every axis, with at least one 'user' and one 'antenna', got {axes!r}; "
-            "for example --axes antenna,user,batch"
+            f"{fix}"
         )
     return names
 

@@ -31,7 +31,9 @@ _OTHER_FORMATS = {
 
 
 def list_arrays(path: Path, magic: bytes, resources: contextlib.ExitStack) -> tuple[dict, bool]:
-    """The arrays by name, open while `resources` is, and whether last singleton axes are lost."""
+    """Return the arrays by name, open while `resources` is, and whether last singleton axes are
+    lost.
+    """
     has_mat_header = magic.startswith(b"MATLAB") or magic[124:] in (b"\x00\x01IM", b"\x01\x00MI")
     if magic.startswith(b"\x93NUMPY"):
         return {"array": stored_array.in_npy(lambda: path.open("rb"), path)}, False
@@ -84,7 +86,7 @@ def _matlab_before_v73(path: Path) -> Listing:
 
 
 def _matlab_headers(path: Path) -> list[tuple[Any, tuple[str, tuple[int, ...], str]]]:
-    """Each variable's name, shape and class, with the file to load it from."""
+    """Return each variable's name, shape and class, with the file to load it from."""
     try:
         return [(path, header) for header in scipy.io.whosmat(path)]
     except TypeError:
@@ -95,7 +97,7 @@ def _matlab_headers(path: Path) -> list[tuple[Any, tuple[str, tuple[int, ...], s
 
 
 def _loaded_value(name: str, value: Any) -> Listing:
-    """The numeric arrays in `value`, named as in MATLAB: data{2}.channel or c(3).coeff."""
+    """Return the numeric arrays in `value`, named as in MATLAB: data{2}.channel or c(3).coeff."""
     objects = scipy.io.matlab.MatlabOpaque, scipy.io.matlab.MatlabFunction
     if not isinstance(value, np.ndarray) or isinstance(value, objects):
         return
@@ -193,5 +195,5 @@ def _octave_cells(value: Any) -> list[h5py.Group]:
 
 
 def _field_name(struct: str, number: int, size: int, field: str) -> str:
-    """MATLAB's spelling of a field of element `number` in a struct array."""
+    """Return MATLAB's spelling of a field of element `number` in a struct array."""
     return f"{struct}.{field}" if size == 1 else f"{struct}({number}).{field}"

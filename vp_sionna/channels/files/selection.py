@@ -36,7 +36,7 @@ class Selection:
         unequal_cells.check_numbering(self.extent, names)
 
     def sizes(self, role: str, values: Sequence | None = None) -> list:
-        """The sizes, or the other `values`, of the axes with that role."""
+        """Return the sizes, or the other `values`, of the axes with that role."""
         return [x for x, own in zip(values or self.shape, self.roles) if own == role]
 
     def numbers(self, role: str, chosen: Iterable[int] | None) -> Sequence[int]:
@@ -44,7 +44,7 @@ class Selection:
         return self._entries(f"{role}s", chosen, self.sizes(role, range(len(self.shape))))
 
     def channels(self, values_each: int, **selected: Any) -> np.ndarray:
-        """The channels with the `selected` entries of the axes so named."""
+        """Return the channels with the `selected` entries of the axes so named."""
         kept: list[Sequence[int]] = list(map(range, self.shape))
         for plural, entries in selected.items():
             axes = [n for n, name in enumerate(self.names) if name in (plural, plural[:-1])]
@@ -74,10 +74,11 @@ class Selection:
     def read_where_held(self, *chosen: Any) -> np.ndarray:
         """Read as `read` does, but take the entries beyond the end of a short cell as zeros."""
         index = self._index(*chosen)
+        num_halves = 2 if "part" in self.roles else 1
         halves = [
             part.read(tuple(half if i is None else i for i in index[: len(part.shape)]))
             for part in self.parts
-            for half in np.arange(1 + ("part" in self.roles)).reshape(-1, 1, 1, 1)
+            for half in np.arange(num_halves).reshape(-1, 1, 1, 1)
         ]
         h = halves[0] if len(halves) == 1 else halves[0] + 1j * halves[1]
         return np.ascontiguousarray(h).reshape(tuple(map(len, chosen)))
@@ -114,7 +115,7 @@ class Selection:
 
 
 def _numbers(name: str, chosen: Any, available: int) -> Sequence[int]:
-    """The checked indices, in the order that `chosen` yields them; all of them for None."""
+    """Return the checked indices, in the order that `chosen` yields them; all of them for None."""
     if chosen is None:
         return range(available)
     # One more than there are must hold a fault, so an endless generator is refused too.

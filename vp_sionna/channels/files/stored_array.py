@@ -49,7 +49,7 @@ class StoredArray(NamedTuple):
 
 
 class UnreadableFile(ValueError):
-    """A file that may well be sound, but cannot be read as it is. The message has the mend."""
+    """A file that may well be sound, but cannot be read as it is. The message has the fix."""
 
 
 def in_memory(values: np.ndarray) -> StoredArray:
@@ -143,7 +143,9 @@ def _in_boxes(dataset: h5py.Dataset, index: Index) -> np.ndarray:
 
 
 def _in_parts(index: Index, labels: np.ndarray, read: Callable[[int, Index], Any]) -> np.ndarray:
-    """The entries at `index`, from one `read(label, part of index)` for each of the `labels`."""
+    """Return the entries at `index`, from one `read(label, part of index)` for each of the
+    `labels`.
+    """
     axis, parts = int(np.argmax(labels.shape)), []
     labels = np.resize(labels, np.broadcast(*index).shape[axis])  # One label may serve all.
     order = labels.argsort(kind="stable")
@@ -160,7 +162,7 @@ def _stored(shape: tuple[int, ...], dtype: np.dtype, read: Callable[[Index], Any
 
 
 def _joined(values: np.ndarray) -> np.ndarray:
-    """`values` with any compound type of two parts made complex."""
+    """Return `values` with any compound type of two parts made complex."""
     fields = {name.lower(): name for name in values.dtype.names or ()}
     for real, imaginary in ("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"):
         if set(fields) == {real, imaginary} and values.dtype[0].kind in "iuf":

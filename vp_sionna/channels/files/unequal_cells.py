@@ -67,7 +67,20 @@ def _lengths(
             yield from _lengths(extent.cells[number], axis - 1, needed[1:])
 
 
+def _transposed_pair(stacked: Extent) -> tuple[Extent, Extent] | None:
+    """Return two cells that have the same sizes in another order, if there are any."""
+    first_with_sizes: dict[tuple[int, ...], Extent] = {}
+    for cell in stacked.cells:
+        first = first_with_sizes.setdefault(tuple(sorted(cell.shape)), cell)
+        if first.shape != cell.shape:
+            return first, cell
+    return None
+
+
 def _advice(stacked: Extent, names: list[str], axis: int, length: int) -> str:
+    if pair := _transposed_pair(stacked):
+        first, other = (f"{cell.place} has shape {list(cell.shape)}" for cell in pair)
+        return f"{first} and {other}, so one of them may be transposed; save both in one order"
     name, role = names[axis].removesuffix("s"), role_of(names[axis])
     if role == "part":
         return "give each the real and the imaginary part"

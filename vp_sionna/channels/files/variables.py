@@ -173,7 +173,9 @@ def _reporting_damage(path: Path) -> Iterator[None]:
 
 def _listing(arrays: dict[str, StoredArray]) -> str:
     described = [f"{name} {list(a.shape)} {a.kind}" for name, a in arrays.items() if not a.is_alias]
-    return ", ".join(described[:_MAX_LISTED] + ["..."] * (len(described) > _MAX_LISTED))
+    if len(described) > _MAX_LISTED:
+        described[_MAX_LISTED:] = ["..."]
+    return ", ".join(described)
 
 
 def _candidates(arrays: dict[str, StoredArray], has_parts_axis: bool) -> list[str]:

@@ -111,7 +111,7 @@ class GridLayout:
         return np.unique(np.array([*self.data_elements, *self.pilot_elements]) % self.fft_size)
 
     def carriers_of(self, elements: list[int]) -> np.ndarray:
-        """Each element's place among `used_carriers`."""
+        """Return each element's place among `used_carriers`."""
         return np.searchsorted(self.used_carriers, np.array(elements) % self.fft_size)
 
     def places_of(self, elements: list[int]) -> np.ndarray:
@@ -138,16 +138,16 @@ class GridLayout:
         options.check_receiver(precoder.receiver, precoder.normalization, *block)
 
     def by_stream(self, x: tf.Tensor) -> tf.Tensor:
-        """[batch, num_rx, num_rx_ant, ...] to [batch, num_tx, num_streams, ...]."""
+        """Convert [batch, num_rx, num_rx_ant, ...] to [batch, num_tx, num_streams, ...]."""
         return tf.stack([tf.concat([x[:, rx] for rx in own], 1) for own in self.receivers], 1)
 
     def served(self, h: tf.Tensor) -> tf.Tensor:
-        """Each transmitter's own channel, [batch, num_tx, num_streams, num_tx_ant, ...]."""
+        """Return each transmitter's own channel, [batch, num_tx, num_streams, num_tx_ant, ...]."""
         own = enumerate(self.receivers)
         return tf.stack([tf.concat([h[:, rx, :, tx] for rx in users], 1) for tx, users in own], 1)
 
     def take(self, grid: tf.Tensor, elements: list[int]) -> tf.Tensor:
-        """[..., all symbols or 1, all carriers or the used ones] to [..., elements]."""
+        """Convert [..., all symbols or 1, all carriers or the used ones] to [..., elements]."""
         num_steps, num_carriers = grid.shape[-2:]
         symbols, carriers = np.divmod(np.array(elements, np.int32), self.fft_size)
         if num_carriers < self.fft_size:
@@ -165,7 +165,7 @@ class GridLayout:
         )
 
     def place(self, values: tf.Tensor) -> tf.Tensor:
-        """[..., data elements then pilot elements] to a grid whose other elements are zero."""
+        """Put [..., data and then pilot elements] on a grid whose other elements are zero."""
         used = [*self.data_elements, *self.pilot_elements]
         sources = np.full(self.num_ofdm_symbols * self.fft_size, len(used), np.int32)
         sources[used] = range(len(used))

@@ -35,7 +35,7 @@ class OFDMModuloReceiver(GridLayer):
     """The receiver of `OFDMPrecoder`, in place of Sionna's channel estimator and equaliser.
 
     `z, no_eff = layer(y, no)` needs normalization="block". It takes the gain from the pilots, and
-    measures no_eff from them and from the scatter of z, so no_eff includes what it was not told.
+    measures no_eff from them and from the scatter of z, so no_eff includes interference that you do not pass.
 
     It follows each antenna's phase offset, of any size, and its frequency and timing offsets,
     which turn the phase evenly over the OFDM symbols and over the subcarriers. Each may reach just
@@ -127,14 +127,14 @@ class OFDMModuloReceiver(GridLayer):
                 grid if grid.shape.rank == 5 else grid[:, :, None], layout.data_elements
             )
 
-        told = 0.0 if interference is None else on_data("interference", interference)
+        known = 0.0 if interference is None else on_data("interference", interference)
         heard = layout.take(y, [*layout.data_elements, *layout.pilot_elements])
         if gamma is None:
             is_left_out = self._hears_no_pilots(y)
             # Plain pilots stand in, as no estimate could be made from zeros.
             stand_in = layout.place(tf.constant(layout.plain_elements, complex_type))
             y = tf.where(is_left_out[..., None], stand_in, y)
-            z, no_eff = self._by_pilots(y, no, told, spacing, tau)
+            z, no_eff = self._by_pilots(y, no, known, spacing, tau)
             if self._pattern is not None:
                 is_outdated = self._pattern.differs_from(layout.pilots)
                 no_eff = tf.where(is_outdated, tf.constant(np.nan, real_type), no_eff)
@@ -142,11 +142,11 @@ class OFDMModuloReceiver(GridLayer):
             has_own, gamma = len(static_shape(gamma)) == 5, on_data("gamma", gamma)
             is_left_out = tf.equal(gamma, 0) & has_own
             z = scale(layout.take(y, layout.data_elements), tf.sqrt(gamma))
-            no_eff = gamma * no + told
+            no_eff = gamma * no + known
         if self.modulo:
             z = wrap_axes(z, tau)
         # The choices and maxima above can hide a NaN, and one spoils the estimates of the rest.
-        sums = (tf.reduce_sum(x, [1, 2, 3], True) for x in (abs(heard), abs(z) + no_eff + told))
+        sums = (tf.reduce_sum(x, [1, 2, 3], True) for x in (abs(heard), abs(z) + no_eff + known))
         spoilt = tf.where(tf.math.is_finite(sum(sums)), tf.zeros([], real_type), np.nan)
         z = tf.where(is_left_out, tf.zeros_like(z), z) + tf.complex(spoilt, spoilt)
         no_eff = unscheduled(no_eff + spoilt + tf.zeros_like(z, real_type), is_left_out)
@@ -184,7 +184,9 @@ class OFDMModuloReceiver(GridLayer):
         }
 
     def _hears_no_pilots(self, y: tf.Tensor) -> tf.Tensor:
-        """The streams that the precoder's options leave out, or whose pilots are exact zeros."""
+        """Return the streams that the precoder's options leave out, or whose pilots are exact
+        zeros.
+        """
         layout, gains = self._layout, self._precoder().user_gains or [1]
         is_zero = tf.equal(layout.take(y, layout.pilot_elements), 0) | (layout.pilots == 0)
         return tf.reduce_all(is_zero, -1, keepdims=True) | np.equal(gains, 0)[:, None]
@@ -193,11 +195,11 @@ class OFDMModuloReceiver(GridLayer):
         self,
         y: tf.Tensor,
         no: tf.Tensor,
-        told: tf.Tensor | float,
+        known: tf.Tensor | float,
         spacing: tf.Tensor,
         tau: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """z on the data elements, and its measured error power."""
+        """Return z on the data elements, and its measured error power."""
         layout, precoder = self._layout, self._precoder()
         by_receiver = [-1, layout.num_rx, layout.antennas_per_receiver]
         no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
@@ -225,9 +227,9 @@ class OFDMModuloReceiver(GridLayer):
         by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
         found = Equalized(*(tf.reshape(x, by_stream) for x in found))
         if precoder.receiver == "shaped":
-            return shaped_estimates(found, told, spacing, pilots, search)
+            return shaped_estimates(found, known, spacing, pilots, search)
         transmitter = self._transmitter(tf.reshape(no, [*by_stream[:-1], 1]))
-        return found.z, classic_error_power(found, told, spacing, pilots, transmitter)
+        return found.z, classic_error_power(found, known, spacing, pilots, transmitter)
 
     def _transmitter(self, no: tf.Tensor) -> Transmitter:
         """Return what the precoder's options and the grid say of the leak."""

@@ -92,7 +92,7 @@ class TorchLayer(torch.nn.Module):
         return self._run(self.layer, args, kwargs)
 
     def precode(self, *args: Any, **kwargs: Any) -> Any:
-        """The layer's `precode`."""
+        """Call the layer's `precode`."""
         if "training" in list(inspect.signature(self.layer.precode).parameters)[len(args) :]:
             kwargs.setdefault("training", self.training)
         return self._run(self.layer.precode, args, kwargs)
@@ -309,7 +309,7 @@ class _FirstDerivative(torch.autograd.Function):
 
 
 def _device_name(device: torch.device) -> str:
-    """TensorFlow's name for `device`. DLPack takes its numbers for CUDA's, so they must agree."""
+    """Return TensorFlow's name for `device`. DLPack needs both libraries to number GPUs alike."""
     if device.type == "cpu":
         return "/CPU:0"
     number, count = device.index or 0, len(tf.config.list_logical_devices("GPU"))
@@ -341,7 +341,7 @@ def _to_tensorflow(tensor: torch.Tensor) -> tf.Tensor:
 
 
 def _to_torch(tensor: Any, device: torch.device) -> torch.Tensor:
-    """A copy, as TensorFlow may use the memory again: for a graph's constant, or a weight."""
+    """Return a copy, as TensorFlow may use the memory again: for a graph's constant, or a weight."""
     with tf.device(_device_name(device)):
         capsule = tf.experimental.dlpack.to_dlpack(tf.identity(tf.convert_to_tensor(tensor)))
     view = torch.utils.dlpack.from_dlpack(capsule)

@@ -31,7 +31,7 @@ _MAX_EXPONENT = 300  # Such a density leaves no weight, and two of them do not o
 def weigh(
     channel: tf.Tensor, candidates: tf.Tensor, shares: tf.Tensor, *variances: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """Each channel's weight, and the chance that each class made it, [C, groups, c1, c2].
+    """Return each channel's weight, and the chance that each class made it, [C, groups, c1, c2].
 
     `channel` is H^T. The rows of `candidates` [K, K, C] are U vectors a, each also turned by i.
     """
@@ -45,11 +45,11 @@ def weigh(
         by_outer = _ratio(outside, num_outer, variances[1][:, None])
         means.append(tf.matmul(by_inner, by_outer, transpose_b=True)[:, None] / inside.shape[1])
     if num_far := shares.shape[0] - len(group_sizes(num_users)):
-        whole = tf.transpose(tf.cast(candidates, tf.float64), [1, 2, 0])  # [K, C, rows]
-        inside, outside, norms = _far_energies(whole, gram, inverse)
+        rounded = tf.transpose(tf.cast(candidates, tf.float64), [1, 2, 0])  # [K, C, rows]
+        inside, outside, norms = _far_energies(rounded, gram, inverse)
         by_inner = _ratio(inside, num_users - 1, variances[0][:, None] / norms[:, None])
         by_outer = _ratio(outside, num_outer, variances[1][:, None] / norms[:, None])
-        log_chances = log_chance_of_rounding_to(whole[:, :, None], far_norms(num_far)[:, None])
+        log_chances = log_chance_of_rounding_to(rounded[:, :, None], far_norms(num_far)[:, None])
         # Each row also stands for its negative.
         means.append(tf.einsum("cgr,cir,cjr->cgij", 2 * tf.exp(log_chances), by_inner, by_outer))
     densities = tf.concat(means, 1) * shares
@@ -58,28 +58,29 @@ def weigh(
 
 
 def is_counted(is_far: tf.Tensor, integers: tf.Tensor, candidates: tf.Tensor) -> tf.Tensor:
-    """Whether each draw's own component is among those that `weigh` adds up."""
+    """Return whether each draw's own component is among those that `weigh` adds up."""
     is_own = [tf.reduce_all(tf.abs(candidates - x) < 0.5, 1) for x in (integers, -integers)]
     return ~is_far | tf.reduce_any(is_own, [0, 1])
 
 
-def log_chance_of_rounding_to(whole: tf.Tensor, mean_norm: tf.Tensor) -> tf.Tensor:
-    """That of a normal vector, whose entries run along the first axis."""
-    step = tf.math.rsqrt(2 * tf.convert_to_tensor(mean_norm) / whole.shape[0])
-    nearer, further = (tf.math.erfc((tf.abs(whole) + end) * step) for end in (-0.5, 0.5))
+def log_chance_of_rounding_to(rounded: tf.Tensor, mean_norm: tf.Tensor) -> tf.Tensor:
+    """Return the log of the chance that a normal vector, along the first axis, rounds to `rounded`."""
+    step = tf.math.rsqrt(2 * tf.convert_to_tensor(mean_norm) / rounded.shape[0])
+    nearer, further = (tf.math.erfc((tf.abs(rounded) + end) * step) for end in (-0.5, 0.5))
     return tf.reduce_sum(tf.math.log((nearer - further) / 2), 0)
 
 
 def _ratio(energy: tf.Tensor, size: int, variance: tf.Tensor) -> tf.Tensor:
-    """CN(0, variance) over CN(0, 1) in `size` dimensions, from [C, n] to [C, variances, n]."""
+    """Return CN(0, variance) over CN(0, 1) in `size` dimensions, from [C, n] to [C, variances, n]."""
     exponent = (1 - 1 / variance) * tf.maximum(energy, 0)[:, None] - size * tf.math.log(variance)
     return tf.exp(tf.minimum(exponent, _MAX_EXPONENT))
 
 
 def _listed_energies(gram: tf.Tensor, inverse: tf.Tensor) -> Iterator[tuple]:
-    """For each group, the energy of the two parts of a^H h, [C, n] each, and the first one's size.
+    """Return for each group, the energy of the two parts of a^H h, [C, n] each, and the first one's
+    size.
 
-    With W = h h^H, the whole has a^H W a, and the part outside the span 1 / (a^H W^-1 a).
+    With W = h h^H, all of it has a^H W a, and the part outside the span 1 / (a^H W^-1 a).
     """
     num_users = gram.shape[1]
     gram, inverse = (tf.reshape(x, [-1, num_users**2]) for x in (gram, inverse))
@@ -99,9 +100,12 @@ def _listed_energies(gram: tf.Tensor, inverse: tf.Tensor) -> Iterator[tuple]:
         yield uv**2 / tf.abs(vv * (vv * uu - uv**2)), 1 / vv, 1
 
 
-def _far_energies(whole: tf.Tensor, gram: tf.Tensor, inverse: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    """The same two energies for each a of `whole` [K, C, rows] at unit length, and |a|^2."""
-    a, norms = tf.transpose(complex_vector(whole), [1, 0, 2]), tf.reduce_sum(tf.square(whole), 0)
+def _far_energies(rounded: tf.Tensor, gram: tf.Tensor, inverse: tf.Tensor) -> tuple[tf.Tensor, ...]:
+    """Return the same two energies for each a of `rounded` [K, C, rows] at unit length, and |a|^2."""
+    a, norms = (
+        tf.transpose(complex_vector(rounded), [1, 0, 2]),
+        tf.reduce_sum(tf.square(rounded), 0),
+    )
     energy, nearness = (
         tf.math.real(tf.reduce_sum(tf.math.conj(a) * (x @ a), 1)) / norms for x in (gram, inverse)
     )
@@ -114,7 +118,7 @@ _WORTH_WEIGHING = 0.5
 
 
 def bytes_to_weigh(link: Link, proposal: Proposal) -> int:
-    """An upper estimate of the memory that `weigh` needs for one draw."""
+    """Return an upper estimate of the memory that `weigh` needs for one draw."""
     users, (num_groups, num_inner, num_outer) = link.num_users, proposal.parts.shape
     components = sum(group_sizes(users))
     values = components * (8 + 4 * (num_inner + num_outer))
@@ -132,7 +136,10 @@ def weighted_sums(
     mask: tf.Tensor,
     *per_draw: tf.Tensor,
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    """The `packed_sums`, and each class's part of the errors. `per_draw` is as for `_sums`."""
+    """Return the `packed_sums`, and each class's part of the errors.
+
+    `per_draw` is as for `_sums`.
+    """
     threshold = tf.constant(_WORTH_WEIGHING * mixture.proposal.scale, tf.float64)
     scalars = threshold, tf.constant(weighed_at_once)
     sums = with_free_axes(_sums, (0, 1), *[(-1,)] * len(per_draw), (), (), (2,), (), (0,))
@@ -185,7 +192,8 @@ def _sums(
         parallel_iterations=1,
     )
     by_name = {"expected_errors": weighted}
-    by_name |= {"user_expected_errors": weighted * user_shares} if BY_USER in measures else {}
+    if BY_USER in measures:
+        by_name["user_expected_errors"] = weighted * user_shares
     # Most draws are never weighed, so the costs come from those that need no weight.
     for measure, values in zip(declared(measures).values(), tf.unstack(costs)):
         by_name |= {measure.sum: tf.where(is_plain, values, 0), "plain_draws": is_plain}

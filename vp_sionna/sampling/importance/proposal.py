@@ -1,6 +1,6 @@
-"""The law from which importance sampling draws its channels. Free of TensorFlow.
+"""The distribution from which importance sampling draws its channels. Free of TensorFlow.
 
-Errors at low BER come from channels with a short whole combination of the users' rows, and from
+Errors at low BER come from channels with a short integer combination of the users' rows, and from
 nearly singular ones. A *component* makes both kinds likely. It takes a Gaussian-integer direction
 a, and gives the row a^H h the variance c1 inside the span of the rows orthogonal to a, and c2 <= c1
 outside it.
@@ -25,7 +25,7 @@ import numpy as np
 from vp_sionna.results.intervals import MAX_WEIGHT
 
 UNTOUCHED_SHARE = 1 / MAX_WEIGHT
-"""Of draws that follow the true law, which bounds every weight by its inverse."""
+"""The share of draws from the true distribution. Its inverse bounds every weight."""
 NUM_INNER_VARIANCES = 5
 _FLAT_SHARE = 0.3
 _FLOOR_SHARE = 0.5
@@ -36,7 +36,7 @@ _PARTS = 1000
 
 @functools.cache
 def directions(num_users: int) -> list[np.ndarray]:
-    """For |a|^2 = 1, 2, ...: the primitive a, one of each four rotations, at unit length, [n, U].
+    """Return the primitive a for |a|^2 = 1, 2, ..., one of four rotations, at unit length, [n, U].
 
     >>> [len(group) for group in directions(4)]
     [4, 24, 112, 256]
@@ -67,18 +67,18 @@ def directions(num_users: int) -> list[np.ndarray]:
 
 
 def pairs(num_users: int) -> np.ndarray:
-    """Every (v, u), [n, 2]. For two users they would repeat the directions of norm 1."""
+    """Return every (v, u), [n, 2]. For two users they would repeat the directions of norm 1."""
     listed = itertools.permutations(range(num_users), 2) if num_users > 2 else ()
     return np.array(list(listed), int).reshape(-1, 2)
 
 
 def group_sizes(num_users: int) -> list[int]:
-    """The number of components in each listed group; any pairs come last."""
+    """Return the number of components in each listed group; any pairs come last."""
     return [len(group) for group in [*directions(num_users), pairs(num_users)] if len(group)]
 
 
 def far_norms(num_scales: int) -> np.ndarray:
-    """The mean |a|^2 of each far group. They follow the listed ones."""
+    """Return the mean |a|^2 of each far group. They follow the listed ones."""
     return _FIRST_FAR_NORM * 4.0 ** np.arange(num_scales)
 
 
@@ -93,7 +93,7 @@ class Proposal:
 
     @classmethod
     def flat(cls, num_users: int, no: float, largest_norm: float = 0) -> "Proposal":
-        """All classes alike, with c2 down to `no`, and far groups up to |a|^2 = `largest_norm`."""
+        """Return a mixture of equal classes, with c2 down to `no` and |a|^2 up to `largest_norm`."""
         num_groups = len(group_sizes(num_users))
         if largest_norm and num_users > 1:
             num_groups += 1 + int(np.sum(far_norms(_MAX_FAR_SCALES - 1) < largest_norm))
@@ -102,7 +102,7 @@ class Proposal:
 
     @classmethod
     def parse(cls, text: str) -> "Proposal":
-        """The inverse of `str`."""
+        """Read a proposal from the text that `str` gives."""
         try:
             fields = dict(field.split("=") for field in text.split())
             scale, shape = float(fields.pop("scale")), fields.pop("classes").split("x")
@@ -134,14 +134,15 @@ class Proposal:
         return (1 - UNTOUCHED_SHARE) * shares
 
     def adapted(self, errors_by_class: np.ndarray, squares: float) -> "Proposal":
-        """The proposal that gives each class its share of an adaptation round's errors."""
+        """Return the proposal that gives each class its share of an adaptation round's errors."""
         if not errors_by_class.sum() > 0:
             return self
         parts = np.rint(_PARTS * errors_by_class / errors_by_class.sum()).astype(int)
         return Proposal(parts, float(f"{squares / errors_by_class.sum():.3g}"))
 
     def watching_for_floor(self, num_users: int, eigenvalue: float) -> "Proposal":
-        """This proposal, with a fixed share for channels whose h h^H has so small an eigenvalue.
+        """Return this proposal, with a fixed share for channels whose h h^H has so small an
+        eigenvalue.
 
         The adaptation is too short to meet the rare failures among these, which make a floor.
         """

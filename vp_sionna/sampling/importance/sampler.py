@@ -29,7 +29,7 @@ from vp_sionna.spec.measures import OPTIONAL
 _ROUNDS, _ROUND_VECTORS, _LEAST_ROUND_DRAWS = 2, 20_000, 2000
 _QUICK_ROUND_WORK = 500_000_000  # A round beyond this work is no longer than the point's budget.
 _FIRST_ROUND_DRAW = 2**45  # Beyond any budget, so that no draw of the adaptation is used again.
-_PROBES = 200
+_PROBES, _LEAST_PROBES, _MOST_PROBE_ENTRIES = 200, 15, 200 * 16 * 16
 _DECAYS = 5  # Combinations are drawn until their error probability has fallen by e^-5.
 
 
@@ -67,7 +67,7 @@ class ImportanceSampler(PrecoderSampler):
     def _adaptation_round(
         self, point: SamplePoint, number: int, max_draws: int
     ) -> tuple[np.ndarray, float]:
-        """Each class's part of the errors, and the sum of their squares."""
+        """Return each class's part of the errors, and the sum of their squares."""
         link, precoder = self._link, self._curves[point.curve].precoder
         quick = _QUICK_ROUND_WORK // costs.work_per_draw(precoder, link, ())
         wanted = max(_ROUND_VECTORS // link.block_length, _LEAST_ROUND_DRAWS)
@@ -101,7 +101,7 @@ class ImportanceSampler(PrecoderSampler):
         return [self._weighted(sub_batch, point)[0] for point in points]
 
     def _weighted(self, sub_batch: SubBatch, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
-        """The `packed_sums`, and each class's part of the errors."""
+        """Return the `packed_sums`, and each class's part of the errors."""
         link, curve, steps = self._link, self._curves[point.curve], self._steps(point)
         mixture = _mixture(point.proposal, link.num_users)
         white, uniforms = steps.draw(
@@ -147,8 +147,11 @@ def _mixture(proposal: str, num_users: int) -> tilting.Mixture:
 
 @standard_rules()
 def _typical_weight(proposal: str, link: Link, eigenvalue: float) -> float:
-    """The median weight of Rayleigh channels whose least eigenvalue is lowered to `eigenvalue`."""
-    shape = _PROBES, link.num_users, link.num_antennas, 2
+    """Return the median weight of Rayleigh channels whose least eigenvalue is lowered to
+    `eigenvalue`.
+    """
+    affordable = _MOST_PROBE_ENTRIES // (link.num_users * link.num_antennas)
+    shape = min(_PROBES, max(affordable, _LEAST_PROBES)), link.num_users, link.num_antennas, 2
     white = np.random.default_rng(0).normal(size=shape) @ [0.5**0.5, 0.5**0.5 * 1j]
     left, values, right = np.linalg.svd(white, full_matrices=False)
     values[:, -1] = np.minimum(values[:, -1], eigenvalue**0.5)
@@ -185,7 +188,9 @@ def _scored(
     sent: Transmission,
     no: tf.Tensor,
 ) -> tuple[tf.Tensor, ...]:
-    """The expected errors [C], those of each user [U or 0, C], the costs [n, C], and the rest."""
+    """Return the expected errors [C], those of each user [U or 0, C], the costs [n, C], and the
+    rest.
+    """
     terms, *others = Reception(qams, modulo, draws, sent, no).terms(measures)
     errors = tf.cast(terms.pop("expected_errors"), tf.float64)
     by_user = tf.cast(terms.pop("user_expected_errors", errors[None][:0]), tf.float64)

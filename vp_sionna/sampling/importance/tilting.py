@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import dot_rows, matvec, sum_rows
-from vp_sionna.backend.forms import materialize
+from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.backend.graphs import with_free_axes
 from vp_sionna.lattice.factorization import factorize
 from vp_sionna.sampling.importance.densities import log_chance_of_rounding_to
@@ -30,12 +30,12 @@ class Components(NamedTuple):
     inner: tf.Tensor
     outer: tf.Tensor
     log_share: tf.Tensor
-    """Of all draws."""
+    """The log of its component's share of all draws."""
     is_far: tf.Tensor
     integers: tf.Tensor
     """A far component's a, [K, C]."""
     is_plain: tf.Tensor
-    """Whether it follows the true law."""
+    """Whether it follows the true distribution."""
 
 
 class Mixture:
@@ -57,13 +57,15 @@ class Mixture:
         self._class_tables = [tf.constant(x) for x in (shares[used].cumsum(), classes)]
 
     def components(self, uniforms: tf.Tensor, normals: tf.Tensor) -> Components:
-        """From each draw's first two `uniforms` [n, C], and its `normals` [K, C]."""
+        """Pick each draw's component from its first two `uniforms` [n, C] and its `normals` [K, C]."""
         pick = with_free_axes(_pick, (0,), (0,), (-1,), (-1,))
         return pick(*self._class_tables, uniforms, normals, has_far=self.num_far > 0)
 
 
 def tilt(white: tf.Tensor, components: Components) -> tuple[tf.Tensor, tf.Tensor]:
-    """Rayleigh channels H^T [2M, K, C] moved to their components, and a bound on each weight."""
+    """Return Rayleigh channels H^T [2M, K, C] moved to their components, and a bound on each
+    weight.
+    """
     a, bystander, inner, outer, log_share, *_ = components
     num_antennas, num_users = (size // 2 for size in white.shape[:2])
     factors = factorize(white, tf.zeros([], white.dtype))
@@ -73,15 +75,15 @@ def tilt(white: tf.Tensor, components: Components) -> tuple[tf.Tensor, tf.Tensor
     )
     row = matvec(white, a)  # h^H a
     outside = _part_along(dual, row)
-    own_line = materialize(bystander_dual - _part_along(dual, bystander_dual))
-    is_pair = materialize(sum_rows(bystander)) > 0
-    inside = materialize(tf.where(is_pair, _part_along(own_line, row), row - outside))
-    change = materialize((tf.sqrt(inner) - 1) * inside + (tf.sqrt(outer) - 1) * outside)
+    own_line = cpu_barrier(bystander_dual - _part_along(dual, bystander_dual))
+    is_pair = cpu_barrier(sum_rows(bystander)) > 0
+    inside = cpu_barrier(tf.where(is_pair, _part_along(own_line, row), row - outside))
+    change = cpu_barrier((tf.sqrt(inner) - 1) * inside + (tf.sqrt(outer) - 1) * outside)
     direction, turned = (tf.transpose(x, [1, 0, 2]) for x in (a, _times_i(a)))
     tilted = white + change * direction + _times_i(change) * turned
 
     decay = (1 - inner) * dot_rows(inside, inside) + (1 - outer) * dot_rows(outside, outside)
-    decay = materialize(decay)[0]
+    decay = cpu_barrier(decay)[0]
     # One white matrix in about 10^11 is too singular to be moved, and stays as it is.
     is_moved = tf.math.is_finite(decay)
     log_density = log_share - decay - (num_antennas - num_users + 1) * tf.math.log(outer)
@@ -92,14 +94,14 @@ def tilt(white: tf.Tensor, components: Components) -> tuple[tf.Tensor, tf.Tensor
 
 def _times_i(x: tf.Tensor) -> tf.Tensor:
     re, im = tf.split(x, 2)
-    return materialize(tf.concat([-im, re], 0))
+    return cpu_barrier(tf.concat([-im, re], 0))
 
 
 def _part_along(line: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
-    """The projection of `x` on the complex multiples of `line`."""
+    """Return the projection of `x` on the complex multiples of `line`."""
     turned, energy = _times_i(line), dot_rows(line, line)
-    re, im = (materialize(dot_rows(axis, x) / energy) for axis in (line, turned))
-    return materialize(re * line + im * turned)
+    re, im = (cpu_barrier(dot_rows(axis, x) / energy) for axis in (line, turned))
+    return cpu_barrier(re * line + im * turned)
 
 
 def _pick(
@@ -117,12 +119,12 @@ def _pick(
     direction, bystander = tf.split(vectors, 2)
     log_share, is_far, integers = tf.math.log(share / count), far_norm > 0, tf.zeros_like(normals)
     if has_far:
-        whole = tf.math.rint(tf.cast(normals, tf.float64) * tf.sqrt(far_norm / (2 * num_users)))
-        norm = tf.reduce_sum(tf.square(whole), 0)
+        rounded = tf.math.rint(tf.cast(normals, tf.float64) * tf.sqrt(far_norm / (2 * num_users)))
+        norm = tf.reduce_sum(tf.square(rounded), 0)
         is_moved, norm = norm > 0, tf.maximum(norm, 1)
-        direction = tf.where(is_moved, tf.cast(whole / tf.sqrt(norm), dtype), direction)
-        inner, outer, integers = inner / norm, outer / norm, tf.cast(whole, dtype)
-        log_chance = log_chance_of_rounding_to(whole, tf.maximum(far_norm, 1))
+        direction = tf.where(is_moved, tf.cast(rounded / tf.sqrt(norm), dtype), direction)
+        inner, outer, integers = inner / norm, outer / norm, tf.cast(rounded, dtype)
+        log_chance = log_chance_of_rounding_to(rounded, tf.maximum(far_norm, 1))
         log_share += tf.where(is_far, log_chance, 0 * log_share)
     inner, outer, log_share = (tf.cast(x, dtype) for x in (inner, outer, log_share))
     return Components(

@@ -41,10 +41,10 @@ class Pool(Protocol):
     def start(self, samplers: list[Any]) -> None: ...
 
     def capacity(self) -> int:
-        """How many tasks should be under way."""
+        """Return how many tasks should be under way."""
 
     def submit(self, task: Task) -> Any:
-        """A future of the task's `Outcome`."""
+        """Start the task, and return a future of its `Outcome`."""
 
     def close(self) -> None: ...
 
@@ -54,7 +54,9 @@ class WorkersFailed(RuntimeError):
 
 
 def default_device() -> str:
-    """Where TensorFlow puts work now: a GPU if there is one, unless `tf.device` says otherwise."""
+    """Return where TensorFlow puts work now: a GPU if there is one, unless `tf.device` says
+    otherwise.
+    """
     import tensorflow as tf
 
     return tf.add(tf.zeros([1]), 1).device.rpartition("device:")[2]
@@ -90,7 +92,7 @@ class LocalPool:
         return self._threads.submit(run_task, self._samplers, self.device, task)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """`function` of each of `items` in turn, computed side by side on the device."""
+        """Yield `function` of each of `items` in turn, computed side by side on the device."""
         import tensorflow as tf
 
         def on_device(item: Item) -> Result:

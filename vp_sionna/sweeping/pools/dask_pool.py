@@ -23,7 +23,7 @@ from vp_sionna.sweeping.pools.local_cluster import local_cluster
 
 _CONNECT_SECONDS = 10
 _RECOUNT_SECONDS = 2.0
-_MEND = "The counts so far are in the results file, if there is one, and the same sweep goes on"
+_FIX = "The counts so far are in the results file, if there is one, and the same sweep goes on"
 
 
 class DaskPool:
@@ -134,14 +134,14 @@ def _naming_failures(client: Any) -> Iterator[None]:
         raise WorkersFailed(
             f"one task was running on {error.allowed_failures + 1} workers as they died, perhaps "
             "for lack of memory or at their time limit; see their logs, or try a smaller "
-            f"--batch-size. {_MEND}"
+            f"--batch-size. {_FIX}"
         ) from error
     except Exception as error:
         lost = concurrent.futures.CancelledError, distributed.comm.CommClosedError, ConnectionError
         if not (isinstance(error, lost) or client is None or client.status != "running"):
             raise
         raise WorkersFailed(
-            f"the Dask scheduler was lost or cancelled the work; start the cluster again. {_MEND}"
+            f"the Dask scheduler was lost or cancelled the work; start the cluster again. {_FIX}"
         ) from error
 
 

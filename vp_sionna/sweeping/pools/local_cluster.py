@@ -17,7 +17,7 @@ _spawning = threading.Lock()
 
 
 def local_cluster(num_workers: int) -> Any:
-    """A scheduler and one-thread workers that listen on the loopback address only."""
+    """Start a scheduler and one-thread workers that listen on the loopback address only."""
     listen = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     options = {**listen, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
     workers = {
@@ -29,7 +29,7 @@ def local_cluster(num_workers: int) -> Any:
 
 
 def worker_environments(num_workers: int, gpu_ids: list[str]) -> list[dict[str, str]]:
-    """Each worker's environment: a GPU of its own where there are GPUs."""
+    """Return each worker's environment: a GPU of its own where there are GPUs."""
     if gpu_ids and num_workers > len(gpu_ids):
         raise ValueError(
             f"{num_workers} workers would share {len(gpu_ids)} GPUs; use at most {len(gpu_ids)}"
@@ -70,7 +70,7 @@ class _Nanny(distributed.Nanny):
 
 
 def _gpu_ids() -> list[str]:
-    """The GPUs that this process may use, as CUDA_VISIBLE_DEVICES would name them."""
+    """Return the GPUs that this process may use, as CUDA_VISIBLE_DEVICES would name them."""
     import tensorflow as tf
 
     numbers = [int(gpu.name.rpartition(":")[2]) for gpu in tf.config.get_visible_devices("GPU")]
