@@ -1,9 +1,13 @@
-"""The time to know one low BER to 10%: our sweep against the baseline under Sionna's sim_ber."""
+"""FSE's sweep against the baseline under Sionna's `sim_ber`, at several BERs.
+
+The kernel and compiling set the vectors per second, and the estimator sets how many vectors a BER
+needs. The README's table also repeats what `whole_job.py` last wrote into the docs.
+"""
 
 import functools
 import math
-import time
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from sionna import phy
@@ -11,75 +15,150 @@ from sionna import phy
 import vp_sionna as vp
 from experiments.benchmarks.baseline_link import baseline_link
 from experiments.common.processes import in_new_process, timed_sweep
-from experiments.common.study import Study, main
+from experiments.common.study import Study, main, table_in_docs
 from experiments.common.timing import on_gpu, seconds
 
-POINTS = [(4, 22), (8, 19)]  # (users, SNR in dB)
-FIRST, RATIO = "our default sweep in a new process", "speed-up of that sweep"
+SNRS_DB = {4: (16, 19, 22), 8: (15, 17, 19)}  # By users. The BERs are near 1e-3, 1e-4 and 1e-5.
+REPEATS = 3
+Job = Callable[[float], int]
+"""It counts errors at an SNR in dB, and returns the number of vectors that it simulated."""
 
 
-def simulate(link: Callable, snr_db: float, size: int, num_vectors: int) -> float:
-    batches = math.ceil(num_vectors / size)
-    ber, _ = phy.utils.sim_ber(link, [float(snr_db)], size, batches, verbose=False)
-    return float(ber[0])
+class Measured(NamedTuple):
+    """One link at one SNR. Rates are in vectors per second, and all of them count errors."""
+
+    ber: float
+    baseline_rate: float
+    uncompiled_rate: float
+    compiled_rate: float
+    counted_vectors: int
+    analytic_vectors: int
+    default_seconds: float
+
+    @property
+    def uncompiled_gain(self) -> float:
+        return self.uncompiled_rate / self.baseline_rate
+
+    @property
+    def compiled_gain(self) -> float:
+        return self.compiled_rate / self.baseline_rate
+
+    def cells(self) -> dict[str, str]:
+        baseline_seconds = self.counted_vectors / self.baseline_rate
+        return {
+            "BER": f"{self.ber:.1e}",
+            "baseline, 1000 vectors/s": f"{self.baseline_rate / 1000:,.0f}",
+            "ours uncompiled, 1000 vectors/s": f"{self.uncompiled_rate / 1000:,.0f}",
+            "ours compiled, 1000 vectors/s": f"{self.compiled_rate / 1000:,.0f}",
+            "**gain of the kernel**": f"{self.uncompiled_gain:.1f}x",
+            "**gain of compiling**": f"{self.compiled_rate / self.uncompiled_rate:.1f}x",
+            "both together": f"{self.compiled_gain:.1f}x",
+            "vectors that counting needs": f"{self.counted_vectors:,}",
+            "vectors that the analytic estimator needs": f"{self.analytic_vectors:,}",
+            "**gain of the estimator**": f"{self.counted_vectors / self.analytic_vectors:.1f}x",
+            "baseline's time to 10%, s": f"{baseline_seconds:.2f}",
+            "our default sweep's time to 10%, s": f"{self.default_seconds:.2f}",
+            "ratio of these times": f"{baseline_seconds / self.default_seconds:.1f}x",
+        }
 
 
-def best_baseline(study: Study, users: int, snr_db: float) -> tuple[Callable, str]:
-    """`simulate` with the baseline's best mode and batch size."""
-    sizes = [size * (16 if on_gpu() else 1) // users for size in (16_000, 64_000, 128_000)]
-    trials = []
-    for mode in study.size(("graph", "xla"), ("graph",)):
-        for size in study.size(sizes, [16]):
-            link = baseline_link(users, size, mode, search=(3, 2))
-            trial = functools.partial(simulate, link, snr_db, size)
-            trial(1)
-            work = functools.partial(trial, study.size(2 * sizes[-1], 1))
-            trials.append((min(seconds(work) for _ in range(3)), f"{mode}, batch {size}", trial))
-    _, setting, trial = min(trials, key=lambda entry: entry[0])
-    return trial, setting
+def rate(job: Job, snr_db: float) -> float:
+    vectors = []
+    taken = seconds(lambda: vectors.append(job(snr_db)))
+    return vectors[0] / taken
+
+
+def baseline_job(users: int, batch_size: int, mode: str) -> Callable[[int, float], int]:
+    link = baseline_link(users, batch_size, mode, search=(3, 2))
+
+    def job(vectors: int, snr_db: float) -> int:
+        batches = math.ceil(vectors / batch_size)
+        phy.utils.sim_ber(link, [float(snr_db)], batch_size, batches, verbose=False)
+        return batches * batch_size
+
+    job(1, 0)  # This traces and compiles.
+    return job
+
+
+def best_baseline(study: Study, users: int, vectors: int) -> tuple[Job, str]:
+    """Return the baseline in its fastest mode and batch size, and the name of that setting."""
+    scale = 16 if on_gpu() else 1
+    sizes = study.size([x * scale // users for x in (16_000, 64_000, 128_000)], [16])
+    modes = study.size(("graph", "xla"), ("graph",))
+    jobs = {f"{x}, {size}": baseline_job(users, size, x) for x in modes for size in sizes}
+
+    def trial_rate(setting: str) -> float:
+        trial = functools.partial(jobs[setting], sizes[-1])
+        return max(rate(trial, 10) for _ in range(study.size(2, 1)))
+
+    best = max(jobs, key=trial_rate)
+    return functools.partial(jobs[best], vectors), best
+
+
+def our_row(users: int, mode: str, snr_db: float, vectors: int, rel_error: float) -> vp.Row:
+    options = {"estimator": "count", "rel_error": rel_error, "max_vectors": vectors}
+    return vp.sweep("fse", snr_db, num_users=users, mode=mode, progress=False, **options).rows[0]
+
+
+def our_job(users: int, mode: str, vectors: int) -> Job:
+    def job(snr_db: float) -> int:
+        return our_row(users, mode, snr_db, vectors, rel_error=0).vectors
+
+    job(0)  # This traces and compiles.
+    return job
+
+
+def measure(study: Study, users: int, snr_db: float, jobs: list[Job]) -> Measured:
+    repeats = range(study.size(REPEATS, 1))
+    # The rivals take turns, because the machine's speed drifts.
+    rates = np.median([[rate(job, snr_db) for job in jobs] for _ in repeats], axis=0)
+    counted = our_row(users, study.size("xla", "graph"), snr_db, 10**9, rel_error=0.1)
+    sweep = {"precoders": "fse", "snr_db": snr_db, "num_users": users}
+    defaults = [in_new_process(timed_sweep, seed=seed, **sweep) for seed in repeats]
+    rows = [results.rows[0] for _, results in defaults]
+    return Measured(
+        float(np.median([row.ber for row in rows])),
+        *rates,
+        counted_vectors=counted.vectors,
+        analytic_vectors=int(np.median([row.vectors for row in rows])),
+        default_seconds=float(np.median([taken for taken, _ in defaults])),
+    )
+
+
+def headline(links: dict[int, list[Measured]]) -> list[list[str]]:
+    def ranges(gain: Callable[[Measured], float]) -> str:
+        gains = {users: [gain(x) for x in points] for users, points in links.items()}
+        return ", ".join(f"{min(x):.1f} to {max(x):.1f}x at {n}x{n}" for n, x in gains.items())
+
+    whole = {row["job"]: float(row["whole, s"].strip("*")) for row in table_in_docs("whole_job")}
+    ours, plain = whole["CPU form"], whole["plain TensorFlow"]
+    return [
+        ["FSE's vectors per second, compiled", ranges(lambda x: x.compiled_gain)],
+        ["FSE's vectors per second, uncompiled", ranges(lambda x: x.uncompiled_gain)],
+        [
+            "the sweep of `make demo`, from the start of Python to the plot",
+            f"{plain / ours:.1f}x: {ours:.0f} s against {plain:.0f} s",
+        ],
+    ]
 
 
 def run(study: Study) -> None:
     phy.config.seed = 1
-    columns = {}
-    for users, snr_db in study.size(POINTS, [(2, 10)]):
-        baseline, setting = best_baseline(study, users, snr_db)
-        options = {"num_users": users, "progress": False, "mode": study.size("xla", "graph")}
-        sweep = functools.partial(vp.sweep, "fse", snr_db, **options)
-        first_run, _ = in_new_process(timed_sweep, precoders="fse", snr_db=snr_db, num_users=users)
-        sweep(max_vectors=1)
-        sweep(max_vectors=1, estimator="count")
-        runs: dict[str, list] = {"analytic": [], "count": [], "baseline": []}
-        for estimator, repeats in ("analytic", study.size(9, 1)), ("count", 1):
-            for seed in range(repeats):
-                started = time.perf_counter()
-                (row,) = sweep(estimator=estimator, seed=seed, max_vectors=10**9).rows
-                runs[estimator].append((time.perf_counter() - started, row.vectors, row.ber))
-        # Counting needs the same vectors whoever precodes them.
-        started = time.perf_counter()
-        ber = baseline(row.vectors)
-        runs["baseline"].append((time.perf_counter() - started, row.vectors, ber))
-        ours, counted, plain = (np.median(found, axis=0) for found in runs.values())
-        describe = "{:.2f} s, {:,.0f} vectors, BER {:.1e}".format
-        columns[f"{users}x{users} at {snr_db} dB"] = {
-            "baseline under `sim_ber`": f"{describe(*plain)} ({setting})",
-            "our sweep, compiled and counting": describe(*counted),
-            "our sweep, compiled": describe(*ours),
-            "kernel's share": f"{plain[0] / counted[0]:.1f}x",
-            "estimator's share": f"{counted[0] / ours[0]:.1f}x",
-            "speed-up once compiled": f"{plain[0] / ours[0]:.0f}x",
-            FIRST: f"{first_run:.1f} s",
-            RATIO: f"**{plain[0] / first_run:.0f}x**",
-        }
+    links, columns = {}, {}
+    for users, snrs_db in study.size(SNRS_DB, {2: [10]}).items():
+        vectors = study.size(3_072_000 * (16 if on_gpu() else 1) // users**2, 16)
+        baseline, setting = best_baseline(study, users, vectors)
+        # Faster code gets more vectors, so that each timing lasts long enough.
+        uncompiled = our_job(users, "graph", 2 * vectors)
+        compiled = our_job(users, study.size("xla", "graph"), 10 * vectors)
+        links[users] = [measure(study, users, x, [baseline, uncompiled, compiled]) for x in snrs_db]
+        for snr_db, point in zip(snrs_db, links[users]):
+            cells = point.cells() | {"baseline's mode and batch": setting}
+            columns[f"{users}x{users}, {snr_db} dB"] = cells
     names = next(iter(columns.values()))
     table = [[name, *(column[name] for column in columns.values())] for name in names]
     study.table("time_to_precision", ["", *columns], table)
-    cells = [f"{x[FIRST]}, {x[RATIO]} less than plain TensorFlow" for x in columns.values()]
-    study.table(
-        "headline_speed",
-        ["FSE on two CPU cores", *columns],
-        [["a BER near 10⁻⁵ to 10%, after the import", *cells]],
-    )
+    study.table("headline_speed", ["measure", "speed over plain TensorFlow"], headline(links))
 
 
 if __name__ == "__main__":

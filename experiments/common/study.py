@@ -67,11 +67,29 @@ class Study:
 
 def put_in_docs(name: str, table: str) -> None:
     """Replace the table between the markers of that name, on whichever page has them."""
-    marked = re.compile(rf"(<!-- table: {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-    for page in [ROOT / "README.md", *DOCS.glob("*.md")]:
+    marked = _marked(name)
+    for page in _pages():
         text = page.read_text(encoding="utf-8")
         if marked.search(text):
-            page.write_text(marked.sub(lambda m: m[1] + table + m[2], text), encoding="utf-8")
+            page.write_text(marked.sub(lambda m: m[1] + table + m[3], text), encoding="utf-8")
+
+
+def table_in_docs(name: str) -> list[dict[str, str]]:
+    """Read the rows that another script has put into the docs, each by its column headings."""
+    for page in _pages():
+        if match := _marked(name).search(page.read_text(encoding="utf-8")):
+            lines = match[2].splitlines()
+            header, _, *rows = ([x.strip() for x in line.split("|")[1:-1]] for line in lines)
+            return [dict(zip(header, row)) for row in rows]
+    raise KeyError(f"no page has the table {name!r}")
+
+
+def _pages() -> list[Path]:
+    return [ROOT / "README.md", *DOCS.glob("*.md")]
+
+
+def _marked(name: str) -> re.Pattern[str]:
+    return re.compile(rf"(<!-- table: {name} -->\n)(.*?)(<!-- end -->)", re.DOTALL)
 
 
 def with_interval(value: Sequence[float], form: str = ".2f") -> str:

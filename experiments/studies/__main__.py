@@ -3,6 +3,7 @@
 from experiments.common.study import main
 from experiments.studies import (
     abstraction,
+    ber_overview,
     block_normalization,
     coded_link,
     csi_regularization,
@@ -15,6 +16,7 @@ from experiments.studies import (
 
 if __name__ == "__main__":
     main(
+        ber_overview.run,
         tradeoff.run,
         which_precoder.run,
         csi_regularization.run,

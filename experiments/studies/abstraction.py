@@ -7,6 +7,7 @@ import vp_sionna as vp
 from experiments.common import ofdm
 from experiments.common.codes import Codes, decibels
 from experiments.common.ofdm import NUM_DATA, USERS, Cell
+from experiments.common.schemes import Shaped
 from experiments.common.study import Study, main
 
 SNRS_DB = {3: range(3, 9), 8: range(11, 18), 15: range(18, 25)}
@@ -40,7 +41,7 @@ def refined(study: Study, index: int) -> sys.PHYAbstraction:
 
 def run(study: Study) -> None:
     phy.config.seed, rng, table = 3, np.random.default_rng(3), []
-    fse = ofdm.Shaped(vp.FSEPrecoder, "balanced", rng, xla=not study.quick)
+    fse = Shaped(vp.FSEPrecoder, "balanced", rng, xla=not study.quick)
     h = ofdm.umi_drops(4, study.size(200, 2))[0]
     first = np.zeros((len(h), USERS), int)
     for index, snrs_db in study.size(SNRS_DB, {3: [0, 20]}).items():

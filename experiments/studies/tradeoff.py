@@ -15,13 +15,21 @@ CURVES = [
     "qrdm:T=3,M=1,2,4,8,reduction=lll",
     "se:ordering=sorted",
 ]
-HEADLINE = "thp", "fse:T=3,p=2", "fse:T=3,p=2,ordering=sorted", "qrdm:T=3,M=8,reduction=lll"
+HEADLINE = {
+    "thp": "THP",
+    "fse:T=3,p=2": "FSE",
+    "thp:ordering=sorted": "THP, sorted",
+    "fse:T=3,p=2,ordering=sorted": "FSE, sorted",
+    "qrdm:T=3,M=8,reduction=lll": "QRDM-E after lattice reduction",
+    "se:ordering=sorted": "sphere encoder",
+}
 SNRS_DB = {4: range(17, 27), 8: range(15, 23)}
 
 
 def run(study: Study) -> None:
     figure, axes = panels(2)
-    header, table = ["precoder"], {name: [f"`{name}`"] for name in [*HEADLINE, CURVES[-1]]}
+    header = ["precoder", "`--precoder`"]
+    table = {name: [title, f"`{name}`"] for name, title in HEADLINE.items()}
     for ax, users in zip(axes, study.size(SNRS_DB, [4])):
         results = study.sweep(
             f"tradeoff_{users}",

@@ -8,7 +8,8 @@ import pytest
 ROOT = Path(__file__).parents[2]
 SCRIPTS = {
     "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper error_floors",
-    "studies": "tradeoff which_precoder coded_link rate ofdm_rates link_throughput abstraction",
+    "studies": "ber_overview tradeoff which_precoder coded_link rate ofdm_rates link_throughput "
+    "other_links headline_throughput abstraction",
     "benchmarks": "hardware throughput table_mode time_to_precision whole_job peak_memory",
     "benchmarks.gpu_cost": "gpu_cost",
     "studies.importance_checks": "importance_checks importance_speed",
