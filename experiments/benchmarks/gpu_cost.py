@@ -40,7 +40,7 @@ def uncompiled_work(curve: Curve, link: Link, sizing: Sizing) -> dict[str, float
     def steps(seed: tf.Tensor, no: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
         draws = draw(link, size, "single", seed, seed)
         factored = sending.factorize(curve.options, draws.channel, no)
-        sent = sending.send(curve, link.qams, False, draws.cells, factored)
+        sent = sending.send(curve, link.qams, False, draws.pam_indices, factored)
         return score(link.qams, True, MEASURES, draws, sent, no, mask)
 
     inputs = tf.constant(0, tf.int64), tf.constant(0.01, tf.float64)

@@ -49,7 +49,7 @@ def model_errors(precoder):
     numbers = COUNT, "double", tf.constant(1, tf.int64), tf.constant(0, tf.int64)
     white = draw(Link(2, 3, bits, BLOCK, zeta_db=0), *numbers)
     h, estimate = (complex_channel(x) for x in (white.channel, white.estimate))
-    cells, noise = (x.numpy().T for x in (white.cells, white.noise))
+    cells, noise = (x.numpy().T for x in (white.pam_indices, white.noise))
     sent = []
     for user, size in enumerate(np.broadcast_to(bits, 2)):
         points = phy.mapping.qam(int(size), precision="double")

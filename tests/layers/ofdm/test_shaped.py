@@ -7,7 +7,7 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from tests.layers.test_ofdm_terminals import DATA_SYMBOLS, SELECTIVE, Link
+from tests.layers.ofdm.test_terminals import DATA_SYMBOLS, SELECTIVE, Link
 
 pytestmark = [pytest.mark.usefixtures("untraced"), pytest.mark.filterwarnings("ignore:ordering")]
 
