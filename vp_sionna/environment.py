@@ -62,7 +62,7 @@ def import_phy() -> Any:
 
 
 def configured_precision() -> str:
-    """Return `sionna.phy.config.precision`, without waiting for a Sionna that nobody has imported."""
+    """Return `sionna.phy.config.precision`, but do not import Sionna for it."""
     config = getattr(sys.modules.get("sionna.phy"), "config", None)
     return getattr(config, "precision", "single")
 
@@ -78,7 +78,7 @@ QUIET_ENVIRONMENT = {
 
 
 def forced_form() -> str | None:
-    """Return the kind of device, "cpu" or "gpu", as which the environment says to treat any device."""
+    """Return the form, "cpu" or "gpu", that the environment sets for every device."""
     form = os.environ.get(FORM_VARIABLE)
     if form not in (None, "", "cpu", "gpu"):
         raise ValueError(f"{FORM_VARIABLE} must be one of 'cpu', 'gpu', got {form!r}")

@@ -51,9 +51,7 @@ def are_gpus_hidden() -> bool:
 
 
 def why_cuda_cannot_compile(message: str) -> str | None:
-    """Return the cause and the fix, if the `message` of TensorFlow's error shows that nvcc is
-    missing.
-    """
+    """Return the cause and the fix if TensorFlow's `message` shows that nvcc is missing."""
     if not re.search("libdevice|ptxas|JIT compilation failed", message):
         return None
     return (

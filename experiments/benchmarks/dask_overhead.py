@@ -23,7 +23,9 @@ def share_of_a_core(num_workers: int, per_task: float, row: vp.Row, per_batch: f
         "expected_errors": 9,
         "expected_errors_sq": 0.1,
     }
-    adding = seconds(lambda: [point.set_counts(point.counts.plus(batch)) for _ in range(5000)]) / 5000
+    adding = (
+        seconds(lambda: [point.set_counts(point.counts.plus(batch)) for _ in range(5000)]) / 5000
+    )
     return num_workers * (per_task / task_seconds(2 * num_workers) + adding / per_batch)
 
 

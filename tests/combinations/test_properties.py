@@ -53,7 +53,10 @@ def sweep_draws(case, count):
         for x in (drawn.channel, drawn.known_channel)
     )
     variance = 0 if drawn.error_variance is None else drawn.error_variance.numpy().T
-    cells, noise = drawn.pam_indices.numpy().T.astype(int), numpy_link.as_complex(drawn.noise.numpy().T)
+    cells, noise = (
+        drawn.pam_indices.numpy().T.astype(int),
+        numpy_link.as_complex(drawn.noise.numpy().T),
+    )
     return numpy_link.Draws(h, known, variance + np.zeros(h.shape[:2]), cells, noise / 2**0.5)
 
 

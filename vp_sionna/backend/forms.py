@@ -47,9 +47,7 @@ def for_xla() -> str:
 
 
 def is_traced_in_loops(num_levels: int) -> bool:
-    """Return whether a graph takes these levels in a few loops, as tracing each would take too
-    long.
-    """
+    """Return whether a graph loops over these levels, because tracing each would be slow."""
     if tracing_for_xla():
         return True
     return num_levels > _MAX_UNROLLED_LEVELS and not tf.executing_eagerly()

@@ -84,9 +84,7 @@ shared_graphs = GraphCache()  # A script's later calls and sweeps need not compi
 def with_free_axes(
     function: Callable[..., Result], *free_axes: tuple[int, ...]
 ) -> Callable[..., Result]:
-    """Return `function` as a graph, without XLA, that serves any size on each argument's
-    `free_axes`.
-    """
+    """Return `function` as an uncompiled graph that serves any size on the `free_axes`."""
 
     def call(*tensors: tf.Tensor, **constants: Hashable) -> Result:
         shapes = tuple(

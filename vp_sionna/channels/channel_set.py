@@ -47,11 +47,11 @@ class ChannelSet:
     """A finite, read-only set of channels for `vp.sweep`. Make one with `load_channels`."""
 
     h: np.ndarray
-    """[channels, U, M], complex64."""
+    """The channels in complex64, with shape [channels, U, M]."""
     source: str = "an array"
     """The variable and the file that were read."""
     h_double: np.ndarray | None = dataclasses.field(default=None, repr=False)
-    """`h` before it was rounded, for precoders in double precision."""
+    """The channels before they were rounded, for precoders in double precision."""
     _numbering: _Numbering = dataclasses.field(default=_Numbering(), repr=False)
 
     def __post_init__(self) -> None:
@@ -66,31 +66,31 @@ class ChannelSet:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Changes with any value of `h`."""
+        """A hash of the channels, which changes with any value of `h`."""
         digest = hashlib.sha256(str(self.h.shape).encode())
         digest.update(self.h.data)
         return digest.hexdigest()[:16]
 
     @functools.cached_property
     def is_blocked(self) -> np.ndarray:
-        """Where a user has no path at all, [channels, U]."""
+        """Whether each user has no path at all, with shape [channels, U]."""
         return _frozen(_blocked_rows(self.h))
 
     @functools.cached_property
     def open_counts(self) -> np.ndarray:
-        """How many users of each channel are not blocked, [channels]."""
+        """The number of users who are not blocked in each channel, with shape [channels]."""
         return _frozen((~self.is_blocked).sum(1))
 
     @functools.cached_property
     def user_powers(self) -> np.ndarray:
-        """Each user's mean of |h|^2 where it is not blocked, [U]."""
+        """Each user's mean of |h|^2 over the channels that do not block it, with shape [U]."""
         if not self.is_blocked.any():
             return _frozen(np.mean(np.abs(self.h) ** 2, (0, 2), dtype=np.float64))
         return _frozen(_row_powers(self.h, self.is_blocked).mean(0).filled(0))
 
     @functools.cached_property
     def mean_power(self) -> float:
-        """That of a user who is drawn as a sweep draws it."""
+        """The mean of |h|^2 for a user who is drawn at random, as a sweep draws one."""
         return float(_row_powers(self.h, self.is_blocked).mean(1).mean())
 
     def check_group(self, num_users: int) -> None:
@@ -103,8 +103,9 @@ class ChannelSet:
             )
 
     def singularity(self, num_users: int) -> str | None:
-        """Return what keeps zero forcing from serving that many users, and the fix; None if not
-        found.
+        """Return a message that says why zero forcing cannot serve that many users.
+
+        The result is None if the check finds no such reason.
         """
         if checks.integer("num_users", num_users, 1, self.h.shape[1]) == 1:
             return None
@@ -154,35 +155,41 @@ def load_channels(
 ) -> ChannelSet:
     """Load channels from a .npy, .npz, .mat or HDF5 file, or take them from an array.
 
-    Stacked files and MATLAB cells may differ in length, if each holds all that is selected.
-
     Args:
-        source: the file, a list of files, or the array. The files of a list are stacked along the
-            first named axis, in the order given.
-        axes: a name for each axis, in the order that the file's producer shows. Axes named
-            "user" combine into the users, and those named "antenna" into the transmit antennas.
-            One named "complex" holds the real and imaginary parts. All others form the batch,
-            with a warning if the name suggests antennas, users or paths.
-        variable: the array to read, or "real_name,imaginary_name"; needed only if the file has
-            not exactly one complex array.
-        users: the users to keep, counted from 0.
-        antennas: the antennas to keep, counted from 0.
-        normalize: scale to unit mean power the whole set ("mean"), each user over the set
-            ("user"), or each user in each channel ("user-per-channel").
-        drop_empty: leave out channels that are zero or NaN for all users, such as null subcarriers.
-        subcarriers: the entries to keep of the axis named "subcarrier", counted from 0.
-        snapshots: the same for the axis named "snapshot".
-        groups: take the users as locations, of which a sweep serves `num_users` at random in each
-            draw. There may be any number of them, and blocked (zero or NaN) ones are skipped.
+        source (str, path, list of these, or numpy.ndarray): The file, a list of files, or the
+            array. The files of a list are stacked along the first named axis, in the order given.
+            They may differ in length, if each one holds everything that you select.
+        axes (str or list of str): A name for each axis, in the order that the program which wrote
+            the file shows. All axes named "user" combine into the users, and all axes named
+            "antenna" combine into the transmit antennas. An axis named "complex" holds the real and
+            the imaginary part. All other axes form the batch, and you get a warning if such a name
+            suggests antennas, users or paths.
+        variable (str or None): The array to read, or "real_name,imaginary_name" for two real
+            arrays. Defaults to None, which takes the file's only complex array.
+        users (iterable of int or None): The users to keep, counted from 0. Defaults to all.
+        antennas (iterable of int or None): The antennas to keep, counted from 0. Defaults to all.
+        normalize (str or None): What to scale to a mean power of 1. "mean" scales the whole set,
+            "user" scales each user, and "user-per-channel" scales each user in each channel.
+            Defaults to None, which scales nothing.
+        drop_empty (bool): Whether to leave out channels that are zero or NaN for all users, such as
+            null subcarriers. Defaults to False.
+        subcarriers (iterable of int or None): The entries to keep on the axis named "subcarrier",
+            counted from 0. Defaults to all.
+        snapshots (iterable of int or None): The entries to keep on the axis named "snapshot",
+            counted from 0. Defaults to all.
+        groups (bool): Whether the users are locations, of which a sweep serves `num_users` at
+            random in each draw. There may then be any number of them, and blocked ones (zero or
+            NaN) are skipped. Defaults to False.
 
     Returns:
-        A `ChannelSet`, for `channels=` of a sweep or a model.
+        A `ChannelSet`, which you pass as `channels` to a sweep or a model.
 
     Raises:
-        ValueError: if the file cannot be read, the axes do not fit, or a channel is unusable.
+        ValueError: If the file cannot be read, the axes do not fit, or a channel is unusable.
 
-    >>> load_channels(np.full((3, 2, 50), 1j), "antenna,user,batch").h.shape
-    (50, 2, 3)
+    Example:
+        >>> load_channels(np.full((3, 2, 50), 1j), "antenna,user,batch").h.shape
+        (50, 2, 3)
     """
     names = axis_names(axes, is_stacked=isinstance(source, list | tuple))
     checks.flag("groups", groups)

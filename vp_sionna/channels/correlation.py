@@ -17,20 +17,27 @@ _PER_USER = "give each user its own base-station correlation with vp.PerUserCorr
 
 
 class PerUserCorrelation:
-    """A `spatial_corr` in which each user sees its own correlation at the base station.
+    r"""A `spatial_corr` in which each user sees its own correlation at the base station.
 
-    It is the downlink counterpart of Sionna's `PerColumnModel`. Users fade independently.
+    It is the downlink counterpart of Sionna's `PerColumnModel`. The users fade independently. Row u
+    of the channel comes from a row w of uncorrelated fading:
+
+    .. math::
+
+        h_u = w_u A_u^H, \qquad A_u A_u^H = R_u
 
     Args:
-        r_tx: [U, M, M]; matrix u is to user u what `KroneckerModel`'s r_tx is to all users.
+        r_tx (complex or float): The matrices R, with shape [U, M, M]. Matrix u means for user u
+            what the `r_tx` of Sionna's `KroneckerModel` means for all users.
 
     Raises:
-        ValueError: unless the matrices are Hermitian and positive semidefinite.
+        ValueError: If a matrix is not Hermitian and positive semidefinite.
 
-    >>> correlation = PerUserCorrelation([np.eye(2), np.ones([2, 2])])
-    >>> h = correlation(tf.constant([[[1, 0], [1, 0]]], tf.complex64))
-    >>> bool(abs(h[0, 1, 0] - h[0, 1, 1]) < 1e-3)  # The second user's antennas fade together.
-    True
+    Example:
+        >>> correlation = PerUserCorrelation([np.eye(2), np.ones([2, 2])])
+        >>> h = correlation(tf.constant([[[1, 0], [1, 0]]], tf.complex64))
+        >>> bool(abs(h[0, 1, 0] - h[0, 1, 1]) < 1e-3)  # The second user's antennas fade together.
+        True
     """
 
     def __init__(self, r_tx: Any) -> None:
@@ -119,7 +126,7 @@ def user_powers(spatial_corr: Any, num_users: int, num_antennas: int) -> np.ndar
 
 
 def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
-    """Return a name that differs between correlations, taken from their effect on a fixed matrix."""
+    """Return a name that differs between correlations, from their effect on a fixed matrix."""
     if spatial_corr is None:
         return "rayleigh"
     probe = np.exp(1j * np.arange(num_users * num_antennas) ** 2).reshape(1, num_users, -1)
@@ -206,7 +213,7 @@ def _root(name: str, matrix: np.ndarray) -> np.ndarray:
 
 
 def _mix_last_axis(h: tf.Tensor, roots: np.ndarray) -> tf.Tensor:
-    """Return each row of h [C, rows, n] times its matrix of `roots` [rows or 1, n, n], elementwise."""
+    """Multiply each row of h [C, rows, n] by its matrix in `roots` [rows or 1, n, n]."""
     columns = tf.unstack(tf.constant(roots, h.dtype), axis=-1)
     return sum((h[..., k, None] * column for k, column in enumerate(columns)), tf.zeros_like(h))
 

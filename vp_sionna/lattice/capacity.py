@@ -33,7 +33,7 @@ def _best_powers(gram: tf.Tensor) -> tf.Tensor:
     tolerance = _TOLERANCE + tf.minimum(1e-15 * tf.reduce_max(abs(gram), [0, 1]), 1e-2)
 
     def slopes(powers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Return the gradient and the negated Hessian, in units of the powers, and who is not done."""
+        """Return the scaled gradient, the negated Hessian, and the channels that are not done."""
         loaded = _loaded(gram, powers)
         shares, _ = _eliminate(loaded, loaded)
         gradient = sum_rows(tf.math.real(shares) * identity)
@@ -79,8 +79,9 @@ def _loaded(gram: tf.Tensor, powers: tf.Tensor) -> tf.Tensor:
 
 
 def _eliminate(a: tf.Tensor, b: tf.Tensor, shift: int = 1) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return (a + shift I)^-1 b by Gauss-Jordan, and the pivots less `shift`, which keeps small
-    ones.
+    """Return (a + shift I)^-1 b by Gauss-Jordan elimination, and the pivots minus `shift`.
+
+    Leaving the shift out of the pivots keeps the digits of small ones.
     """
     rows, pivots = tf.concat([a, b], 1), []
     for k in range(a.shape[0]):

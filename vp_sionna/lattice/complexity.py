@@ -6,12 +6,12 @@ from vp_sionna.spec import checks, options
 
 
 class Operations(NamedTuple):
-    """Real operations per transmitted vector."""
+    """The real operations for one transmitted vector, as `fse_operations` returns them."""
 
     multiplications: float
-    """Eq. (19)."""
+    """The multiplications, from equation (19) of the FSE paper."""
     additions: float
-    """Eq. (20)."""
+    """The additions, from equation (20) of the FSE paper."""
 
 
 def _tree(num_levels: int, num_candidates: int) -> tuple[int, int]:
@@ -19,7 +19,7 @@ def _tree(num_levels: int, num_candidates: int) -> tuple[int, int]:
 
 
 def factor_values(num_users: int, num_antennas: int) -> int:
-    """Return the real values in one channel's extended matrix, which set the memory that it needs."""
+    """Return the number of real values in one channel's extended matrix."""
     return 4 * num_users * (num_users + num_antennas)
 
 
@@ -29,28 +29,47 @@ def draw_values(num_users: int, num_antennas: int, block_length: int) -> int:
 
 
 def sphere_nodes(num_levels: int, num_candidates: int) -> int:
-    """The sphere encoder's worst case, the whole tree, eq. (12): T + T^2 + ... + T^K.
+    r"""Return the number of nodes in the whole tree, which is the sphere encoder's worst case.
+
+    .. math::
+
+        T + T^2 + \dots + T^K
+
+    Source: Equation (12) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user
+    MIMO Systems", Journal of Communications and Networks.
 
     Args:
-        num_levels: K, twice the number of users.
-        num_candidates: T, odd.
+        num_levels (int): The number of levels K, which is twice the number of users.
+        num_candidates (int): The number of values T that each entry of t can take. It must be odd.
 
-    >>> sphere_nodes(2, 3)
-    12
+    Example:
+        >>> sphere_nodes(2, 3)
+        12
     """
     return fse_nodes(num_levels, num_candidates, num_levels)
 
 
 def qrdm_nodes(num_levels: int, num_candidates: int, num_survivors: int | None = None) -> int:
-    """The children of QRDM-E's survivors, eq. (13): T + (K - 1) T^2 for the default M = T.
+    r"""Return the number of tree nodes that QRDM-E visits for one vector.
+
+    Each survivor has T children. For M = T, the sum is the paper's T + (K - 1) T^2:
+
+    .. math::
+
+        \sum_{i=0}^{K-1} T \min(T^i, M)
+
+    Source: Equation (13) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user
+    MIMO Systems", Journal of Communications and Networks.
 
     Args:
-        num_levels: K, twice the number of users.
-        num_candidates: T, odd.
-        num_survivors: M.
+        num_levels (int): The number of levels K, which is twice the number of users.
+        num_candidates (int): The number of values T that each entry of t can take. It must be odd.
+        num_survivors (int or None): The number of vectors M that are kept at each level. Defaults
+            to None, which means M = T.
 
-    >>> qrdm_nodes(8, 9)
-    576
+    Example:
+        >>> qrdm_nodes(8, 9)
+        576
     """
     levels, count = _tree(num_levels, num_candidates)
     beam = count if num_survivors is None else options.check("num_survivors", num_survivors)
@@ -58,15 +77,25 @@ def qrdm_nodes(num_levels: int, num_candidates: int, num_survivors: int | None =
 
 
 def fse_nodes(num_levels: int, num_candidates: int, num_full_levels: int) -> int:
-    """FSE's nodes: T + ... + T^p + (K - p) T^p, which is the K T of eq. (14) for p = 1.
+    r"""Return the number of tree nodes that FSE visits for one vector.
+
+    For p = 1, the sum is the paper's K T:
+
+    .. math::
+
+        T + T^2 + \dots + T^p + (K - p) T^p
+
+    Source: Equation (14) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user
+    MIMO Systems", Journal of Communications and Networks.
 
     Args:
-        num_levels: K, twice the number of users.
-        num_candidates: T, odd.
-        num_full_levels: p.
+        num_levels (int): The number of levels K, which is twice the number of users.
+        num_candidates (int): The number of values T that each entry of t can take. It must be odd.
+        num_full_levels (int): The number of levels p at which all T values are tried.
 
-    >>> fse_nodes(8, 3, 2)
-    66
+    Example:
+        >>> fse_nodes(8, 3, 2)
+        66
     """
     levels, count = _tree(num_levels, num_candidates)
     full = checks.integer("num_full_levels (p)", num_full_levels, 0, levels)
@@ -76,21 +105,30 @@ def fse_nodes(num_levels: int, num_candidates: int, num_full_levels: int) -> int
 def fse_operations(
     num_levels: int, num_candidates: int, num_bits_per_symbol: int = 2, block_length: int = 1
 ) -> Operations:
-    """Eqs. (19) and (20): the count for FSE with p = 1 and N_f = `block_length`.
+    r"""Return the real operations per vector of FSE with p = 1 and the paper's table of products.
 
-    With D amplitudes per axis:
+    With D amplitudes on each axis of the QAM, the multiplications and the additions are:
 
-        multiplications = (D T K (K + 1) + 2 T - 2) / (2 N_f) + K T,
-        additions = D (T - 1) / N_f + T^2 K (K - 1) / 2 + T - 1.
+    .. math::
+
+        N_\times = \frac{D T K (K + 1) + 2 T - 2}{2 N_f} + K T
+
+    .. math::
+
+        N_+ = \frac{D (T - 1)}{N_f} + \frac{T^2 K (K - 1)}{2} + T - 1
+
+    Source: Equations (19) and (20) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for
+    Multi-user MIMO Systems", Journal of Communications and Networks.
 
     Args:
-        num_levels: K, twice the number of users.
-        num_candidates: T, odd.
-        num_bits_per_symbol: of the QAM.
-        block_length: N_f, the vectors that share a channel.
+        num_levels (int): The number of levels K, which is twice the number of users.
+        num_candidates (int): The number of values T that each entry of t can take. It must be odd.
+        num_bits_per_symbol (int): The bits in each QAM symbol. Defaults to 2.
+        block_length (int): The number of vectors N_f that share a channel. Defaults to 1.
 
-    >>> fse_operations(8, 9, block_length=8)
-    Operations(multiplications=154.0, additions=2278.0)
+    Example:
+        >>> fse_operations(8, 9, block_length=8)
+        Operations(multiplications=154.0, additions=2278.0)
     """
     levels, count = _tree(num_levels, num_candidates)
     amplitudes = 2 ** (checks.bits_per_symbol(num_bits_per_symbol) // 2)

@@ -29,13 +29,31 @@ def add_csi_error(
 
 
 def csi_error_bound(h: tf.Tensor, error: tf.Tensor) -> tf.Tensor:
-    """Eq. (22): the bound on |h^-1 - (h + error)^-1|^2 for square h [..., U, U], shape [...].
+    r"""Return the paper's bound on the error in the channel's inverse that a CSI error causes.
 
-    It is (sum_i sigma_i(h)^-2)^2 sum_i sigma_i(error)^2. It bounds the first-order term of the
-    error, and can fail where the error is as large as the least singular value of h.
+    With the singular values sigma of the channel h and of its error b, the bound is:
 
-    >>> float(csi_error_bound(tf.eye(2), 0.5 * tf.eye(2)))
-    2.0
+    .. math::
+
+        \lVert h^{-1} - (h + b)^{-1} \rVert_F^2
+        \lesssim \Big( \sum_i \sigma_i(h)^{-2} \Big)^2 \sum_i \sigma_i(b)^2
+
+    It bounds only the first-order term, so it can fail if the error is as large as the least
+    singular value of h.
+
+    Source: Equation (22) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user
+    MIMO Systems", Journal of Communications and Networks.
+
+    Args:
+        h (complex or float): A square channel, with shape [..., U, U].
+        error (complex or float): Its error b, with shape [..., U, U].
+
+    Returns:
+        The bound, with shape [...].
+
+    Example:
+        >>> float(csi_error_bound(tf.eye(2), 0.5 * tf.eye(2)))
+        2.0
     """
     h, error = tf.convert_to_tensor(h), tf.convert_to_tensor(error)
     if h.shape.rank < 2 or h.shape[-1] != h.shape[-2] or error.shape[-2:] != h.shape[-2:]:

@@ -75,7 +75,7 @@ def _in_stages(
 
 
 def _swapped(x: tf.Tensor, k: int | tf.Tensor, chosen: tf.Tensor) -> tf.Tensor:
-    """Return `x` [rows, n, C] with each channel's `chosen` column in place of column `k`, and back."""
+    """Return `x` [rows, n, C] with column `k` and each channel's `chosen` column swapped."""
     incoming = cpu_barrier(pick_row(tf.unstack(x, axis=1), chosen))[:, None]
     outgoing, numbers = cpu_barrier(x[:, k])[:, None], row_numbers(x[0])
     is_k = tf.equal(numbers, tf.cast(k, numbers.dtype))

@@ -167,9 +167,7 @@ def _child_metric(
     rank: tf.Tensor,
     num_candidates: int,
 ) -> tf.Tensor:
-    """Return the metric of the child that is `rank`-th nearest to `estimate`; infinite if there is
-    none.
-    """
+    """Return the metric of the `rank`-th nearest child to `estimate`, or infinity if none is."""
     metric = visit(parent, step * nth_distance(estimate, rank, num_candidates))
     return cpu_barrier(tf.where(rank < num_candidates, metric, tf.constant(np.inf, metric.dtype)))
 

@@ -88,9 +88,7 @@ def _conjugate(x: tf.Tensor) -> tf.Tensor:
 
 
 def _as_complex(*blocks: tf.Tensor) -> tf.Tensor:
-    """Return real `blocks` [Re; Im], one above the other, as one complex matrix [2, rows, columns,
-    C].
-    """
+    """Return the stacked real `blocks` [Re; Im] as one complex matrix [2, rows, columns, C]."""
     return tf.concat([tf.reshape(x, [2, x.shape[0] // 2, x.shape[1], -1]) for x in blocks], 1)
 
 

@@ -25,7 +25,7 @@ class SearchResult(NamedTuple):
     leaf_metrics: tf.Tensor
     """The metric of each leaf kept, [leaves, F, C]."""
     num_nodes: tf.Tensor | float
-    """Nodes visited per vector: one number, or [F, C]."""
+    """The tree nodes that were visited for each vector: one number, or [F, C]."""
     truncated: tf.Tensor | bool = False
     """Whether the search was cut short: one value, or [F, C]."""
 

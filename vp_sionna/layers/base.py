@@ -39,7 +39,7 @@ def as_plain_tensorflow(method: Method) -> Method:
 class LinkLayer(keras.layers.Layer):
     """A layer that takes Python numbers as arguments and never narrows its inputs unasked."""
 
-    def __init__(self, *, precision: str | None = None, **kwargs: object) -> None:
+    def __init__(self, *, precision: object = None, **kwargs: object) -> None:
         super().__init__(autocast=False, **kwargs)
         self.precision = chosen_precision(precision, kwargs.get("dtype"))
         self.built = True
@@ -89,9 +89,9 @@ class LinkLayer(keras.layers.Layer):
         return tf.complex64, tf.float32
 
 
-def chosen_precision(precision: str | None, dtype: object) -> str | None:
+def chosen_precision(given: object, dtype: object) -> str | None:
     """Return the precision that Sionna's keyword or Keras's asks for."""
-    options.check("precision", precision)
+    precision = options.check("precision", given)
     if dtype is None:
         return precision
     meant = _PRECISIONS.get(keras.dtype_policies.get(dtype).name)
@@ -138,7 +138,7 @@ def _positional_names(layer_class: type) -> list[str]:
 class RandomLayer(LinkLayer):
     """Draws from a Keras seed generator, which works under XLA and which a sweep can seed."""
 
-    def __init__(self, *, seed: int | None = None, **kwargs: Any) -> None:
+    def __init__(self, *, seed: object = None, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.seed = None if seed is None else checks.integer("seed", seed, 0, 2**31 - 1)
         self.seed_generator = unmirrored(functools.partial(keras.random.SeedGenerator, self.seed))

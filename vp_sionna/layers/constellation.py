@@ -2,8 +2,9 @@
 
 import contextlib
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -22,7 +23,7 @@ _SHAPED_NEEDS = (
 
 
 class _Mark(NamedTuple):
-    num_bits_per_symbol: Any
+    num_bits_per_symbol: int | tuple[int, ...] | None
     modulo: bool
     perturbs: bool | None = None
     receiver: str | None = None
@@ -33,7 +34,7 @@ class _Mark(NamedTuple):
 _UNKNOWN = _Mark(None, False)
 
 
-def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:
+def warn_of_foreign_symbols(s: object, num_bits_per_symbol: int | tuple[int, ...]) -> None:
     """Warn if the values of s [..., U] are known and not the constellation's. Zeros may pass."""
     if not isinstance(s, tf.Tensor) or not s.shape.is_fully_defined():
         return
@@ -59,13 +60,15 @@ def warn_of_foreign_symbols(s: Any, num_bits_per_symbol: Any) -> None:
         )
 
 
-def mark(tensor: Any, layer: Any, source: Any = None, ends_in_users: bool = False) -> Any:
+def mark(
+    tensor: tf.Tensor, layer: keras.layers.Layer, source: object = None, ends_in_users: bool = False
+) -> tf.Tensor:
     """Note on `tensor` what `layer` is set for. Noisy values alone would not tell the next one.
 
     `source` is the precoder, or a tensor that it has marked.
     """
     origin = getattr(source, "_vp_mark", _UNKNOWN)
-    if hasattr(source, "_perturbs"):
+    if isinstance(source, keras.layers.Layer) and hasattr(source, "_perturbs"):
         origin = origin._replace(perturbs=source._perturbs, receiver=source.receiver)
     with contextlib.suppress(AttributeError):
         tensor._vp_mark = _Mark(
@@ -74,12 +77,12 @@ def mark(tensor: Any, layer: Any, source: Any = None, ends_in_users: bool = Fals
     return tensor
 
 
-def ends_in_users(z: Any) -> bool:
+def ends_in_users(z: object) -> bool:
     """Return whether z comes straight from a receiver whose last axis is the users."""
     return getattr(z, "_vp_mark", _UNKNOWN).ends_in_users
 
 
-def warn_of_mismatch(tensor: Any, layer: Any) -> None:
+def warn_of_mismatch(tensor: object, layer: keras.layers.Layer) -> None:
     """Warn if `tensor` comes straight from a layer whose settings do not suit `layer`."""
     source = getattr(tensor, "_vp_mark", None)
     if source is None:
@@ -94,14 +97,14 @@ def warn_of_mismatch(tensor: Any, layer: Any) -> None:
         )
 
 
-def warn_of_needless_modulo(gamma: Any, layer: Any) -> None:
+def warn_of_needless_modulo(gamma: object, layer: keras.layers.Layer) -> None:
     """Warn if the receiver `layer` takes the modulo although the precoder of `gamma` needs none."""
     source = getattr(gamma, "_vp_mark", None)
     if layer.modulo and source and not source.modulo:
         warnings.warn(_SHAPED_NEEDS if source.perturbs else _LINEAR_NEEDS, stacklevel=2)
 
 
-def warn_of_wrong_demapper(z: Any, is_shaped: bool, modulo: bool) -> None:
+def warn_of_wrong_demapper(z: object, is_shaped: bool, modulo: bool) -> None:
     """Warn if z comes straight from a receiver, and a demapper of this kind does not suit it."""
     source, fault = getattr(z, "_vp_mark", _UNKNOWN), None
     if is_shaped and source.receiver == "classic":

@@ -1,42 +1,64 @@
 """The flat-fading channel, for functional models, in which Sionna's blocks cannot stand."""
 
-from typing import Any
-
 import keras
 import tensorflow as tf
 
 from vp_sionna.lattice.real_form import scale, through
 from vp_sionna.layers.base import RandomLayer, as_plain_tensorflow, register
-from vp_sionna.layers.inputs import Shape, broadcast_leading, complex_input, noise_axes, user_noise
+from vp_sionna.layers.inputs import (
+    Shape,
+    TensorLike,
+    broadcast_leading,
+    complex_input,
+    noise_axes,
+    user_noise,
+)
 
 
 @register
 class FlatChannel(RandomLayer):
-    """A flat channel for Keras models: y = h x + n, with n drawn afresh from CN(0, no).
+    r"""Applies a flat-fading channel and adds noise, and can stand in a functional model.
+
+    Each call draws new noise, and so does each replica of a distribution strategy:
+
+    .. math::
+
+        y = h x + n, \qquad n \sim \mathcal{CN}(0, N_0 I)
+
+    Source: This is the model of `sionna.phy.channel.ApplyFlatFadingChannel`.
 
     Args:
-        seed: seeds the noise; without it, `keras.utils.set_random_seed` does. Each replica of a
-            distribution strategy draws its own.
-        precision: "single" or "double"; by default that of x and h.
+        seed (int or None): The seed of the random numbers. Defaults to None, in which case
+            `keras.utils.set_random_seed` decides them.
+        precision (str or None): Either "single" or "double". Defaults to None, which means the
+            precision of x and h.
 
     Call args:
-        x: [..., M].
-        h: [..., U, M].
-        no: the noise variance, a scalar or [...].
-        user_no: each user's, [..., U], in place of `no`.
+        x (complex): The transmit vector, with shape [..., M].
+        h (complex): The channel, with shape [..., U, M].
+        no (float): The noise variance. It is a scalar, or has all leading axes [...].
+        user_no (float): Each user's noise variance, with shape [..., U]. Pass it in place of `no`.
 
-    Returns:
-        y, [..., U].
+    Outputs:
+        y (complex): What the users receive, with shape [..., U].
 
     Raises:
-        ValueError: if the shapes do not fit, or `no` is negative.
+        ValueError: If the shapes do not fit, or `no` is negative.
 
-    >>> FlatChannel()([1 + 0j, 1j], [[2 + 0j, 1]], 0.0).numpy()
-    array([2.+1.j])
+    Example:
+        >>> FlatChannel()(x=[1 + 0j, 1j], h=[[2 + 0j, 1]], no=0.0).numpy()
+        array([2.+1.j])
     """
 
     @as_plain_tensorflow
-    def call(self, x: tf.Tensor, h: tf.Tensor, no: Any = None, *, user_no: Any = None) -> tf.Tensor:
+    def call(
+        self,
+        x: tf.Tensor,
+        h: tf.Tensor,
+        no: TensorLike | None = None,
+        *,
+        user_no: TensorLike | None = None,
+    ) -> tf.Tensor:
         x, h, _ = self._check_inputs(x, h, no, user_no)
         complex_type, real_type = self._dtypes(x, h)
         deviation = tf.sqrt(user_noise(no, user_no, real_type))
@@ -44,12 +66,21 @@ class FlatChannel(RandomLayer):
         y += tf.zeros_like(deviation, complex_type)
         return y + scale(self._unit_noise(y), deviation)
 
-    def compute_output_spec(self, x: Any, h: Any, no: Any = None, *, user_no: Any = None) -> Any:
+    def compute_output_spec(
+        self,
+        x: TensorLike,
+        h: TensorLike,
+        no: TensorLike | None = None,
+        *,
+        user_no: TensorLike | None = None,
+    ) -> keras.KerasTensor:
         x, h, leading = self._check_inputs(x, h, no, user_no)
         return keras.KerasTensor((*leading, h.shape[-2]), self._dtypes(x, h)[0].name)
 
     @staticmethod
-    def _check_inputs(x: Any, h: Any, no: Any, user_no: Any) -> tuple[Any, Any, Shape]:
+    def _check_inputs(
+        x: TensorLike, h: TensorLike, no: TensorLike | None, user_no: TensorLike | None
+    ) -> tuple[tf.Tensor, tf.Tensor, Shape]:
         x, h = complex_input("x", x, ("M",)), complex_input("h", h, ("U", "M"))
         if x.shape[-1] != h.shape[-1]:
             raise ValueError(

@@ -30,8 +30,8 @@ class FSEPrecoder(Precoder):
 
     `Precoder` defines L, K and the other symbols.
 
-    Source: Sections IV and VI of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-
-    user MIMO Systems", Journal of Communications and Networks.
+    Source: Sections IV and VI of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for
+    Multi-user MIMO Systems", Journal of Communications and Networks.
 
     Args:
         num_candidates (int): The number of values T that each entry of t can take. It must be odd:

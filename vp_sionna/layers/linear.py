@@ -16,8 +16,8 @@ class MMSEPrecoder(Precoder):
     `rzf_precoder`, this layer scales all users' beams by one factor. The receivers take no modulo.
     The options `ordering` and `reduction` have no effect, and the layer warns if you set them.
 
-    Source: Equations (1) to (4) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-
-    user MIMO Systems", Journal of Communications and Networks.
+    Source: Equations (1) to (4) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for
+    Multi-user MIMO Systems", Journal of Communications and Networks.
 
     Example:
         >>> x, gamma = MMSEPrecoder()(s=[0.707 + 0.707j], h=[[1 + 0j]], no=1.0)
@@ -41,8 +41,8 @@ class ZFPrecoder(MMSEPrecoder):
     This is `MMSEPrecoder` without regularisation. The options `regularization`, `ordering` and
     `reduction` have no effect, and the layer warns if you set them.
 
-    Source: Equations (1) and (2) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-
-    user MIMO Systems", Journal of Communications and Networks.
+    Source: Equations (1) and (2) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for
+    Multi-user MIMO Systems", Journal of Communications and Networks.
 
     Example:
         >>> x, gamma = ZFPrecoder()(s=[0.707 + 0.707j], h=[[0.5 + 0j]], no=1.0)

@@ -1,13 +1,12 @@
 """What a link could carry at best, and what Sionna SYS should take its SINR for."""
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.lattice.capacity import dirty_paper_capacity
 from vp_sionna.layers.inputs import (
+    TensorLike,
     broadcast_leading,
     complex_input,
     real_input,
@@ -21,21 +20,28 @@ from vp_sionna.spec.qam import Qam
 
 
 @standard_rules()
-def sum_capacity(h: Any, no: Any) -> tf.Tensor:
-    """The dirty-paper sum capacity at a total power of 1, in bits per channel use.
+def sum_capacity(h: TensorLike, no: TensorLike) -> tf.Tensor:
+    r"""Return the sum capacity of the downlink at a total power of 1, in bits per channel use.
 
-    It is the largest log2 det(I + h^H P h / no) over diagonal P >= 0 of trace 1, to 1e-8 of its
-    value. Gradients reach h and no. A channel that is not finite gives NaN.
+    Dirty-paper coding reaches this rate, and no precoder can exceed it. The function finds the best
+    diagonal matrix P of the users' powers in the dual uplink, to a relative error of 1e-8:
+
+    .. math::
+
+        C = \max_{P \ge 0, \, \operatorname{tr} P = 1} \log_2 \det (I + h^H P h / N_0)
+
+    Gradients reach h and no. A channel that is not finite gives NaN.
 
     Args:
-        h: the channel, [..., U, M]. There may be more users than antennas.
-        no: the noise variance, above 0; a scalar or [...].
+        h (complex): The channel, with shape [..., U, M]. There may be more users than antennas.
+        no (float): The noise variance, above 0. It is a scalar, or has shape [...].
 
     Returns:
-        [...], in the precision of h.
+        The capacity, with shape [...] and in the precision of h.
 
-    >>> round(float(sum_capacity([[1 + 0j, 0], [0, 1]], 0.5)), 6)
-    2.0
+    Example:
+        >>> round(float(sum_capacity([[1 + 0j, 0], [0, 1]], 0.5)), 6)
+        2.0
     """
     h = complex_input("h", h, ("U", "M"))
     checks.user_total(h.shape[-2])
@@ -50,24 +56,35 @@ def sum_capacity(h: Any, no: Any) -> tf.Tensor:
 
 
 @standard_rules()
-def effective_sinr(llr: Any, num_bits_per_symbol: int) -> tf.Tensor:
-    """The SINR at which QAM in Gaussian noise has the bit-wise rate of these LLRs.
+def effective_sinr(llr: TensorLike, num_bits_per_symbol: int) -> tf.Tensor:
+    r"""Return the SINR that describes a block of LLRs, for use as `sinr_eff` in Sionna SYS.
 
-    It is the `sinr_eff` of Sionna SYS. The rate is 1 less the mean entropy of a bit that the LLRs
-    state, so they must be true to their errors, as this package's demappers make them. Where they
-    leave no doubt, the result is the highest that the constellation can show: 15 dB for QPSK, and
-    about 6 dB more for every two bits. LLRs that are all 0 give 0, and a NaN gives NaN.
+    Each LLR states a probability for its bit. The function takes the mean binary entropy of these
+    probabilities. It then finds the SINR at which the same QAM in Gaussian noise leaves that much
+    entropy:
+
+    .. math::
+
+        H_\mathrm{AWGN}(\mathrm{SINR})
+        = \frac{1}{N} \sum_{i=1}^N H_2 \Big( \frac{1}{1 + e^{\mathrm{LLR}_i}} \Big)
+
+    The result is right only if the LLRs are calibrated, as those of this package's demappers are.
+    If all bits are certain, it is the highest SINR that the constellation can show. That is 15 dB
+    for QPSK, and about 6 dB more for every two further bits. LLRs that are all 0 give 0, and a NaN
+    gives NaN.
 
     Args:
-        llr: [..., n * num_bits_per_symbol], one user's codeword or block on the last axis, as in
-            OFDM. After a flat receiver, transpose z so that the users are not there.
-        num_bits_per_symbol: 2, 4, 6, 8 or 10.
+        llr (float): The LLRs, with shape [..., n * num_bits_per_symbol]. The last axis must hold
+            one user's codeword or block, as it does in OFDM. On a flat link, transpose z before you
+            demap it, so that the users are not on the last axis.
+        num_bits_per_symbol (int): The bits in each QAM symbol: 2, 4, 6, 8 or 10.
 
     Returns:
-        The linear SINR, [...].
+        The SINR as a linear ratio, with shape [...].
 
-    >>> round(float(effective_sinr([2.0, -2.0, 0.5, -4.0], 2)), 2)
-    0.94
+    Example:
+        >>> round(float(effective_sinr([2.0, -2.0, 0.5, -4.0], 2)), 2)
+        0.94
     """
     qam = Qam(checks.bits_per_symbol(num_bits_per_symbol))
     llr, known = real_input("llr", llr, "LLR")

@@ -1,13 +1,13 @@
 """From bits to symbols, for functional models, in which Sionna's blocks cannot stand."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from vp_sionna.layers.base import LinkLayer, as_plain_tensorflow, register
-from vp_sionna.layers.inputs import real_input, static_shape
+from vp_sionna.layers.inputs import TensorLike, real_input, static_shape
 from vp_sionna.receiving.demapping import amplitudes_of
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import Qam
@@ -15,26 +15,41 @@ from vp_sionna.spec.qam import Qam
 
 @register
 class QAMMapper(LinkLayer):
-    """Sionna's QAM `Mapper` as a Keras layer, and the inverse of `ModuloDemapper`.
+    r"""Maps bits to QAM symbols as Sionna's `Mapper` does, but can stand in a functional model.
+
+    The constellation is square, has Gray labels and has a mean energy of 1. With m bits per symbol,
+    each axis takes one of these amplitudes:
+
+    .. math::
+
+        \pm d, \pm 3 d, \dots, \pm (2^{m/2} - 1) d, \qquad d = \sqrt{\frac{3}{2 (2^m - 1)}}
+
+    The even bits of a symbol choose its real part, and the odd bits choose its imaginary part.
+
+    Source: The labels are those of `sionna.phy.mapping.Mapper("qam", m)`.
 
     Args:
-        num_bits_per_symbol: 2, 4, 6, 8 or 10, or a list with one of them for each of the n users.
-        precision: "single" (the default) or "double".
+        num_bits_per_symbol (int or list of int): The bits m in each symbol: 2 (QPSK), 4, 6, 8 or
+            10. A list gives each user its own constellation. Defaults to 2.
+        precision (str or None): Either "single" or "double". Defaults to None, which means single
+            precision.
 
     Call args:
-        bits: [..., n * num_bits_per_symbol].
+        bits (float, int or bool): Zeros and ones, with shape [..., n * num_bits_per_symbol]. With a
+            list of constellations, the last axis holds the bits of one user after another.
 
-    Returns:
-        The symbols, [..., n], of unit mean energy.
+    Outputs:
+        s (complex): The symbols, with shape [..., n].
 
     Raises:
-        ValueError: for a bit other than 0 and 1. Inside a graph, that gives NaN.
+        ValueError: If a bit is neither 0 nor 1. Inside a graph, such a bit gives NaN.
 
-    >>> QAMMapper()([0, 1]).numpy().round(3)
-    array([0.707-0.707j], dtype=complex64)
+    Example:
+        >>> QAMMapper()([0, 1]).numpy().round(3)
+        array([0.707-0.707j], dtype=complex64)
     """
 
-    def __init__(self, num_bits_per_symbol: Any = 2, **kwargs: Any) -> None:
+    def __init__(self, num_bits_per_symbol: int | Sequence[int] = 2, **kwargs: object) -> None:
         super().__init__(**kwargs)
         self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
 
@@ -55,11 +70,11 @@ class QAMMapper(LinkLayer):
             [_map(own, Qam(n)) for own, n in zip(tf.split(bits, sizes, -1), sizes)], -1
         )
 
-    def compute_output_spec(self, bits: Any) -> Any:
+    def compute_output_spec(self, bits: keras.KerasTensor) -> keras.KerasTensor:
         shape = (*bits.shape[:-1], self._count_symbols(bits))
         return keras.KerasTensor(shape, self._dtypes()[0].name)
 
-    def _count_symbols(self, bits: Any) -> int:
+    def _count_symbols(self, bits: TensorLike) -> int:
         shape, group = static_shape(bits), int(np.sum(self.num_bits_per_symbol))
         size = shape[-1] if shape else None
         is_mixed = isinstance(self.num_bits_per_symbol, tuple)

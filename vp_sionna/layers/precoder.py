@@ -77,7 +77,7 @@ class Precoder(LinkLayer):
 
     def __init__(self, **keywords: object) -> None:
         given = {name: keywords.pop(name, x.default) for name, x in declared.SHARED.items()}
-        super().__init__(precision=cast(str | None, keywords.pop("precision", None)), **keywords)
+        super().__init__(**keywords)
         for name, value in given.items():
             setattr(self, name, declared.check(name, value))
         declared.check_receiver(self.receiver, self.normalization)

@@ -1,6 +1,6 @@
 """The users' receiver."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import keras
 import tensorflow as tf
@@ -10,6 +10,7 @@ from vp_sionna.layers import constellation
 from vp_sionna.layers.base import LinkLayer, as_plain_tensorflow, register
 from vp_sionna.layers.inputs import (
     Shape,
+    TensorLike,
     broadcast_leading,
     complex_input,
     leading_of_per_user,
@@ -25,35 +26,53 @@ from vp_sionna.spec.qam import user_qams
 
 @register
 class ModuloReceiver(LinkLayer):
-    """The users' receivers on a flat channel: `z, no_eff = receiver(y, gamma, no)`.
+    r"""Undoes the precoder's power scale on a flat channel, and removes the perturbation.
 
-        z = sqrt(gamma) y modulo tau on each axis,  no_eff = gamma no + interference
+    It is called as `z, no_eff = receiver(y, gamma, no)`. Each user scales what it receives, and
+    takes the real and the imaginary part modulo tau. I is the residual interference:
+
+    .. math::
+
+        z = (\sqrt{\gamma} \, y) \bmod \tau \in [-\tau / 2, \tau / 2),
+        \qquad N_\mathrm{eff} = \gamma N_0 + I
+
+    Source: Section II of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user MIMO
+    Systems", Journal of Communications and Networks.
 
     Args:
-        num_bits_per_symbol: that of the precoder.
-        modulo: False after a linear or shaped precoder; `precoder.modulo` gives the right value.
-        precision: "single" or "double"; by default that of y.
+        num_bits_per_symbol (int or list of int): The bits in each QAM symbol, as set on the
+            precoder. They set the period tau. Defaults to 2.
+        modulo (bool): Whether to take the modulo. It must be False after a linear precoder, and
+            after one with `receiver="shaped"`. `precoder.modulo` has the right value. Defaults to
+            True.
+        precision (str or None): Either "single" or "double". Defaults to None, which means the
+            precision of y.
 
     Call args:
-        y: [..., U].
-        gamma: the precoder's, [...] or [..., U].
-        no: the noise variance, a scalar or [...].
-        interference: the precoder's, which soft decisions should allow for; shaped like gamma.
-        user_no: each user's noise variance, [..., U], in place of `no`.
+        y (complex): What the users receive, with shape [..., U].
+        gamma (float): The precoder's power scale, with shape [...] or [..., U].
+        no (float): The noise variance. It is a scalar, or has all leading axes [...].
+        interference (float): The precoder's residual interference I, with shape [...] or [..., U].
+            Pass it if a decoder uses the LLRs. Defaults to 0.
+        user_no (float): Each user's noise variance, with shape [..., U]. Pass it in place of `no`.
 
-    Returns:
-        z and no_eff, each [..., U], as from a Sionna equaliser. A user whose own gamma is 0 is not
-        scheduled, and gets z = 0 and no_eff = inf.
+    Outputs:
+        z (complex): The estimate of the symbols, with shape [..., U].
+        no_eff (float): The variance of the error in z, with shape [..., U]. An unscheduled user has
+            a gamma of 0, and gets z = 0 and no_eff = inf.
 
     Raises:
-        ValueError: if the shapes do not fit, or `no` is negative.
+        ValueError: If the shapes do not fit, or `no` is negative.
 
-    >>> z, no_eff = ModuloReceiver()([1.75 + 0j], 4.0, 0.25)
-    >>> round(float(z[0].numpy().real), 3), float(no_eff[0])
-    (0.672, 1.0)
+    Example:
+        >>> z, no_eff = ModuloReceiver()(y=[1.75 + 0j], gamma=4.0, no=0.25)
+        >>> round(float(z[0].numpy().real), 3), float(no_eff[0])  # 3.5 - tau, and 4 * 0.25
+        (0.672, 1.0)
     """
 
-    def __init__(self, num_bits_per_symbol: Any = 2, *, modulo: bool = True, **kwargs: Any) -> None:
+    def __init__(
+        self, num_bits_per_symbol: int | Sequence[int] = 2, *, modulo: bool = True, **kwargs: object
+    ) -> None:
         super().__init__(**kwargs)
         self.num_bits_per_symbol = checks.constellations(num_bits_per_symbol)
         self.modulo = checks.flag("modulo", modulo)
@@ -62,16 +81,16 @@ class ModuloReceiver(LinkLayer):
     def call(
         self,
         y: tf.Tensor,
-        gamma: Any,
-        no: Any = None,
-        interference: Any = 0.0,
+        gamma: TensorLike,
+        no: TensorLike | None = None,
+        interference: TensorLike = 0.0,
         *,
-        user_no: Any = None,
+        user_no: TensorLike | None = None,
     ) -> tuple[tf.Tensor, tf.Tensor]:
         y, _ = self._check_inputs(y, gamma, no, interference, user_no)
         complex_type, real_type = self._dtypes(y)
 
-        def per_user(name: str, value: Any) -> tf.Tensor:
+        def per_user(name: str, value: TensorLike) -> tf.Tensor:
             value = variance_input(name, value, real_type, allow_nan=True)
             return value if value.shape.rank == y.shape.rank else value[..., None]
 
@@ -88,15 +107,26 @@ class ModuloReceiver(LinkLayer):
         return constellation.mark(z, self, source, ends_in_users=True), no_eff
 
     def compute_output_spec(
-        self, y: Any, gamma: Any, no: Any = None, interference: Any = 0.0, *, user_no: Any = None
-    ) -> tuple[Any, ...]:
+        self,
+        y: TensorLike,
+        gamma: TensorLike,
+        no: TensorLike | None = None,
+        interference: TensorLike = 0.0,
+        *,
+        user_no: TensorLike | None = None,
+    ) -> tuple[keras.KerasTensor, ...]:
         y, leading = self._check_inputs(y, gamma, no, interference, user_no)
         z, no_eff = (keras.KerasTensor((*leading, y.shape[-1]), t.name) for t in self._dtypes(y))
         return constellation.mark(z, self, gamma, ends_in_users=True), no_eff
 
     def _check_inputs(
-        self, y: Any, gamma: Any, no: Any, interference: Any, user_no: Any
-    ) -> tuple[Any, Shape]:
+        self,
+        y: TensorLike,
+        gamma: TensorLike,
+        no: TensorLike | None,
+        interference: TensorLike,
+        user_no: TensorLike | None,
+    ) -> tuple[tf.Tensor, Shape]:
         y = complex_input("y", y, ("U",))
         num_users = y.shape[-1]
         checks.user_count("num_bits_per_symbol", self.num_bits_per_symbol, num_users)

@@ -22,7 +22,8 @@ Call args:
 Outputs:
     x (complex): The transmit vector, with shape [..., M] and a power of 1.
     gamma (float): The power scale, with shape [...]. It has shape [..., U] if the users differ in
-        gain, noise or constellation. Both outputs are NaN where the channel cannot be served.
+        gain, noise or constellation, or if the receiver is shaped. Both outputs are NaN where the
+        channel cannot be served.
 
 Raises:
     ValueError: If an option is out of range, the shapes do not fit, or `no` is negative.

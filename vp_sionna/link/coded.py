@@ -14,20 +14,43 @@ from vp_sionna.spec import checks
 
 @register
 class CodedDownlinkModel(DownlinkModel):
-    """`DownlinkModel` with one 5G LDPC codeword per user; b and b_hat are [batch_size, U, k].
+    r"""A `DownlinkModel` in which each user is sent one 5G LDPC codeword.
+
+    Eb/N0 counts the information bits, so with m bits per symbol the noise variance is:
+
+    .. math::
+
+        N_0 = \frac{1}{U \, m \, (k / n) \, 10^{\mathtt{ebno\_db} / 10}}
 
     Args:
-        k: information bits per codeword.
-        n: coded bits per codeword. It must fill whole blocks of `block_length` vectors, and
-            each block has its own channel.
-        demapper: "modulo" for the one that suits the precoder's receiver, or "plain" for Sionna's
-            `Demapper`, which ignores the wrap-around of a classic one.
-        residual_interference: whether the receivers add the residual interference to no_eff.
-        **link: the other arguments of `DownlinkModel`.
+        precoder (Precoder): The precoder, which also sets the constellation.
+        num_users (int or None): The number of users U. Defaults to None, which means 4, or as many
+            as `channels` has.
+        num_antennas (int or None): The number of transmit antennas M. Defaults to None, which means
+            4, or as many as `channels` has.
+        k (int): The information bits in a codeword. Defaults to 240.
+        n (int): The coded bits in a codeword. They must fill an integer number of blocks of
+            `block_length` vectors, and each block has its own channel. Defaults to 480.
+        demapper (str): With "modulo", the model uses the demapper that suits the precoder's
+            receiver. With "plain", it uses Sionna's `Demapper`, which ignores that the noise wraps
+            around. Defaults to "modulo".
+        residual_interference (bool): Whether the receivers add the residual interference to no_eff.
+            Defaults to True.
+        **link: The other arguments of `DownlinkModel`.
 
-    >>> import vp_sionna as vp
-    >>> CodedDownlinkModel(vp.THPPrecoder(), 2, 2, k=60, n=120).bits_per_vector
-    2.0
+    Call args:
+        batch_size (int): The number of independent batch elements.
+        ebno_db (float): Eb/N0 in dB.
+
+    Outputs:
+        b (float): The information bits, with shape [batch_size, U, k].
+        b_hat (float): The decoded bits, with the same shape.
+
+    Example:
+        >>> import vp_sionna as vp
+        >>> model = vp.CodedDownlinkModel(vp.THPPrecoder(), 2, 2, k=60, n=120)
+        >>> model.bits_per_vector
+        2.0
     """
 
     option_names = (*DownlinkModel.option_names, "k", "n", "demapper", "residual_interference")

@@ -54,27 +54,45 @@ class _SionnaRandomness(Randomness):
 
 @register
 class DownlinkModel(keras.Model):
-    """An `mc_fun` for Sionna's `sim_ber` and `PlotBER.simulate`, and a model for `vp.sweep`.
+    r"""An uncoded flat-fading downlink, for Sionna's `sim_ber` and for `vp.sweep`.
 
-    `b, b_hat = model(batch_size, ebno_db)` returns the sent and the decided bits, each
-    [batch_size, U, block_length * num_bits_per_symbol]; with a constellation per user,
-    [batch_size, block_length, bits of all users]. The noise variance is
-    no = 1 / (bits_per_vector * Eb/N0).
+    It is called as `b, b_hat = model(batch_size, ebno_db)`. Each batch element draws one channel,
+    sends `block_length` vectors of random bits over it, and decides them. With m bits per symbol,
+    the noise variance is:
 
-    `sionna.phy.config.seed` seeds it, and a saved model holds its channel set. A received value
-    that is not finite raises an error. XLA cannot raise, so there the whole batch of `b_hat`
-    becomes NaN.
+    .. math::
 
-    >>> import vp_sionna as vp
-    >>> b, b_hat = DownlinkModel(vp.THPPrecoder(), 2, 2)(10, 60.0)
-    >>> tuple(b.shape), bool(tf.reduce_all(b == b_hat))
-    ((10, 2, 2), True)
+        N_0 = \frac{1}{U \, m \, 10^{\mathtt{ebno\_db} / 10}}
+
+    `sionna.phy.config.seed` seeds the model, and a saved model includes its channel set. A received
+    value that is not finite raises an error. XLA cannot raise errors, so under XLA the whole batch
+    of `b_hat` becomes NaN.
 
     Args:
-        precoder: it also sets the constellation.
-        num_users: U; by default 4, or as many as `channels` has.
-        num_antennas: M, with the same default.
-        precision: by default the precoder's, else `sionna.phy.config.precision`.
+        precoder (Precoder): The precoder, which also sets the constellation.
+        num_users (int or None): The number of users U. Defaults to None, which means 4, or as many
+            as `channels` has.
+        num_antennas (int or None): The number of transmit antennas M. Defaults to None, which means
+            4, or as many as `channels` has.
+        precision (str or None): Either "single" or "double". Defaults to None, which means the
+            precoder's precision, or else `sionna.phy.config.precision`.
+
+    Call args:
+        batch_size (int): The number of independent batch elements.
+        ebno_db (float): Eb/N0 in dB.
+
+    Outputs:
+        b (float): The sent bits, with shape [batch_size, U, block_length * num_bits_per_symbol]. If
+            each user has its own constellation, the shape is [batch_size, block_length, bits of all
+            users].
+        b_hat (float): The decided bits, with the same shape.
+
+    Example:
+        >>> import vp_sionna as vp
+        >>> model = vp.DownlinkModel(vp.THPPrecoder(), num_users=2, num_antennas=2)
+        >>> b, b_hat = model(batch_size=10, ebno_db=60.0)
+        >>> tuple(b.shape), bool(tf.reduce_all(b == b_hat))
+        ((10, 2, 2), True)
     """
 
     option_names: tuple[str, ...] = ("num_users", "num_antennas", "block_length", "zeta_db")
@@ -187,9 +205,7 @@ class DownlinkModel(keras.Model):
     def _transmit(
         self, bits: tf.Tensor, batch_size: tf.Tensor, ebno_db: tf.Tensor
     ) -> tuple[tf.Tensor, ...]:
-        """Send the bits, and return the demapper's inputs with users and vectors in the bits'
-        order.
-        """
+        """Send the bits, and return the demapper's inputs in the order of those bits."""
         users = self.num_users
         ebno_db, _ = real_input("ebno_db", ebno_db, "number")
         if ebno_db.shape.num_elements() not in (1, None):

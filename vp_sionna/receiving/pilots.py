@@ -139,7 +139,7 @@ def flat_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
 
 
 def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
-    """Fit a real gain per antenna, unless a smooth complex matrix predicts the pilots far better."""
+    """Fit a real gain per antenna, unless a smooth complex matrix fits the pilots far better."""
     matched = heard[:, :, :, None] * pilots.values.conj()[:, None]  # [B, R, antennas, streams, P]
     own_real = tf.math.real(matched) * np.eye(matched.shape[2])[..., None]
     fits = [_smoothed(heard, tf.cast(own_real, heard.dtype), pilots, np.inf)]
@@ -172,7 +172,7 @@ def _quadrature_share(fit: GainFit, pilots: Pilots, no: tf.Tensor) -> tf.Tensor:
 
 
 def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor) -> Equalized:
-    """Return `data` after unbiased LMMSE filters, which are [B, R, subcarriers, streams, antennas]."""
+    """Return `data` after unbiased LMMSE filters [B, R, subcarriers, streams, antennas]."""
     gain, no = tf.transpose(fit.gain, [0, 1, 4, 2, 3]), no[:, :, None]
     noise = tf.maximum(tf.reduce_mean(squared(fit.errors), -1)[:, :, None], no)
     identity = tf.constant(np.eye(gain.shape[-1]), gain.dtype)

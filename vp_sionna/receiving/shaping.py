@@ -47,9 +47,7 @@ class Prior(NamedTuple):
         return llrs_of(log_wrapped_gaussian(*self._shrunken(z, no)) - self.log_norms, self.qam)
 
     def likeliest(self, z: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
-        """Return the index of the amplitude s in the likeliest s + tau t; NaN where that has no
-        order.
-        """
+        """Return the PAM index of s in the likeliest s + tau t, or NaN for an input of NaN."""
         distances, no = self._shrunken(z, no)
         costs = tf.square(distances) + no * self.log_norms
         return tf.cast(tf.argmin(costs, -1), z.dtype) + 0 * costs[..., 0]
@@ -60,10 +58,9 @@ class Prior(NamedTuple):
         return hard_bits((self.likeliest(z, no) + 0.5) * qam.spacing - qam.tau / 2, qam, False)
 
     def boundaries(self, no: tf.Tensor) -> tf.Tensor:
-        """Return the z at which `likeliest` steps up to each amplitude at t = 0, on a new first
-        axis.
+        """Return the z at which `likeliest` steps up to each amplitude, on a new first axis.
 
-        They repeat with the period tau / shrinkage.
+        These are the steps for t = 0. They repeat with the period tau / shrinkage.
         """
         qam, norms = self.qam, tf.unstack(self.log_norms, axis=-1)
         middles = column(np.array(qam.amplitudes) - qam.spacing / 2, no[None])

@@ -53,9 +53,7 @@ class Chart(NamedTuple):
         return line.setting or line.precoder
 
     def as_table(self) -> str:
-        """Return a header and a line per x, with tabs between the cells and nan for what is
-        missing.
-        """
+        """Return a header and one line per x, with tabs between cells and nan for no value."""
         lines = [*self.lines, *self.capacities]
         places = np.unique([x for line in lines for x in line.x if x == x])
         columns = {self.x: places}

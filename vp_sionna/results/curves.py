@@ -258,9 +258,7 @@ def common_label(labels: list[str], options: list[str]) -> str:
 
 
 def _distinctions(curves: list[Traits], are_from_files: bool) -> tuple[list[str], bool, str]:
-    """Return what sets each curve apart besides its label, whether labels differ, and what all
-    share.
-    """
+    """Return what sets each curve apart, whether the labels differ, and what all curves share."""
     namesakes: dict[str, list[Traits]] = {}
     for traits in curves:
         namesakes.setdefault(traits["precoder"], []).append(traits)

@@ -88,9 +88,10 @@ def _rate(
 ) -> Estimate:
     """Return a gamma interval for a sum of rare, unequal terms, one term per draw.
 
-    The lower limit is a quantile of the gamma distribution with the sum's mean and variance. The upper
-    limit allows for one more term: a typical one but at least a bad channel's, or while few
-    draws contribute, a draw that fails entirely. With no errors that makes it 3.69 / draws.
+    The lower limit is a quantile of the gamma distribution with the sum's mean and variance. The
+    upper limit allows for one more term. That term is a typical one, but at least a bad channel's.
+    While few draws contribute, it is a draw that fails entirely, so a run without errors has the
+    upper limit 3.69 / draws.
 
     Weighted terms come with the sum of their `fourths`. The term added is then one of those that
     make up the variance but at least a bad channel's at `floor_weight`, or a failing draw at the

@@ -51,7 +51,7 @@ class Target(NamedTuple):
         return f"{name} {np.format_float_scientific(self.value, trim='-', exp_digits=1)}"
 
     def shortfalls(self, series: Series) -> list[np.ndarray]:
-        """Return how far the curve and its better and worse limit are from it, on the plot's scale."""
+        """Return the distances of the curve and its limits from the target, on a plot's scale."""
         value, low, high = (series.column(self.metric + end) for end in ENDS)
         if MEASURES[self.metric].value:
             return [self.value - x for x in (value, high, low)]

@@ -19,17 +19,21 @@ from vp_sionna.spec.measures import TARGETS
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """The outcome of `sweep`: a `Row` for each curve, link and SNR. Printing it gives a table.
+    """The outcome of `sweep`, with one `Row` for each curve, link and SNR.
+
+    Printing the results gives a table.
 
     Attributes:
-        rows: in the order of the curves, then by link and SNR.
+        rows (list of Row): The rows, in the order of the curves, and then by link and SNR.
 
-    >>> import vp_sionna as vp
-    >>> results = vp.sweep("zf", range(5, 9), num_users=1, mode="graph", progress=False)
-    >>> results.curve("zf")["snr_db"]
-    array([5., 6., 7., 8.])
-    >>> round(results.required_snr("zf", ber=0.09)[0])
-    6
+    Example:
+        >>> import vp_sionna as vp
+        >>> results = vp.sweep("zf", range(5, 9), num_users=1, mode="graph", progress=False)
+        >>> results.curve("zf")["snr_db"]
+        array([5., 6., 7., 8.])
+        >>> snr_db, low, high = results.required_snr("zf", ber=0.09)
+        >>> round(snr_db)
+        6
     """
 
     rows: list[Row]
@@ -56,13 +60,17 @@ class Results:
         return list(dict.fromkeys(row.precoder for row in self.rows))
 
     def select(self, **settings: Any) -> "Results":
-        """The rows with these settings, such as `num_users=4`, `snr_db=[10, 20]` or `T=3`."""
+        """Return the rows with these settings, such as `num_users=4` or `snr_db=[10, 20]`.
+
+        A setting may also be an option of the precoder, as in `T=3`.
+        """
         return Results(select(self.rows, settings))
 
     def curve(self, label: str, **settings: Any) -> dict[str, np.ndarray]:
-        """Each column of one curve as an array, by rising SNR.
+        """Return each column of one curve as an array, in the order of rising SNR.
 
-        Of several links, `settings` choose one as for `select`, or else one SNR.
+        If the curve was swept on several links, choose one link or one SNR with keywords like those
+        of `select`.
         """
         rows = self._rows_of(label, settings)
         if len({getattr(row, swept_axis(rows)) for row in rows}) > 1:
@@ -80,20 +88,24 @@ class Results:
         user: int | str | None = None,
         **settings: Any,
     ) -> tuple[float, float, float]:
-        """The SNR at which a curve first reaches a target, with a 95% interval.
-
-        Returns (value, low, high) in dB. A limit that lies beyond the sweep is infinite. Unless the
-        target lies between two measured points, this raises a ValueError.
+        """Return the SNR at which a curve first reaches a target, with a 95% interval.
 
         Args:
-            label: the curve.
-            ber: the target, by default 1e-4.
-            bler: a target in place of `ber`.
-            rate: a target in place of `ber`, in bits per user and channel use.
-            axis: "snr_db", or "ebno_db" for the answer as Eb/N0.
-            user: a user's number from 0, or "worst", in place of the users' mean.
-            **settings: one of several links, as for `select`, or another measure's target, such as
-                `ser=1e-3`.
+            label (str): The name of the curve.
+            ber (float or None): The target BER. It is 1e-4 if you give no other target.
+            bler (float or None): A target BLER, in place of `ber`.
+            rate (float or None): A target rate in bits per user and channel use, in place of `ber`.
+            axis (str): With "ebno_db", the answer is an Eb/N0. Defaults to "snr_db".
+            user (int, str or None): A user's number, counted from 0, or "worst". Defaults to None,
+                which means the mean of all users.
+            **settings: Keywords like those of `select`, to choose one of several links. Another
+                measure's target also goes here, as in `ser=1e-3`.
+
+        Returns:
+            The tuple (value, low, high) in dB. A limit beyond the swept SNRs is infinite.
+
+        Raises:
+            ValueError: If the target does not lie between two measured points.
         """
         target = readings.Target.of({"ber": ber, "bler": bler, "rate": rate, **settings})
         rows = self._rows_of(
@@ -137,21 +149,27 @@ class Results:
         """Draw the curves and return the Matplotlib figure.
 
         Args:
-            path: a .png, .pdf or .svg file to write, or a .dat file for the plotted values as a
-                plain table.
-            ax: axes to add the curves to; by default those of a new figure.
-            metric: "ber", "counted_ber", "bler", or the column of a measure that was asked for.
-            x: "snr_db", "ebno_db", a link setting such as "num_users", an option such as "T", or
-                the cost "mean_nodes" or "mean_gamma". By default the axis that `ax` has, else the
-                one swept.
-            user: a user's number from 0, "all" or "worst", in place of the users' mean.
-            bounds: mark the upper bound of each point that has no value.
-            intervals: draw the error bars, with an arrow where an interval is open.
-            width: of a new figure, in inches. An IEEE column has 3.5.
-            **target: over a cost, plot the SNR that reaches this, such as `ber=1e-4`.
+            path (str, path or None): A .png, .pdf or .svg file to write. A .dat file gets the
+                plotted values as a plain table. Defaults to None, which writes no file.
+            ax (matplotlib.axes.Axes or None): The axes to draw on. Defaults to None, which makes a
+                new figure.
+            metric (str): The column to plot: "ber", "counted_ber", "bler", or that of a further
+                measure. Defaults to "ber".
+            x (str or None): The horizontal axis. It is "snr_db", "ebno_db", a link setting such as
+                "num_users", an option such as "T", or one of the costs "mean_nodes" and
+                "mean_gamma". Defaults to None, which keeps the axis of `ax`, or else takes the one
+                that was swept.
+            user (int, str or None): A user's number, counted from 0, "all" or "worst". Defaults to
+                None, which means the mean of all users.
+            bounds (bool): Whether to mark the upper bound of each point that has too few errors for
+                a value. Defaults to True.
+            intervals (bool): Whether to draw error bars. Defaults to True.
+            width (float or None): The width of a new figure in inches. An IEEE column has 3.5.
+                Defaults to None, which suits a screen.
+            **target: If x is a cost, a target such as `ber=1e-4` plots the SNR that reaches it.
 
         Raises:
-            ValueError: if a curve lacks the metric or `x`.
+            ValueError: If a curve lacks the metric or `x`.
         """
         from vp_sionna.results.plot import plot_rows  # Matplotlib is slow to import.
 

@@ -58,77 +58,87 @@ _Measured: Any = with_columns(
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Row(_Measured, Settings):
-    """A curve's result at one SNR, and one line of a results file. Each column is an attribute.
+    """The result of one point, and one line of a results file. Each column is an attribute.
 
-    An unknown error rate is NaN, and an unused column None. Each measure NAME has its 95% interval
-    in NAME_low and NAME_high. Each sum of errors, bits lost or costs has NAME_sq, the sum of each
-    draw's term squared.
+    An error rate that is unknown is NaN, and a column that is not used is None. Each measure NAME
+    has its 95% interval in NAME_low and NAME_high.
+
+    A draw is one channel realisation with all the vectors that are sent over it. The columns from
+    `draws` on are sums over the draws, to which resuming and merging add. Each sum of errors, lost
+    bits or costs has a partner NAME_sq, which adds up the square of each draw's term.
 
     Attributes:
-        precoder: the curve's name.
-        snr_db: 1/no in dB.
-        ebno_db: Eb/N0 in dB. A model without `bits_per_vector` has only one of the two.
-        ber: the bit error rate; NaN where only `ber_high` is known, or the point is invalid.
-        counted_ber: the same from counted errors. Importance sampling counts none.
-        bler: the counted block error rate. A block is one user's bits in a draw, or the last axis
+        precoder: The name of the curve.
+        snr_db: The SNR 1/no in dB.
+        ebno_db: Eb/N0 in dB. A model without `bits_per_vector` has only one of these two columns.
+        ber: The bit error rate. It is NaN if only `ber_high` is known, or if the point is invalid.
+        counted_ber: The bit error rate from counted errors. Importance sampling counts no errors.
+        bler: The counted block error rate. A block is one user's bits in one draw, or the last axis
             of a model's bits.
-        ser: the counted symbol error rate.
-        rate: what bit-wise decoding achieves, in bits per user and channel use.
-        capacity: the dirty-paper sum capacity over the number of users, in bits.
-        mean_gamma: the mean of the layer's gamma: |v|^2, or for unequal users their mean of it over
-            each one's squared amplitude.
-        mean_nodes: the mean of the nodes visited per vector.
-        user_ber: a tuple with each user's BER.
-        user_rate: likewise.
-        stop: why the point ended: "precision", "budget", "invalid" or "unfinished".
-        contributors: the effective number of draws behind `ber`.
-        interval_covers: what the interval averages over, besides data and noise.
-        users: U.
-        antennas: M.
-        bits_per_symbol: None with a QAM per user, which `definition` then has.
-        block_length: the vectors per channel.
-        zeta_db: the channel's power over the CSI error's.
-        k_factor_db: the Rician factor.
-        correlation: that of neighbouring antennas.
-        channel: "rayleigh", "rician", "correlated-DIGEST", "set-DIGEST" or "model", followed by any
-            `path_loss_db` and `csi_per_user`.
-        definition: the class and options of the precoder or model. For your own, also a digest of
-            its code and weights, and the versions that made it.
-        regularization: as used for this point.
-        precision: likewise.
-        estimator: "analytic" or "count".
-        sampling: "plain" or "importance".
-        proposal: the distribution of the channels under importance sampling. A merged row has none.
-        floor_weight: there, the weight of a nearly singular channel; 0 for a search without a
-            floor.
-        axis: "snr_db" or "ebno_db", whichever was swept.
-        seed: as text. A merged row lists its seeds, joined by a vertical bar.
-        rel_error: as last asked for.
-        max_vectors: likewise.
-        batch_size: likewise.
-        mode: likewise. "auto" is uncompiled so far, and becomes "xla" if compiling repays.
-        with_rate: "yes" or "no", as are `with_ser`, `with_capacity`, `with_gamma`, `with_nodes` and
-            `with_users`.
-        draws: the channels drawn. This and what follows are sums, to which resuming and merging
-            add.
-        plain_draws: under importance sampling, those that follow the true distribution and give the costs.
-        vectors: the channel uses.
-        bits: those sent.
-        blocks: likewise.
-        invalid_vectors: those of draws without a finite result.
-        truncated_vectors: sphere searches that ran out of nodes.
-        bit_errors: counted.
-        block_errors: counted.
-        symbol_errors: counted.
-        expected_errors: the analytic estimator's sum, weighted under importance sampling.
-        expected_errors_4th: there, the sum of the draws' fourth powers.
-        lost_bits: by which the rate falls short of the bits sent.
-        capacity_bits: the draws' sum capacities.
-        gamma_sum: over the vectors.
-        nodes_sum: likewise.
-        user_bits: a tuple with each user's part, as are `user_bit_errors`, `user_expected_errors`,
-            `user_expected_errors_4th` and `user_lost_bits`.
-        format_version: the first file format that can hold the row.
+        ser: The counted symbol error rate.
+        rate: The rate that bit-wise decoding achieves, in bits per user and channel use.
+        capacity: The dirty-paper sum capacity divided by the number of users, in bits.
+        mean_gamma: The mean of the power scale gamma. For unequal users it is also the mean over
+            the users.
+        mean_nodes: The mean number of tree nodes that the search visited for one vector.
+        user_ber: A tuple with each user's BER.
+        user_rate: A tuple with each user's rate.
+        stop: The reason why the point ended: "precision", "budget", "invalid" or "unfinished".
+        contributors: The effective sample size of `ber`, in draws.
+        interval_covers: What the interval averages over, besides the data and the noise.
+        users: The number of users U.
+        antennas: The number of transmit antennas M.
+        bits_per_symbol: The bits in each QAM symbol. It is None if each user has its own QAM, and
+            `definition` then lists them.
+        block_length: The number of vectors in a draw.
+        zeta_db: The ratio of the channel's power to that of the CSI error, in dB.
+        k_factor_db: The Rician K-factor in dB.
+        correlation: The correlation of neighbouring transmit antennas.
+        channel: The kind of channel: "rayleigh", "rician", "correlated-DIGEST", "set-DIGEST" or
+            "model". Any `path_loss_db` and `csi_per_user` follow it.
+        definition: The class and the options of the precoder or model. For code of your own, it
+            also has a digest of the code and the weights, and the versions that made this digest.
+        regularization: The regularisation factor that the point used.
+        precision: The precision that the point used, "single" or "double".
+        estimator: Either "analytic" or "count".
+        sampling: Either "plain" or "importance".
+        proposal: The distribution from which importance sampling drew the channels. A merged row
+            has none.
+        floor_weight: The weight of a nearly singular channel under importance sampling. It is 0 for
+            a search without an error floor.
+        axis: The column that was swept, "snr_db" or "ebno_db".
+        seed: The seed, as text. A merged row lists its seeds with vertical bars between them.
+        rel_error: The relative error that the latest run asked for.
+        max_vectors: The budget of the latest run.
+        batch_size: The number of draws between two checks of the stop rule.
+        mode: How the point ran. "auto" means uncompiled so far, and changes to "xla" if the sweep
+            decides to compile.
+        with_rate: Whether the rate was measured, "yes" or "no". The columns `with_ser`,
+            `with_capacity`, `with_gamma`, `with_nodes` and `with_users` say the same of their
+            measures.
+        draws: The number of draws.
+        plain_draws: The draws of importance sampling that follow the true distribution. The costs
+            come from these.
+        vectors: The number of transmitted vectors.
+        bits: The number of bits that were sent.
+        blocks: The number of blocks that were sent.
+        invalid_vectors: The vectors of those draws that had no finite result.
+        truncated_vectors: The vectors for which the sphere encoder ran out of nodes.
+        bit_errors: The counted bit errors.
+        block_errors: The counted block errors.
+        symbol_errors: The counted symbol errors.
+        expected_errors: The sum of the analytic estimator's bit errors. Importance sampling weighs
+            each draw's term.
+        expected_errors_4th: The sum of the fourth powers of these terms, under importance sampling.
+        lost_bits: The sum of the bit-wise cross-entropy, by which the rate falls short of the bits
+            that were sent.
+        capacity_bits: The sum of the draws' sum capacities.
+        gamma_sum: The sum of gamma over the vectors.
+        nodes_sum: The sum of the tree nodes over the vectors.
+        user_bits: A tuple with each user's part of `bits`. The columns `user_bit_errors`,
+            `user_expected_errors`, `user_expected_errors_4th` and `user_lost_bits` split their sums
+            in the same way.
+        format_version: The first file format that can hold the row.
     """
 
     contributors: float

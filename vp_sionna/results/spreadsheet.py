@@ -31,8 +31,9 @@ def decode(data: bytes) -> str:
 
 
 def read_records(text: str, key_column: str) -> list[tuple[int, dict[str, str]]]:
-    """Return (line number, cells by column) of each filled row below the header that has
-    `key_column`.
+    """Return the line number and the cells of each filled row below the header.
+
+    The header is the first line that has `key_column`.
     """
     for delimiter in ",;\t|":
         reader = csv.reader(

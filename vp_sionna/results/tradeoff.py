@@ -81,9 +81,7 @@ def _readings(curves: list[Series], cost: str, target: Target) -> Iterator[_Poin
 
 
 def _families(points: list[_Point]) -> list[tuple[list[_Point], tuple[str, ...]]]:
-    """Return points that differ in one option of their search, with that option; large groups
-    first.
-    """
+    """Group the points that differ in one option of their search, with large groups first."""
     left, families = dict(enumerate(points)), {}
     while left:
         groups: dict[tuple, list[int]] = {}

@@ -32,7 +32,7 @@ def counted_errors(position: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool)
 def expected_errors(
     position: tf.Tensor, deviation: tf.Tensor, sent: tf.Tensor, qam: Qam, modulo: bool
 ) -> tf.Tensor:
-    """Return the mean of `counted_errors` when Gaussian noise of that `deviation` joins `position`."""
+    """Return the mean of `counted_errors` if Gaussian noise is added to `position`."""
     if not modulo:
         return _expected_without_modulo(position, deviation, sent, qam)
     errors = []
@@ -99,8 +99,9 @@ def _tail(distance: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
 
 
 def _flip_probability(offset: tf.Tensor, deviation: tf.Tensor) -> tf.Tensor:
-    """Return the chance that noise moves a point at `offset` in a unit cell by an odd number of
-    cells.
+    """Return the probability that noise moves a point by an odd number of decision regions.
+
+    The regions have the width 1, and the point starts at `offset` within its own.
     """
     tails = _tail(offset, deviation) + _tail(1 - offset, deviation)
     tails -= _tail(1 + offset, deviation) + _tail(2 - offset, deviation)

@@ -72,7 +72,7 @@ class LongRun:
     def sample(
         self, start: int, stop: int, points: list[SamplePoint], sizing: Sizing
     ) -> np.ndarray:
-        """Return the `packed_sums` of the batches that hold [start, stop), [batches, points, sums]."""
+        """Return the `packed_sums` of the draws [start, stop), as [batches, points, sums]."""
         sums: dict[SamplePoint, np.ndarray] = {}
         for program in self.programs_for(points, sizing):
             room = _MAX_SPANS * program.span

@@ -34,7 +34,7 @@ class Sampler(abc.ABC):
         )
 
     def is_chaotic(self, curve: int) -> bool:
-        """Return whether the least change in rounding gives this curve other, equally valid counts."""
+        """Return whether any change in rounding gives this curve other, equally valid counts."""
         return False
 
     def _within_memory(self, sizing: Sizing, work: Callable[[Sizing], Result]) -> Result:

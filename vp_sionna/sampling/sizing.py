@@ -63,7 +63,7 @@ class Sizing:
         return -(-self.batch_size // self.parts)
 
     def within(self, most_draws: int) -> "Sizing":
-        """Return this sizing, halved until a sub-batch has at most `most_draws`, or a single draw."""
+        """Return this sizing, halved until a sub-batch has at most `most_draws`, or one draw."""
         sizing = self
         while sizing.most_batches * sizing.width > max(most_draws, 1):
             if sizing.most_batches > 1:

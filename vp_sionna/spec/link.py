@@ -21,6 +21,8 @@ class Setting(NamedTuple):
 
     check: Callable[[str, Any], Any]
     help: str
+    kind: str = ""
+    """Its type, as the reference states it."""
     column: str = ""
     """With a column, it can be swept. Any other setting is recorded in the column `channel`."""
     title: str = ""
@@ -84,6 +86,7 @@ class Link:
         lambda _, value: checks.user_total(value),
         "The number of users U, by default 4. If stored channels have more users, each draw serves "
         "a random group of them.",
+        kind="int",
         column="users",
         title="Users",
         words=("{} users", "its own link"),
@@ -93,6 +96,7 @@ class Link:
         None,
         lambda _, value: checks.antenna_total(value),
         "The number of transmit antennas M, by default as many as users.",
+        kind="int",
         column="antennas",
         title="Transmit antennas",
         words=("{} antennas", "its own link"),
@@ -102,6 +106,7 @@ class Link:
         2,
         lambda _, value: checks.constellations(value),
         "The bits in each QAM symbol, for precoders given by name: 2 (the default), 4, 6, 8 or 10.",
+        kind="int",
         column="bits_per_symbol",
         title="Bits per symbol",
         **_OF_THE_SIZE,
@@ -110,6 +115,7 @@ class Link:
         1,
         lambda _, value: checks.block_length(value),
         "The number of vectors that are sent over each channel realisation, by default 1.",
+        kind="int",
         column="block_length",
         title="Vectors per channel",
         words=("blocks of {}", "its own blocks"),
@@ -122,6 +128,7 @@ class Link:
         checks.decibels,
         "The ratio of the channel's power to that of the CSI error, in dB. The default, inf, gives "
         "the transmitter perfect knowledge.",
+        kind="float",
         column="zeta_db",
         title=r"Channel over CSI error power, $\zeta$ (dB)",
         words=("zeta = {} dB", "perfect CSI"),
@@ -133,6 +140,7 @@ class Link:
         None,
         checks.decibels,
         "The Rician K-factor in dB. The default, -inf, gives Rayleigh fading.",
+        kind="float",
         column="k_factor_db",
         title="Rician factor $K$ (dB)",
         words=("K = {} dB", "no line of sight"),
@@ -145,6 +153,7 @@ class Link:
         _correlation,
         "The correlation of neighbouring transmit antennas, from 0 to below 1. It falls "
         "exponentially with their distance. By default there is none.",
+        kind="float",
         column="correlation",
         title="Correlation of neighbouring antennas",
         words=("correlation {}", "uncorrelated"),
@@ -155,25 +164,33 @@ class Link:
         None,
         functools.partial(checks.per_user, check=checks.decibels),
         "Each user's path loss in dB, such as 0,0,0,20. By default there is none.",
+        kind="list of float",
         words=("path loss {} dB", ""),
         flag="DB,...",
     )
     csi_per_user: bool = _setting(
         False,
         checks.flag,
-        "set each user's CSI error against its own mean power.",
+        "Set each user's CSI error relative to its own mean power, and not to that of all users.",
+        kind="bool",
         flag="",
         keeps_iid=True,
     )
     spatial_corr: Any = _setting(
         None,
         lambda _, value: value,  # Its check needs TensorFlow.
-        "`PerUserCorrelation`, or a Sionna model such as `KroneckerModel`.",
+        "The spatial correlation: a `PerUserCorrelation`, a Sionna model such as `KroneckerModel`, "
+        "or a function of h. By default there is none.",
+        kind="callable",
         flag=None,
         shapes_fading=True,
     )
     channels: Any = _setting(
-        None, _channel_set, "a set from `load_channels`, in place of random fading.", flag=None
+        None,
+        _channel_set,
+        "Stored channels from `load_channels`, in place of random fading.",
+        kind="ChannelSet",
+        flag=None,
     )
 
     def __post_init__(self) -> None:
@@ -276,7 +293,7 @@ def show_settings(function: Any, documented: Any, names: list[str]) -> None:
     if rest.name != "link":  # It takes other keywords too.
         own.append(rest)
     function.__signature__ = signature.replace(parameters=own)
-    lines = [f"    {name}: {SETTINGS[name].help}" for name in names]
+    lines = [f"    {name} ({SETTINGS[name].kind}): {SETTINGS[name].help}" for name in names]
     before, mark, rest_of_doc = inspect.cleandoc(documented.__doc__ or "").partition("Args:\n")
     arguments, gap, after = rest_of_doc.partition("\n\n")
     documented.__doc__ = before + mark + "\n".join([arguments, *lines]) + gap + after

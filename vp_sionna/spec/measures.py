@@ -148,9 +148,7 @@ class ErrorCounts(_Sums):
 
 
 def check_measures(names: Any, rate: bool) -> tuple[str, ...]:
-    """Return the optional measures among `names`, which are one or several, and the `rate` if
-    asked.
-    """
+    """Return the optional measures that `names` and `rate` ask for."""
     if names is None:
         listed = []
     elif checks.is_list(names) or isinstance(names, set):

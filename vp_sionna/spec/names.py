@@ -161,9 +161,7 @@ def _choices(setting: str) -> list[str]:
 
 
 def short_label(name: str, config: Mapping[str, Any]) -> str:
-    """Return a layer as a user would type it: its size, and each other option that is not the
-    default.
-    """
+    """Return a layer's name as a user would type it, with its size and its changed options."""
     known = options.defaults(name if "search" not in config and name in PRECODERS else None)
     settings = [
         f"{SYMBOLS.get(key, key)}={as_text(config[key])}"

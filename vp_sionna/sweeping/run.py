@@ -168,8 +168,9 @@ def _caveats(label: str, rows: list[Row], request: Request) -> Iterator[str]:
     ended = [row for row in rows if row.sampling == "importance" and row.stop == "budget"]
     if few := [row for row in ended if row.contributors < MIN_EFFECTIVE_DRAWS]:
         yield (
-            f"fewer than {MIN_EFFECTIVE_DRAWS} draws carry the BER of {label!r} at {_places(few)} dB, "
-            "so its upper limit allows for a draw that fails entirely; raise max_vectors"
+            f"fewer than {MIN_EFFECTIVE_DRAWS} draws carry the BER of {label!r} at "
+            f"{_places(few)} dB, so its upper limit allows for a draw that fails entirely; raise "
+            "max_vectors"
         )
     floored = [x for x in ended if x.ber_high > 2 * bit_error_rate(x.tally, x.method).high]
     if floored := floored + [row for row in few if row.floor_weight and row.defined.digest]:

@@ -12,7 +12,7 @@ _NUM_CALLS, _NUM_CHANNELS = 16, 64
 _ROUNDING = 1e-4
 _FIX = (
     "draw one value per channel with tf.random, whose shape begins with tf.shape(h)[0], or make "
-    "the channels beforehand and pass channels=vp.load_channels(h)"
+    "the channels beforehand and pass channels=vp.load_channels(h, 'batch,user,antenna')"
 )
 
 

@@ -31,8 +31,9 @@ _OTHER_FORMATS = {
 
 
 def list_arrays(path: Path, magic: bytes, resources: contextlib.ExitStack) -> tuple[dict, bool]:
-    """Return the arrays by name, open while `resources` is, and whether last singleton axes are
-    lost.
+    """Return the arrays by name, and whether the format drops last axes of size 1.
+
+    The arrays stay readable as long as `resources` is open.
     """
     has_mat_header = magic.startswith(b"MATLAB") or magic[124:] in (b"\x00\x01IM", b"\x01\x00MI")
     if magic.startswith(b"\x93NUMPY"):

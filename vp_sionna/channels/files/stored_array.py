@@ -143,9 +143,7 @@ def _in_boxes(dataset: h5py.Dataset, index: Index) -> np.ndarray:
 
 
 def _in_parts(index: Index, labels: np.ndarray, read: Callable[[int, Index], Any]) -> np.ndarray:
-    """Return the entries at `index`, from one `read(label, part of index)` for each of the
-    `labels`.
-    """
+    """Return the entries at `index`, with one call `read(label, part of index)` per label."""
     axis, parts = int(np.argmax(labels.shape)), []
     labels = np.resize(labels, np.broadcast(*index).shape[axis])  # One label may serve all.
     order = labels.argsort(kind="stable")

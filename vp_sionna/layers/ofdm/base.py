@@ -1,7 +1,7 @@
 """The base class of the two OFDM layers."""
 
 import dataclasses
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
@@ -25,7 +25,7 @@ class GridLayer(LinkLayer):
         **kwargs: object,
     ) -> None:
         precision = kwargs.pop("precision", check_precoder(precoder).precision)
-        super().__init__(precision=cast(str | None, precision), **kwargs)
+        super().__init__(precision=precision, **kwargs)
         self._layout = GridLayout.of(resource_grid, stream_management)
         self._layout.check_precoder(precoder)
         self._pattern = None

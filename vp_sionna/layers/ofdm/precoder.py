@@ -27,14 +27,14 @@ _H_AXES = ("num_rx", "num_rx_ant", "num_tx", "num_tx_ant", "num_ofdm_symbols", "
 
 
 class OFDMPrecoding(NamedTuple):
-    """As `Precoding`, on the grid. A user axis follows num_tx; `OFDMPrecoder` has the shapes."""
+    """Everything that `OFDMPrecoder.precode` found. `OFDMPrecoder` gives the shapes."""
 
     x: tf.Tensor
     """The precoded grid."""
     gamma: tf.Tensor
-    """A user multiplies y by its root."""
+    """The power scale. A user multiplies y by its root."""
     interference: tf.Tensor
-    """`user_interference` in the shape of gamma."""
+    """This is `user_interference` in the shape of gamma. For equal users it is their mean."""
     truncated: tf.Tensor
     """Whether a search ran out of its node budget."""
     user_interference: tf.Tensor = None
@@ -45,53 +45,82 @@ class OFDMPrecoding(NamedTuple):
 
 @register
 class OFDMPrecoder(GridLayer):
-    """A precoder on a resource grid, in place of `sionna.phy.ofdm.RZFPrecoder`.
+    r"""Applies a precoder to a resource grid, in place of `sionna.phy.ofdm.RZFPrecoder`.
 
-    `x_precoded, gamma = layer(x, h, no)`. A transmitter sends a power of 1 per used element: on
-    each one, or on average over the grid with normalization="block". Guard and DC carriers stay
+    It is called as `x_precoded, gamma = layer(x, h, no)`. The layer precodes each resource element
+    e as `Precoder` does, which gives a vector v. With `normalization="block"`, the E used elements
+    of a grid share one power scale:
+
+    .. math::
+
+        x_e = v_e / \sqrt{\gamma}, \qquad \gamma = \frac{1}{E} \sum_{e=1}^E \lVert v_e \rVert^2
+
+    A transmitter therefore sends a mean power of 1 per used element. With `normalization="vector"`,
+    each element has its own gamma and a power of exactly 1. Guard carriers and the DC carrier stay
     empty.
 
-    Pilots count towards that power. A stream's own are never perturbed, and arrive with its data's
-    gain. On a shaped link to single antennas, a stream that is silent during another's pilot may
-    get a multiple of tau in place of 0, which saves most of what a pilot costs on a bad channel.
+    The pilots count towards that power. A stream's own pilots are never perturbed, and they arrive
+    with the same gain as its data. On a shaped link to single-antenna users, a stream that is
+    silent during another stream's pilot may be sent a multiple of tau in place of 0. This saves
+    most of the power that a pilot costs on a bad channel.
+
+    Source: The precoding of one element follows Mohaisen and Chang, "Fixed-complexity Sphere
+    Encoder for Multi-user MIMO Systems", Journal of Communications and Networks. The treatment of
+    the grid and its pilots is not in the paper.
 
     Args:
-        resource_grid: Sionna's `ResourceGrid`, with the same pilot mask on all streams.
-        stream_management: Sionna's `StreamManagement`, the same for both OFDM layers. Each receive
-            antenna is a stream, and each receiver listens to one transmitter.
-        precoder: such as `FSEPrecoder`. Options that you set on it later reach this layer too,
-            apart from `precision`.
+        resource_grid (sionna.phy.ofdm.ResourceGrid): The grid. All streams must have the same pilot
+            mask.
+        stream_management (sionna.phy.mimo.StreamManagement): The streams, which must be the same
+            for both OFDM layers. Each receive antenna is one stream, and each receiver listens to
+            one transmitter.
+        precoder (Precoder): The precoder of one element, such as `FSEPrecoder()`. If you change one
+            of its options later, other than `precision`, this layer follows.
 
     Call args:
-        x: [batch, num_tx, num_streams_per_tx, num_ofdm_symbols, fft_size].
-        h: [batch, num_rx, num_rx_ant, num_tx, num_tx_ant, num_ofdm_symbols, fft_size]. It may have
-            one time step, which is factorised once, and may lack the guard and DC carriers. It
-            needs no scaling: a path loss of 120 dB works in single precision.
-        no: a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant].
-        user_gains: [num_streams_per_tx] or [batch, num_tx, num_streams_per_tx], where batch and
-            num_tx may be 1. A user has one gain for the whole grid.
-        return_interference: add `OFDMPrecoding.user_interference` as a third output.
-        return_power: add `OFDMPrecoding.power`, which `ShapedDemapper` takes, as the last output.
+        x (complex): The grid of symbols and pilots, with shape [batch, num_tx, num_streams_per_tx,
+            num_ofdm_symbols, fft_size].
+        h (complex): The channel, with shape [batch, num_rx, num_rx_ant, num_tx, num_tx_ant,
+            num_ofdm_symbols, fft_size]. It may have a single time step, which is then factorised
+            only once. It may also leave out the guard and DC carriers. You need not scale it, as a
+            path loss of 120 dB works in single precision.
+        no (float): The noise variance. It is a scalar, or has shape [batch], [batch, num_rx] or
+            [batch, num_rx, num_rx_ant].
+        user_gains (float or None): A factor on each stream's amplitude, for the whole grid. It has
+            shape [num_streams_per_tx] or [batch, num_tx, num_streams_per_tx], where batch and
+            num_tx may be 1. A stream with the gain 0 is not scheduled. Defaults to None.
+        return_interference (bool): Whether to return `OFDMPrecoding.user_interference` as a third
+            output. Defaults to False.
+        return_power (bool): Whether to return `OFDMPrecoding.power`, which `ShapedDemapper` takes,
+            as the last output. Defaults to False.
 
-    Returns:
-        x_precoded [batch, num_tx, num_tx_ant, num_ofdm_symbols, fft_size], and gamma
-        [batch, num_tx, num_ofdm_symbols, fft_size], or for unequal users in the shape of x.
+    Outputs:
+        x_precoded (complex): The precoded grid, with shape [batch, num_tx, num_tx_ant,
+            num_ofdm_symbols, fft_size].
+        gamma (float): The power scale, with shape [batch, num_tx, num_ofdm_symbols, fft_size]. It
+            has the shape of x if the users differ in gain, noise or constellation, or if the
+            receiver is shaped.
 
     Raises:
-        TypeError: if the precoder overrides `call` or `precode`.
-        ValueError: if the shapes do not fit the grid, or the grid has got a new pilot mask.
+        TypeError: If the precoder overrides `call` or `precode`.
+        ValueError: If the shapes do not fit the grid, or the grid's pilot mask has changed.
 
-    >>> import numpy as np
-    >>> from sionna import phy
-    >>> import vp_sionna as vp
-    >>> grid = phy.ofdm.ResourceGrid(4, 8, 30e3, 1, 2, 0, (0, 0), False, "kronecker", [1])
-    >>> streams = phy.mimo.StreamManagement(np.ones([2, 1], int), 2)
-    >>> thp = vp.THPPrecoder(normalization="block")
-    >>> s = vp.QAMMapper()(np.zeros([1, 1, 2, 48]))
-    >>> x = phy.ofdm.ResourceGridMapper(grid)(s)
-    >>> h = np.eye(2, dtype="complex64").reshape(1, 2, 1, 1, 2, 1, 1).repeat(8, -1)
-    >>> [tuple(y.shape) for y in OFDMPrecoder(grid, streams, thp)(x, h, 0.01)]
-    [(1, 1, 2, 4, 8), (1, 1, 4, 8)]
+    Example:
+        >>> import numpy as np
+        >>> from sionna import phy
+        >>> import vp_sionna as vp
+        >>> grid = phy.ofdm.ResourceGrid(
+        ...     num_ofdm_symbols=4, fft_size=8, subcarrier_spacing=30e3, num_streams_per_tx=2,
+        ...     pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1],
+        ... )
+        >>> streams = phy.mimo.StreamManagement(np.ones([2, 1], int), 2)
+        >>> thp = vp.THPPrecoder(normalization="block")
+        >>> s = vp.QAMMapper()(np.zeros([1, 1, 2, 48]))
+        >>> x = phy.ofdm.ResourceGridMapper(grid)(s)
+        >>> h = np.eye(2, dtype="complex64").reshape(1, 2, 1, 1, 2, 1, 1).repeat(8, -1)
+        >>> x_precoded, gamma = vp.OFDMPrecoder(grid, streams, thp)(x, h, 0.01)
+        >>> tuple(x_precoded.shape), tuple(gamma.shape)
+        ((1, 1, 2, 4, 8), (1, 1, 4, 8))
     """
 
     def __init__(

@@ -32,60 +32,85 @@ _Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
 
 @register
 class OFDMModuloReceiver(GridLayer):
-    """The receiver of `OFDMPrecoder`, in place of Sionna's channel estimator and equaliser.
+    r"""Receives a grid from `OFDMPrecoder`, in place of Sionna's channel estimator and equaliser.
 
-    `z, no_eff = layer(y, no)` needs normalization="block". It takes the gain from the pilots, and
-    measures no_eff from them and from the scatter of z, so no_eff includes interference that you do not pass.
+    It is called as `z, no_eff = layer(y, no)`, which needs a precoder with `normalization="block"`.
+    The layer estimates each stream's gain g from the pilots. It also fits a phase that is linear in
+    the OFDM symbol l and the subcarrier k, which covers a terminal's phase, frequency and timing
+    offsets:
 
-    It follows each antenna's phase offset, of any size, and its frequency and timing offsets,
-    which turn the phase evenly over the OFDM symbols and over the subcarriers. Each may reach just
-    under half a turn between a stream's closest pilots: 1.6 kHz with pilots on symbols 2 and 11 at
-    30 kHz. One pilot symbol shows no frequency offset, and adjacent ones show it only in weak
-    noise. An offset that is not clearly there is taken for 0. Nothing else is tracked in time.
+    .. math::
 
-    If the precoder's options give each user its own gain, that gain is also tracked over frequency
-    where the pilots show that it varies. A shaped receiver also goes by the power of z, so give it
-    no higher `no` than the precoder. A terminal equalises its antennas together where that is
-    clearly better than taking them apart.
+        z_{l,k} = \frac{y_{l,k}}{g \, e^{j (\phi + \omega l + \theta k)}} \bmod \tau
 
-    Each call uses the grid's `pilot_pattern.pilots` of that moment. A traced function keeps those
-    of its tracing, and returns NaN if they are a variable that has changed since.
+    It leaves out the modulo after a linear precoder, and after one with `receiver="shaped"`. It
+    measures no_eff from the pilots and from the scatter of z, so no_eff includes interference that
+    `no` does not state. Do not pass a shaped receiver a higher `no` than the precoder got, because
+    it also uses the power of z to find the gain.
+
+    The phase may turn by just under half a turn between a stream's closest pilots. That allows a
+    frequency offset of 1.6 kHz with pilots on symbols 2 and 11 at a spacing of 30 kHz. A single
+    pilot symbol shows no frequency offset, and adjacent pilot symbols show one only in weak noise.
+    The layer ignores an offset that is too small to tell from noise, and it tracks nothing else in
+    time.
+
+    If the precoder's options give each user its own gain, the layer tracks that gain over frequency
+    wherever the pilots show that it varies. A terminal with several antennas equalises them
+    together if that is clearly better than treating them separately.
+
+    Each call reads the grid's `pilot_pattern.pilots`. A traced function keeps the pilots that it
+    was traced with, and returns NaN if they are a variable that has changed since.
+
+    Source: This receiver is part of vp_sionna, and is not in the FSE paper.
 
     Args:
-        resource_grid: Sionna's `ResourceGrid`, with the same pilot mask on all streams.
-        stream_management: Sionna's `StreamManagement`, the same for both OFDM layers. Each receive
-            antenna is a stream, and each receiver listens to one transmitter.
-        precoder: that of the transmitter. A loaded receiver has its own copy of its options.
+        resource_grid (sionna.phy.ofdm.ResourceGrid): The grid. All streams must have the same pilot
+            mask.
+        stream_management (sionna.phy.mimo.StreamManagement): The streams, which must be the same
+            for both OFDM layers. Each receive antenna is one stream, and each receiver listens to
+            one transmitter.
+        precoder (Precoder): The transmitter's precoder, from which the receiver reads the options.
+            A receiver that was loaded from a file has its own copy.
 
     Call args:
-        y: [batch, num_rx, num_rx_ant, num_ofdm_symbols, fft_size].
-        no: a scalar, [batch], [batch, num_rx] or [batch, num_rx, num_rx_ant].
-        gamma: for an ideal receiver, as `OFDMPrecoder` returns it. Nothing is measured then, and
-            no offset is followed.
-        interference: likewise.
+        y (complex): The received grid, with shape [batch, num_rx, num_rx_ant, num_ofdm_symbols,
+            fft_size].
+        no (float): The noise variance. It is a scalar, or has shape [batch], [batch, num_rx] or
+            [batch, num_rx, num_rx_ant].
+        gamma (float or None): The power scale from `OFDMPrecoder`. Passing it makes the receiver
+            ideal: it then uses no pilots and follows no offset. Defaults to None.
+        interference (float or None): The residual interference from `OFDMPrecoder`, for an ideal
+            receiver. Defaults to None.
 
-    Returns:
-        z and no_eff, each [batch, num_tx, num_streams_per_tx, num_data_symbols]. z is taken modulo
-        tau unless the precoder is linear or shaped. A stream whose gamma is 0 gets z = 0 and
-        no_eff = inf. A batch element with anything not finite gets NaN throughout.
+    Outputs:
+        z (complex): The estimate of the data symbols, with shape [batch, num_tx,
+            num_streams_per_tx, num_data_symbols]. If a batch element has an input that is not
+            finite, all its outputs are NaN.
+        no_eff (float): The variance of the error in z, with the same shape. A stream with a gamma
+            of 0 gets z = 0 and no_eff = inf.
 
     Raises:
-        ValueError: if the shapes do not fit the grid, the grid has got a new pilot mask, or a gamma
-            per vector is not given.
+        ValueError: If the shapes do not fit the grid, the grid's pilot mask has changed, or the
+            precoder has a gamma per vector that you do not pass.
 
-    >>> import numpy as np
-    >>> from sionna import phy
-    >>> import vp_sionna as vp
-    >>> grid = phy.ofdm.ResourceGrid(4, 8, 30e3, 1, 2, 0, (0, 0), False, "kronecker", [1])
-    >>> streams = phy.mimo.StreamManagement(np.ones([2, 1], int), 2)
-    >>> thp = vp.THPPrecoder(normalization="block")
-    >>> s = vp.QAMMapper()(np.zeros([1, 1, 2, 48]))
-    >>> x = phy.ofdm.ResourceGridMapper(grid)(s)
-    >>> h = np.eye(2, dtype="complex64").reshape(1, 2, 1, 1, 2, 1, 1).repeat(8, -1)
-    >>> sent, _ = vp.OFDMPrecoder(grid, streams, thp)(x, h, 1e-4)
-    >>> z, no_eff = OFDMModuloReceiver(grid, streams, thp)(np.swapaxes(sent, 1, 2), 1e-4)
-    >>> np.allclose(z, s, atol=0.01)
-    True
+    Example:
+        >>> import numpy as np
+        >>> from sionna import phy
+        >>> import vp_sionna as vp
+        >>> grid = phy.ofdm.ResourceGrid(
+        ...     num_ofdm_symbols=4, fft_size=8, subcarrier_spacing=30e3, num_streams_per_tx=2,
+        ...     pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[1],
+        ... )
+        >>> streams = phy.mimo.StreamManagement(np.ones([2, 1], int), 2)
+        >>> thp = vp.THPPrecoder(normalization="block")
+        >>> s = vp.QAMMapper()(np.zeros([1, 1, 2, 48]))
+        >>> x = phy.ofdm.ResourceGridMapper(grid)(s)
+        >>> h = np.eye(2, dtype="complex64").reshape(1, 2, 1, 1, 2, 1, 1).repeat(8, -1)
+        >>> x_precoded, _ = vp.OFDMPrecoder(grid, streams, thp)(x, h, 1e-4)
+        >>> y = phy.channel.ApplyOFDMChannel()(x_precoded, h)
+        >>> z, no_eff = vp.OFDMModuloReceiver(grid, streams, thp)(y, 1e-4)
+        >>> np.allclose(z, s, atol=0.01)
+        True
     """
 
     def __init__(
@@ -184,9 +209,7 @@ class OFDMModuloReceiver(GridLayer):
         }
 
     def _hears_no_pilots(self, y: tf.Tensor) -> tf.Tensor:
-        """Return the streams that the precoder's options leave out, or whose pilots are exact
-        zeros.
-        """
+        """Return the streams that the precoder leaves out, or whose pilots arrive as zeros."""
         layout, gains = self._layout, self._precoder().user_gains or [1]
         is_zero = tf.equal(layout.take(y, layout.pilot_elements), 0) | (layout.pilots == 0)
         return tf.reduce_all(is_zero, -1, keepdims=True) | np.equal(gains, 0)[:, None]

@@ -8,17 +8,21 @@ from vp_sionna.environment import share_gpus
 
 
 def to_torch(layer: keras.layers.Layer) -> Any:
-    """`layer` as a `torch.nn.Module` that takes and returns PyTorch tensors, with gradients.
+    """Wrap a layer as a `torch.nn.Module` that takes and returns PyTorch tensors.
 
-    Inputs cross through DLPack, without a copy if they are contiguous and aligned. The module has
-    `precode` if the layer has. Both have one set of weights: the layer's trainable ones are the
-    module's parameters, and the others its buffers.
+    First derivatives pass through the module. It has a method `precode` if the layer has one. The
+    module and the layer share one set of weights: the layer's trainable weights are the module's
+    parameters, and its other weights are the module's buffers.
 
     Args:
-        layer: any of this package's, or your own. Build and freeze it first.
+        layer (keras.layers.Layer): A layer of this package, or one of your own. If it has weights,
+            build it and choose which are trainable before you wrap it.
+
+    Returns:
+        The module, which is called with the same arguments as the layer.
 
     Raises:
-        ImportError: if PyTorch is not installed.
+        ImportError: If PyTorch is not installed.
     """
     if not isinstance(layer, keras.layers.Layer):
         raise TypeError(f"to_torch takes a layer such as vp.FSEPrecoder(), got {layer!r}")

@@ -341,7 +341,7 @@ def _to_tensorflow(tensor: torch.Tensor) -> tf.Tensor:
 
 
 def _to_torch(tensor: Any, device: torch.device) -> torch.Tensor:
-    """Return a copy, as TensorFlow may use the memory again: for a graph's constant, or a weight."""
+    """Return a copy, as TensorFlow may use the memory again for a constant or a weight."""
     with tf.device(_device_name(device)):
         capsule = tf.experimental.dlpack.to_dlpack(tf.identity(tf.convert_to_tensor(tensor)))
     view = torch.utils.dlpack.from_dlpack(capsule)

@@ -64,14 +64,14 @@ def is_counted(is_far: tf.Tensor, integers: tf.Tensor, candidates: tf.Tensor) ->
 
 
 def log_chance_of_rounding_to(rounded: tf.Tensor, mean_norm: tf.Tensor) -> tf.Tensor:
-    """Return the log of the chance that a normal vector, along the first axis, rounds to `rounded`."""
+    """Return the log probability that a normal vector on the first axis rounds to `rounded`."""
     step = tf.math.rsqrt(2 * tf.convert_to_tensor(mean_norm) / rounded.shape[0])
     nearer, further = (tf.math.erfc((tf.abs(rounded) + end) * step) for end in (-0.5, 0.5))
     return tf.reduce_sum(tf.math.log((nearer - further) / 2), 0)
 
 
 def _ratio(energy: tf.Tensor, size: int, variance: tf.Tensor) -> tf.Tensor:
-    """Return CN(0, variance) over CN(0, 1) in `size` dimensions, from [C, n] to [C, variances, n]."""
+    """Return CN(0, variance) over CN(0, 1) in `size` dimensions, as [C, variances, n]."""
     exponent = (1 - 1 / variance) * tf.maximum(energy, 0)[:, None] - size * tf.math.log(variance)
     return tf.exp(tf.minimum(exponent, _MAX_EXPONENT))
 
@@ -101,7 +101,7 @@ def _listed_energies(gram: tf.Tensor, inverse: tf.Tensor) -> Iterator[tuple]:
 
 
 def _far_energies(rounded: tf.Tensor, gram: tf.Tensor, inverse: tf.Tensor) -> tuple[tf.Tensor, ...]:
-    """Return the same two energies for each a of `rounded` [K, C, rows] at unit length, and |a|^2."""
+    """Return both energies for each a of `rounded` [K, C, rows] at unit length, and |a|^2."""
     a, norms = (
         tf.transpose(complex_vector(rounded), [1, 0, 2]),
         tf.reduce_sum(tf.square(rounded), 0),

@@ -93,7 +93,7 @@ class Proposal:
 
     @classmethod
     def flat(cls, num_users: int, no: float, largest_norm: float = 0) -> "Proposal":
-        """Return a mixture of equal classes, with c2 down to `no` and |a|^2 up to `largest_norm`."""
+        """Return an even mixture, with c2 down to `no` and |a|^2 up to `largest_norm`."""
         num_groups = len(group_sizes(num_users))
         if largest_norm and num_users > 1:
             num_groups += 1 + int(np.sum(far_norms(_MAX_FAR_SCALES - 1) < largest_norm))

@@ -147,9 +147,7 @@ def _mixture(proposal: str, num_users: int) -> tilting.Mixture:
 
 @standard_rules()
 def _typical_weight(proposal: str, link: Link, eigenvalue: float) -> float:
-    """Return the median weight of Rayleigh channels whose least eigenvalue is lowered to
-    `eigenvalue`.
-    """
+    """Return the median weight of Rayleigh channels with their least eigenvalue lowered."""
     affordable = _MOST_PROBE_ENTRIES // (link.num_users * link.num_antennas)
     shape = min(_PROBES, max(affordable, _LEAST_PROBES)), link.num_users, link.num_antennas, 2
     white = np.random.default_rng(0).normal(size=shape) @ [0.5**0.5, 0.5**0.5 * 1j]
@@ -188,9 +186,7 @@ def _scored(
     sent: Transmission,
     no: tf.Tensor,
 ) -> tuple[tf.Tensor, ...]:
-    """Return the expected errors [C], those of each user [U or 0, C], the costs [n, C], and the
-    rest.
-    """
+    """Return the expected errors [C], each user's [U or 0, C], the costs [n, C] and the rest."""
     terms, *others = Reception(qams, modulo, draws, sent, no).terms(measures)
     errors = tf.cast(terms.pop("expected_errors"), tf.float64)
     by_user = tf.cast(terms.pop("user_expected_errors", errors[None][:0]), tf.float64)

@@ -57,15 +57,13 @@ class Mixture:
         self._class_tables = [tf.constant(x) for x in (shares[used].cumsum(), classes)]
 
     def components(self, uniforms: tf.Tensor, normals: tf.Tensor) -> Components:
-        """Pick each draw's component from its first two `uniforms` [n, C] and its `normals` [K, C]."""
+        """Pick each draw's component from its first two `uniforms` [n, C] and its `normals`."""
         pick = with_free_axes(_pick, (0,), (0,), (-1,), (-1,))
         return pick(*self._class_tables, uniforms, normals, has_far=self.num_far > 0)
 
 
 def tilt(white: tf.Tensor, components: Components) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return Rayleigh channels H^T [2M, K, C] moved to their components, and a bound on each
-    weight.
-    """
+    """Move Rayleigh channels H^T [2M, K, C] to their components, and bound each weight."""
     a, bystander, inner, outer, log_share, *_ = components
     num_antennas, num_users = (size // 2 for size in white.shape[:2])
     factors = factorize(white, tf.zeros([], white.dtype))

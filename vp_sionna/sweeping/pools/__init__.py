@@ -54,9 +54,7 @@ class WorkersFailed(RuntimeError):
 
 
 def default_device() -> str:
-    """Return where TensorFlow puts work now: a GPU if there is one, unless `tf.device` says
-    otherwise.
-    """
+    """Return the device that `tf.device` has chosen, or else a GPU if there is one."""
     import tensorflow as tf
 
     return tf.add(tf.zeros([1]), 1).device.rpartition("device:")[2]
