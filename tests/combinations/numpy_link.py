@@ -16,7 +16,7 @@ class Draws(NamedTuple):
     h: np.ndarray
     known: np.ndarray
     error_variance: np.ndarray  # [C, U]
-    cells: np.ndarray  # the index of each amplitude, [C, F, K]
+    pam_indices: np.ndarray  # the index of each amplitude, [C, F, K]
     noise: np.ndarray  # CN(0, 1), [C, F, U]
 
 
@@ -48,9 +48,9 @@ def as_complex(x):
     return re + 1j * im
 
 
-def symbols(case, cells):
+def symbols(case, pam_indices):
     sizes = np.tile(2 ** (user_bits(case) // 2), 2)
-    return as_complex((cells + 0.5) / sizes - 0.5) * periods(case)
+    return as_complex((pam_indices + 0.5) / sizes - 0.5) * periods(case)
 
 
 # Fading
@@ -111,8 +111,8 @@ def draw(case, count, rng):
     variance = np.broadcast_to(power * 10 ** (-case.link.get("zeta_db", np.inf) / 10), h.shape[:2])
     known = h + np.sqrt(variance)[..., None] * complex_normal(rng, *h.shape)
     shape = count, case.link.get("block_length", 1)
-    cells = rng.integers(np.tile(2 ** (user_bits(case) // 2), 2), size=(*shape, 2 * case.users))
-    return Draws(h, known, variance, cells, complex_normal(rng, *shape, case.users))
+    pam_indices = rng.integers(np.tile(2 ** (user_bits(case) // 2), 2), size=(*shape, 2 * case.users))
+    return Draws(h, known, variance, pam_indices, complex_normal(rng, *shape, case.users))
 
 
 # Precoding
@@ -325,14 +325,14 @@ def axis_errors(position, deviation, sent, bits, modulo):
         deviation = np.minimum(deviation, size)  # Flat to 1e-8 from here on.
         reach = int(7 * deviation.max()) + 3
         edges = np.floor(position) + np.arange(-reach, reach + 1)
-        cells = edges[..., :-1].astype(int) % size
+        pam_indices = edges[..., :-1].astype(int) % size
     else:
-        edges, cells = np.array([-np.inf, *range(1, size), np.inf]), np.arange(size)
+        edges, pam_indices = np.array([-np.inf, *range(1, size), np.inf]), np.arange(size)
     edges = (edges - position) / deviation
     tails = special.ndtr(-abs(edges))
     low, high = tails[..., :-1], tails[..., 1:]
     is_home = (edges[..., :-1] <= 0) & (edges[..., 1:] > 0)
-    return np.sum(np.where(is_home, 1 - low - high, abs(low - high)) * wrong[sent, cells], -1)
+    return np.sum(np.where(is_home, 1 - low - high, abs(low - high)) * wrong[sent, pam_indices], -1)
 
 
 def scores(case, draws, t):
@@ -346,7 +346,7 @@ def scores(case, draws, t):
     no_eff = sent.gamma * (case.no + draws.error_variance[:, None]) + sent.interference
     clean, (errors, expected, lost) = real(clean), np.zeros((3, *sent.gamma.shape))
     for level in range(2 * case.users):
-        user, cells = level % case.users, draws.pam_indices[..., level]
+        user, pam_indices = level % case.users, draws.pam_indices[..., level]
         bits = user_bits(case)[user]
         labels = axis_labels(bits)
         size, spacing = len(labels), reference.tau(bits) / len(labels)
@@ -356,21 +356,21 @@ def scores(case, draws, t):
             known = error, sent.power[..., user]
             decided = shaped_reference.likeliest(z, *known, bits)
             expected[..., user] += shaped_reference.expected_errors(
-                clean[..., level], deviation, *known, cells, bits, labels
+                clean[..., level], deviation, *known, pam_indices, bits, labels
             )
         else:
             decided = np.floor(z / spacing + size / 2).astype(int)
             decided = decided % size if modulo else np.clip(decided, 0, size - 1)
             position = clean[..., level] / spacing + size / 2
-            expected[..., user] += axis_errors(position, deviation / spacing, cells, bits, modulo)
-        errors[..., user] += np.sum(labels[decided] != labels[cells], -1)
+            expected[..., user] += axis_errors(position, deviation / spacing, pam_indices, bits, modulo)
+        errors[..., user] += np.sum(labels[decided] != labels[pam_indices], -1)
         if "rate" in case.measures:
             llr = (
                 shaped_reference.llrs(z, *known, bits, labels)
                 if has_prior(case)
                 else axis_llrs(z, error, bits, modulo)
             )
-            lost[..., user] += np.logaddexp(0, (1 - 2 * labels[cells]) * llr).sum(-1) / np.log(2)
+            lost[..., user] += np.logaddexp(0, (1 - 2 * labels[pam_indices]) * llr).sum(-1) / np.log(2)
     terms = {"bit_errors": errors, "expected_errors": expected}
     terms["block_errors"] = errors.any(1, keepdims=True)
     terms |= {"symbol_errors": errors > 0} if "ser" in case.measures else {}

@@ -53,11 +53,11 @@ def sweep_draws(case, count):
         for x in (drawn.channel, drawn.known_channel)
     )
     variance = 0 if drawn.error_variance is None else drawn.error_variance.numpy().T
-    cells, noise = (
+    pam_indices, noise = (
         drawn.pam_indices.numpy().T.astype(int),
         numpy_link.as_complex(drawn.noise.numpy().T),
     )
-    return numpy_link.Draws(h, known, variance + np.zeros(h.shape[:2]), cells, noise / 2**0.5)
+    return numpy_link.Draws(h, known, variance + np.zeros(h.shape[:2]), pam_indices, noise / 2**0.5)
 
 
 def numpy_scores(case, draws):
@@ -146,7 +146,7 @@ def test_layers_match_numpy(case, uncompiled):
         missed = abs(vp.ShapedDemapper(case.bits)(*inputs) - llrs)
         assert np.max(missed / (1 + abs(llrs).max(-1, keepdims=True))) < 10 * tolerance
 
-    points = numpy_link.symbols(case, numpy_link.draw(case, 100, case.rng()).cells)
+    points = numpy_link.symbols(case, numpy_link.draw(case, 100, case.rng()).pam_indices)
     bits = numpy_link.llrs(case, points, np.full(points.shape, 1e-4)) > 0
     np.testing.assert_allclose(vp.QAMMapper(case.bits)(bits.astype("f")), points, atol=1e-6)
 
