@@ -111,8 +111,8 @@ class ModuloDemapper(Demapper):
         \mathrm{LLR}(b) = \ln \frac{\sum_{s : b = 1} p(z \mid s)}{\sum_{s : b = 0} p(z \mid s)}
 
     Source: The period tau is equation (6) of Mohaisen and Chang, "Fixed-complexity Sphere Encoder
-    for Multi-user MIMO Systems", Journal of Communications and Networks. The paper takes hard decisions
-    only.
+    for Multi-user MIMO Systems", Journal of Communications and Networks. The paper takes hard
+    decisions only.
 
     Args:
         num_bits_per_symbol (int or list of int): The bits in each QAM symbol, as set on the
