@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import nbformat
+import numpy as np
 import pytest
 from nbclient import NotebookClient
 
@@ -39,11 +40,40 @@ def test_the_sionna_guide_decodes_its_bits():
     page = run_page("docs/sionna.md")
     assert (page["decoded"].numpy() != page["bits"].numpy()).mean() < 0.01
     assert (page["decoded_by_two"].numpy() != page["bits"].numpy()).mean() < 0.01
-    is_served = page["gains"][:, 0] > 0
-    assert (page["mcs"][~is_served] == -1).all() and page["mcs"][is_served].mean() > 12
     assert page["losses"][-1] < 0.8 * page["losses"][0]
     assert page["ber"][0] > page["ber"][1]
     assert page["results"].rows[0].ber == pytest.approx(float(page["ber"][0]), rel=0.25)
+
+
+@pytest.mark.system
+def test_the_link_adaptation_recipe_decodes_a_good_share_of_the_capacity():
+    page = run_page("docs/link-adaptation.md")
+    h = page["h"].numpy()[:, :, 0, 0, :, 0, 0]
+    gram = h @ h.conj().swapaxes(1, 2)
+    equal_power_capacity = np.log2(np.linalg.det(np.eye(4) + gram / (4 * page["no"])).real).mean()
+    rzf, fse = page["throughputs"]["RZF"], page["throughputs"]["FSE"]
+    assert 0.35 * equal_power_capacity < rzf < fse < 0.9 * equal_power_capacity
+
+
+def matching_settings():
+    section = (ROOT / "docs/sionna.md").read_text("utf-8").split("## Which settings belong")[1]
+    return re.findall(r"^\| [^|]+ \| `(.+)` \| `(.+)` \| `(.+)` \|$", section, re.M)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("row", range(5))
+def test_each_row_of_matching_settings_decodes_without_a_warning(row):
+    precoder, receiver, demapper = (eval(f"vp.{cell}") for cell in matching_settings()[row])
+    rng, no = np.random.default_rng(1), 1e-3
+    bits = rng.integers(2, size=[20, 16, 4]).astype("float32")
+    h = (rng.normal(size=[20, 1, 2, 2, 2]) @ [1, 1j] / 2**0.5).astype("complex64")
+
+    sent = precoder.precode(vp.QAMMapper()(bits), h, no)
+    y = vp.FlatChannel(seed=1)(sent.x, h, no)
+    inputs = receiver(y, sent.gamma, no, sent.user_interference)
+    if isinstance(demapper, vp.ShapedDemapper):
+        inputs = (*inputs, sent.power)
+    assert ((demapper(*inputs).numpy() > 0) != bits).mean() < 0.01
 
 
 @pytest.mark.system
