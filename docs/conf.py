@@ -11,7 +11,13 @@ import vp_sionna  # noqa: E402
 
 project = html_title = "vp_sionna"
 release = vp_sionna.__version__
-extensions = ["myst_nb", "sphinx.ext.autosummary", "sphinx.ext.napoleon", "sphinxarg.ext"]
+extensions = [
+    "myst_nb",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinxarg.ext",
+]
 html_theme, html_show_copyright, html_show_sourcelink = "furo", False, False
 html_static_path, html_css_files, templates_path = ["site/static"], ["manual.css"], ["site"]
 exclude_patterns = ["site"]
@@ -20,11 +26,10 @@ smartquotes = False  # It would turn --snr into a dash.
 myst_heading_anchors, nb_execution_mode = 3, "off"
 add_module_names, autodoc_typehints, autodoc_member_order = False, "none", "bysource"
 autodoc_inherit_docstrings, python_maximum_signature_line_length = False, 80
-napoleon_custom_sections = [("Call args", "params_style")]
+napoleon_custom_sections = [("Call args", "params_style"), ("Outputs", "params_style")]
 napoleon_use_ivar, napoleon_use_rtype = True, False
 # Overrides that say nothing new, and what only this package calls.
-UNLISTED = {"get_config", "from_config", "check_group", "of", "option_names"}
-UNLISTED |= {"tally", "user_sums"}
+UNLISTED = {"get_config", "from_config", "check_group", "of", "option_names", "user_sums"}
 
 
 def own_signature(app, kind, name, member, *_):
@@ -37,22 +42,23 @@ def own_signature(app, kind, name, member, *_):
     return str(inspect.Signature(plain)) if plain else "", None
 
 
-def formulas_as_text(app, kind, name, member, options, lines):
-    """Docstrings are plain text: an indented formula is literal, and | and * are no markup."""
-    is_example = False
+def escape_markup(app, kind, name, member, options, lines):
+    """In a docstring's prose, | and * are mathematics. Examples and equations stay as they are."""
+    is_example = is_equation = False
     for number, line in enumerate(lines):
         is_example = bool(line) and (is_example or line.startswith(">>>"))
-        if line.startswith("    ") and number > 1 and not lines[number - 1]:
-            lines[number - 2] += " ::"
-        elif not is_example and not (line.startswith("    ") and _in_formula(lines, number)):
-            lines[number] = re.sub(r"`[^`]*`|([|*])", lambda x: "\\" * bool(x[1]) + x[0], line)
+        if line[:1].strip():
+            is_equation = line.startswith(".. math::")
+        if not (is_example or is_equation):
+            lines[number] = re.sub(r"`[^`]*`|[|*]", escaped, line)
 
 
-def _in_formula(lines, number):
-    return next((x for x in lines[number::-1] if x[:1].strip()), "").endswith("::")
+def escaped(match):
+    is_code = match[0].startswith("`")
+    return match[0] if is_code else "\\" + match[0]
 
 
 def setup(app):
     app.connect("autodoc-process-signature", own_signature)
-    app.connect("autodoc-process-docstring", formulas_as_text, priority=100)
+    app.connect("autodoc-process-docstring", escape_markup, priority=100)
     app.connect("autodoc-skip-member", lambda app, kind, name, *_: name in UNLISTED or None)
