@@ -29,7 +29,8 @@ autodoc_inherit_docstrings, python_maximum_signature_line_length = False, 80
 napoleon_custom_sections = [("Call args", "params_style"), ("Outputs", "params_style")]
 napoleon_use_ivar, napoleon_use_rtype = True, False
 # Overrides that say nothing new, and what only this package calls.
-UNLISTED = {"get_config", "from_config", "check_group", "of", "option_names", "user_sums"}
+UNLISTED = {"get_config", "from_config", "check_group", "of", "option_names"}
+UNLISTED |= {"tally", "user_sums"}
 
 
 def own_signature(app, kind, name, member, *_):

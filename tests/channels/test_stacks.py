@@ -191,6 +191,16 @@ def test_a_list_that_cannot_be_read_is_explained():
             vp.load_channels(source, AXES)
 
 
+def test_a_transposed_file_is_named_beside_one_that_is_not():
+    with pytest.raises(ValueError, match=r"location0.npy .*location1.npy .*may be transposed"):
+        vp.load_channels(axes=AXES, **npy_files([H[0], H[1].T]))
+
+
+def test_axes_that_forget_the_list_are_told_that_it_makes_the_first():
+    with pytest.raises(ValueError, match="entries of a list make the first axis"):
+        vp.load_channels(axes="antenna,snapshot", **npy_files(H))
+
+
 def test_the_command_takes_several_files():
     np.save("whole.npy", H[:2, :2, :48])
     paths = npy_files([track[:2] for track in TRACKS[:2]])["source"]

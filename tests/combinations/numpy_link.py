@@ -111,7 +111,9 @@ def draw(case, count, rng):
     variance = np.broadcast_to(power * 10 ** (-case.link.get("zeta_db", np.inf) / 10), h.shape[:2])
     known = h + np.sqrt(variance)[..., None] * complex_normal(rng, *h.shape)
     shape = count, case.link.get("block_length", 1)
-    pam_indices = rng.integers(np.tile(2 ** (user_bits(case) // 2), 2), size=(*shape, 2 * case.users))
+    pam_indices = rng.integers(
+        np.tile(2 ** (user_bits(case) // 2), 2), size=(*shape, 2 * case.users)
+    )
     return Draws(h, known, variance, pam_indices, complex_normal(rng, *shape, case.users))
 
 
@@ -362,7 +364,9 @@ def scores(case, draws, t):
             decided = np.floor(z / spacing + size / 2).astype(int)
             decided = decided % size if modulo else np.clip(decided, 0, size - 1)
             position = clean[..., level] / spacing + size / 2
-            expected[..., user] += axis_errors(position, deviation / spacing, pam_indices, bits, modulo)
+            expected[..., user] += axis_errors(
+                position, deviation / spacing, pam_indices, bits, modulo
+            )
         errors[..., user] += np.sum(labels[decided] != labels[pam_indices], -1)
         if "rate" in case.measures:
             llr = (
@@ -370,7 +374,9 @@ def scores(case, draws, t):
                 if has_prior(case)
                 else axis_llrs(z, error, bits, modulo)
             )
-            lost[..., user] += np.logaddexp(0, (1 - 2 * labels[pam_indices]) * llr).sum(-1) / np.log(2)
+            lost[..., user] += np.logaddexp(0, (1 - 2 * labels[pam_indices]) * llr).sum(
+                -1
+            ) / np.log(2)
     terms = {"bit_errors": errors, "expected_errors": expected}
     terms["block_errors"] = errors.any(1, keepdims=True)
     terms |= {"symbol_errors": errors > 0} if "ser" in case.measures else {}
