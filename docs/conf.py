@@ -47,7 +47,7 @@ def escape_markup(app, kind, name, member, options, lines):
     """In a docstring's prose, | and * are mathematics. Examples and equations stay as they are."""
     is_example = is_equation = False
     for number, line in enumerate(lines):
-        is_example = bool(line) and (is_example or line.startswith(">>>"))
+        is_example = bool(line) and (is_example or line.lstrip().startswith(">>>"))
         if line[:1].strip():
             is_equation = line.startswith(".. math::")
         if not (is_example or is_equation):
@@ -55,8 +55,13 @@ def escape_markup(app, kind, name, member, options, lines):
 
 
 def escaped(match):
-    is_code = match[0].startswith("`")
-    return match[0] if is_code else "\\" + match[0]
+    """Return a | or * with a backslash, and code as it is, or as a link if it is a public name."""
+    text = match[0]
+    if not text.startswith("`"):
+        return "\\" + text
+    if text.strip("`") in vp_sionna.__all__:
+        return f":py:obj:{text}"
+    return text
 
 
 def setup(app):

@@ -52,7 +52,10 @@ class Study:
         self.claims.append((name, f"{published:g}", with_interval(ours, f".{digits}f"), difference))
 
     def figure(self, name: str, figure: Figure) -> None:
-        for folder in [self.folder] + [DOCS / "figures"] * self.updates_docs:
+        folders = [self.folder]
+        if self.updates_docs:
+            folders.append(DOCS / "figures")
+        for folder in folders:
             folder.mkdir(exist_ok=True)
             figure.savefig(folder / f"{name}.png", dpi=130)
 

@@ -19,7 +19,8 @@ def run(study: Study) -> None:
     for ax, points, title, name in zip(axes, (copies, sent), titles, ("user", "antenna")):
         ax.plot(*points.T, ".", color="0.55")
         for (label, index), colour in zip(marked.items(), ("#D55E00", "#0072B2")):
-            label += f", power {powers[index]:.0f}" * (name == "antenna")
+            if name == "antenna":
+                label += f", power {powers[index]:.0f}"
             ax.plot(
                 *np.transpose([(0, 0), points[index]]),
                 "-o",

@@ -67,7 +67,9 @@ def run(study: Study) -> None:
     names = study.size(SETTINGS, SETTINGS[:1])
     header, table = ["setting"], {name: [f"`{name}`"] for name in names}
     for users, (_, depths) in list(SIZES.items())[: study.size(None, 1)]:
-        header += [f"{users}x{users}, at 1e-4", *["worst, down to 1e-8"] * (len(depths) > 1)]
+        header.append(f"{users}x{users}, at 1e-4")
+        if len(depths) > 1:
+            header.append("worst, down to 1e-8")
         for name, cells in losses(study, names, users).items():
             table[name] += cells
     study.table("which_precoder", header, table.values())

@@ -4,8 +4,6 @@ are neighbouring levels, for a quarter of the memory traffic.
 A complex matrix is a real tensor [2, rows, columns, C].
 """
 
-from typing import Any
-
 import numpy as np
 import tensorflow as tf
 
@@ -15,7 +13,7 @@ from vp_sionna.backend.forms import cpu_barrier, xla_barrier
 from vp_sionna.lattice.factorization import is_usable
 
 
-def complex_qr(matrix: tf.Tensor, alpha: Any) -> tuple[tf.Tensor, tf.Tensor]:
+def complex_qr(matrix: tf.Tensor, alpha: tf.Tensor | float) -> tuple[tf.Tensor, tf.Tensor]:
     """Return Q1 and R^-1 of [matrix; sqrt(alpha) I], column by column: each [columns, 2, rows, C].
 
     R^-1 is NaN where the matrix is unusable, as for `factorize`.
@@ -30,7 +28,7 @@ def complex_qr(matrix: tf.Tensor, alpha: Any) -> tuple[tf.Tensor, tf.Tensor]:
         )
         return xla_barrier(upper if alpha is None else upper + alpha * lower)
 
-    def eliminate(k: Any, columns: tf.Tensor) -> tf.Tensor:
+    def eliminate(k: tf.Tensor | int, columns: tf.Tensor) -> tf.Tensor:
         a_k = cpu_barrier(columns[:, :, k])[:, :, None]
         turned = cpu_barrier(times_i(a_k))
         real, imaginary = inner(columns, a_k), inner(columns, turned)

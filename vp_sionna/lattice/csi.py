@@ -1,7 +1,5 @@
 """Imperfect channel knowledge at the transmitter."""
 
-from typing import Any
-
 import tensorflow as tf
 
 from vp_sionna.lattice.real_form import squared
@@ -20,7 +18,7 @@ def user_powers(h: tf.Tensor) -> tf.Tensor:
 
 
 def add_csi_error(
-    h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float, channel_power: Any
+    h: tf.Tensor, unit_noise: tf.Tensor, zeta_db: float, channel_power: tf.Tensor | float
 ) -> tf.Tensor:
     """Add `unit_noise` to h at zeta dB below a power, which is a scalar or [U]; see eq. (21)."""
     power = tf.convert_to_tensor(channel_power, h.dtype.real_dtype)

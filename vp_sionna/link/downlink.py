@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import functools
 import io
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -39,8 +40,8 @@ _RESERVED = "block_length", "zeta_db", "csi_per_user", "path_loss_db", "spatial_
 class _SionnaRandomness(Randomness):
     """From `sionna.phy.config.tf_rng`."""
 
-    rayleigh: Any
-    num_draws: Any
+    rayleigh: Callable[..., tf.Tensor]
+    num_draws: tf.Tensor | int
 
     def white(self, stream: int, rows: int, columns: int) -> tf.Tensor:
         return tf.reshape(self.rayleigh(self.num_draws), [self.num_draws, rows, columns])
@@ -162,7 +163,9 @@ class DownlinkModel(keras.Model):
         """Channel uses per batch element."""
         return self.block_length
 
-    def __call__(self, batch_size: Any, ebno_db: Any, **kwargs: Any) -> tuple[tf.Tensor, tf.Tensor]:
+    def __call__(
+        self, batch_size: tf.Tensor | int, ebno_db: tf.Tensor | float, **kwargs: object
+    ) -> tuple[tf.Tensor, tf.Tensor]:
         # Keras accepts a value that is not a tensor by keyword only.
         return super().__call__(batch_size=batch_size, ebno_db=ebno_db, **kwargs)
 
@@ -183,7 +186,9 @@ class DownlinkModel(keras.Model):
         return config | {"precoder": keras.saving.serialize_keras_object(self.precoder)}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> "DownlinkModel":
+    def from_config(
+        cls, config: dict[str, Any], custom_objects: dict[str, object] | None = None
+    ) -> "DownlinkModel":
         objects = {
             "precoder": keras.saving.deserialize_keras_object(config["precoder"], custom_objects),
             "spatial_corr": correlation_from_config(config["spatial_corr"]),
@@ -192,7 +197,7 @@ class DownlinkModel(keras.Model):
             objects["channels"] = _unpacked(**config["channels"])
         return cls(**{**config, **objects})
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple:
         if not type(self).__module__.startswith("vp_sionna."):
             return super().__reduce__()
         # Keras would pickle by registered name, which a script's own precoder lacks on a worker.

@@ -1,13 +1,16 @@
 """Our layers in PyTorch, and so in Sionna 2. Importing this module does not import PyTorch."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import keras
 
 from vp_sionna.environment import share_gpus
 
+if TYPE_CHECKING:
+    import torch
 
-def to_torch(layer: keras.layers.Layer) -> Any:
+
+def to_torch(layer: keras.layers.Layer) -> "torch.nn.Module":
     """Wrap a layer as a `torch.nn.Module` that takes and returns PyTorch tensors.
 
     First derivatives pass through the module. It has a method `precode` if the layer has one. The

@@ -3,17 +3,20 @@
 import functools
 import inspect
 import weakref
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
 
 import keras
 import tensorflow as tf
 import torch
+from torch.autograd.function import FunctionCtx
 from torch.optim.optimizer import (
     register_optimizer_step_post_hook,
     register_optimizer_step_pre_hook,
 )
 from torch.utils.weak import WeakTensorKeyDictionary
+
+Outputs: TypeAlias = torch.Tensor | tuple[torch.Tensor, ...]
 
 _ALIGNMENT = 64  # TensorFlow aborts the process on a buffer that is aligned to less.
 _CPU = torch.device("cpu")
@@ -30,7 +33,7 @@ class _SharedWeight:
     TensorFlow itself never writes there: it moves to new memory, and `reconcile` follows it.
     """
 
-    def __init__(self, weight: Any, tensor: torch.Tensor) -> None:
+    def __init__(self, weight: keras.Variable, tensor: torch.Tensor) -> None:
         self.weight, self.variable, self.tensor = weight, weight.value, tensor
         self.dtype = getattr(torch, weight.dtype)
         self._lend()
@@ -52,14 +55,14 @@ class _SharedWeight:
         self.variable.assign(_to_tensorflow(self.lent))
 
 
-def _assign_and_follow(weight: Any, value: Any) -> Any:
+def _assign_and_follow(weight: keras.Variable, value: tf.Tensor) -> tf.Tensor:
     assigned = type(weight).assign(weight, value)
     if tf.executing_eagerly() and (shared := _shared_weights.get(id(weight))):
         shared.reconcile(weight_has_changed=True)
     return assigned
 
 
-def _reconcile_optimized(optimizer: torch.optim.Optimizer, *_: Any) -> None:
+def _reconcile_optimized(optimizer: torch.optim.Optimizer, *_: object) -> None:
     stepped = {id(tensor) for group in optimizer.param_groups for tensor in group["params"]}
     for shared in list(_shared_weights.values()):
         if id(shared.tensor) in stepped:
@@ -82,16 +85,16 @@ class TorchLayer(torch.nn.Module):
 
     _version = 2  # A state_dict of version 1 has no non-trainable weights.
 
-    def __init__(self, layer: Any) -> None:
+    def __init__(self, layer: keras.layers.Layer) -> None:
         super().__init__()
         self.layer = layer
         self.weights = torch.nn.ParameterList()
         self._start_sharing()
 
-    def forward(self, *args: Any, **kwargs: Any) -> Any:
+    def forward(self, *args: object, **kwargs: object) -> Outputs:
         return self._run(self.layer, args, kwargs)
 
-    def precode(self, *args: Any, **kwargs: Any) -> Any:
+    def precode(self, *args: object, **kwargs: object) -> Outputs:
         """Call the layer's `precode`."""
         if "training" in list(inspect.signature(self.layer.precode).parameters)[len(args) :]:
             kwargs.setdefault("training", self.training)
@@ -99,27 +102,31 @@ class TorchLayer(torch.nn.Module):
 
     # Each way to the weights first catches up with Keras's optimisers and with graphs.
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> torch.Tensor | torch.nn.Module:
         if name in vars(self).get("_buffers", ()) or name == "weights":
             self._reconcile()
         return super().__getattr__(name)
 
-    def named_modules(self, *args: Any, **kwargs: Any) -> Any:
+    def named_modules(
+        self, *args: object, **kwargs: object
+    ) -> Iterator[tuple[str, torch.nn.Module]]:
         self._reconcile()
         return super().named_modules(*args, **kwargs)
 
-    def _save_to_state_dict(self, *args: Any) -> None:
+    def _save_to_state_dict(self, *args: object) -> None:
         self._reconcile()
         super()._save_to_state_dict(*args)
 
-    def _load_from_state_dict(self, state: dict, prefix: str, metadata: dict, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state: dict, prefix: str, metadata: dict, *args: object
+    ) -> None:
         self._reconcile()
         if metadata.get("version", 1) < 2:
             for name, buffer in self._buffers.items():
                 state.setdefault(prefix + name, buffer)
         super()._load_from_state_dict(state, prefix, metadata, *args)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         self._reconcile()
         state = {k: v for k, v in super().__getstate__().items() if k not in ("_slots", "_mode")}
         return state | {"_trainable": [weight.trainable for weight in self.layer.weights]}
@@ -131,7 +138,7 @@ class TorchLayer(torch.nn.Module):
         self._start_sharing()
 
     @property
-    def _parameters_in_order(self) -> Any:
+    def _parameters_in_order(self) -> torch.nn.ParameterList:
         """`weights`, without the reconciling."""
         return self._modules["weights"]
 
@@ -160,7 +167,7 @@ class TorchLayer(torch.nn.Module):
         for slot in vars(self).get("_slots", ()):
             slot.reconcile()
 
-    def _run(self, method: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def _run(self, method: Callable, args: tuple, kwargs: dict[str, object]) -> Outputs:
         trained = self._slots[: len(self._parameters_in_order)]
         if [id(slot.shared.weight) for slot in trained] != [*map(id, self.layer.trainable_weights)]:
             raise ValueError(
@@ -179,7 +186,7 @@ class TorchLayer(torch.nn.Module):
                 slot.tensor = slot.shared.tensor = tensor
                 slot.shared.reconcile()
 
-    def _bridge(self, method: Callable, args: tuple, kwargs: dict[str, Any]) -> Any:
+    def _bridge(self, method: Callable, args: tuple, kwargs: dict[str, object]) -> Outputs:
         values = tf.nest.flatten((args, kwargs))
         tensors = [value for value in values if isinstance(value, torch.Tensor)]
         for slot in self._slots:
@@ -220,7 +227,7 @@ class TorchLayer(torch.nn.Module):
 class _Slot:
     """Where a module keeps a shared weight. PyTorch may put another tensor there at any time."""
 
-    def __init__(self, weight: Any, holder: dict[str, Any], name: str) -> None:
+    def __init__(self, weight: keras.Variable, holder: dict[str, torch.Tensor], name: str) -> None:
         self.holder, self.name, self.tensor = holder, name, holder[name]
         self.shared = _shared_weights.get(id(weight)) or _SharedWeight(weight, self.tensor)
 
@@ -236,11 +243,13 @@ class _Slot:
         self.shared.reconcile()
 
 
-def _after_loading(module: TorchLayer, _: Any) -> None:
+def _after_loading(module: TorchLayer, _: object) -> None:
     module._reconcile()
 
 
-def _tensor_for(weight: Any, make: Callable[[torch.Tensor], torch.Tensor]) -> torch.Tensor:
+def _tensor_for(
+    weight: keras.Variable, make: Callable[[torch.Tensor], torch.Tensor]
+) -> torch.Tensor:
     shared = _shared_weights.get(id(weight))
     if shared is None:
         return make(_to_torch(weight.value, _CPU))
@@ -259,7 +268,12 @@ class _Bridge(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, function: Callable, variables: list, device: Any, is_taped: bool, *sources: Any
+        ctx: FunctionCtx,
+        function: Callable,
+        variables: list,
+        device: torch.device,
+        is_taped: bool,
+        *sources: torch.Tensor,
     ) -> tuple[torch.Tensor, ...]:
         inputs = [_to_tensorflow(x) for x in sources[: len(sources) - len(variables)]]
         with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
@@ -278,7 +292,9 @@ class _Bridge(torch.autograd.Function):
         )
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Any) -> tuple[Any, ...]:
+    def backward(
+        ctx: FunctionCtx, *gradients: torch.Tensor | None
+    ) -> tuple[torch.Tensor | None, ...]:
         sources = ctx.saved_tensors
         used = [(y, _to_tensorflow(g)) for y, g in zip(ctx.outputs, gradients) if g is not None]
         wanted = [own for own, source in zip(ctx.inputs, sources) if source.requires_grad]
@@ -297,11 +313,13 @@ class _FirstDerivative(torch.autograd.Function):
     """Ties a gradient to all that it depends on. Unconnected, its derivative would pass as zero."""
 
     @staticmethod
-    def forward(ctx: Any, gradient: Any, device: torch.device, *_: Any) -> torch.Tensor:
+    def forward(
+        ctx: FunctionCtx, gradient: tf.Tensor, device: torch.device, *_: object
+    ) -> torch.Tensor:
         return _to_torch(gradient, device)
 
     @staticmethod
-    def backward(ctx: Any, *_: Any) -> None:
+    def backward(ctx: FunctionCtx, *_: object) -> None:
         raise RuntimeError(
             "to_torch passes first derivatives only, and cannot differentiate twice; for second "
             "derivatives nest two tf.GradientTape around the layer itself"
@@ -340,7 +358,7 @@ def _to_tensorflow(tensor: torch.Tensor) -> tf.Tensor:
         return tf.reshape(flat, tuple(tensor.shape))
 
 
-def _to_torch(tensor: Any, device: torch.device) -> torch.Tensor:
+def _to_torch(tensor: tf.Tensor | tf.Variable, device: torch.device) -> torch.Tensor:
     """Return a copy, as TensorFlow may use the memory again for a constant or a weight."""
     with tf.device(_device_name(device)):
         capsule = tf.experimental.dlpack.to_dlpack(tf.identity(tf.convert_to_tensor(tensor)))

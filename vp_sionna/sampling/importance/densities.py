@@ -164,7 +164,7 @@ def _sums(
     weighed_at_once: tf.Tensor,
     *tables: tf.Tensor,
     measures: tuple[str, ...],
-    **sizes: Any,
+    **sizes: int,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     counts = tf.reshape(mask, [-1]) & is_valid
     user_shares = tf.math.divide_no_nan(user_errors, errors)
