@@ -47,6 +47,8 @@ def peak(form: str, **options: Any) -> tuple[int, float]:
     os.environ["VP_SIONNA_FORM"] = form
     warnings.simplefilter("ignore")
     threads, sizes = device_kind("").most_threads, []
+    if options["block_length"] == LONGEST:  # Such draws take turns, and each takes minutes.
+        threads = 1
 
     def fill_each_thread(points: list[Point], pool: Any, report: Any) -> None:
         """Stands in for the schedule, whose tasks would hold whole batches and take longer."""
