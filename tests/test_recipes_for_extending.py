@@ -15,6 +15,7 @@ RUN = """
 import json
 import numpy as np
 import vp_sionna as vp
+from vp_sionna.layers.precoder import options_of
 
 curves = {
     "thp": "thp",
@@ -22,14 +23,18 @@ curves = {
     "name": "plain",
     "backed off": "thp:backoff=0.5",
     "layer backed off": vp.PlainTHP(backoff=0.5),
+    "own option": "thp:passes=1",
 }
 options = {"num_users": 2, "rel_error": 0, "max_vectors": 2000, "progress": False}
 results = vp.sweep(curves, 10, out="ber.csv", **options)
 assert vp.Results.load("ber.csv") == results
+vp.sweep(["thp", "plain"], 10, **options).plot("ber.png")
 x, _ = vp.THPPrecoder(backoff=0.5)([[0.7071 + 0.7071j]], [[[1 + 0j]]], 0.1)
 print(json.dumps({
     "package": vp.__file__,
     "power": float(np.sum(np.abs(x) ** 2)),
+    "linear keeps it": options_of(vp.THPPrecoder(backoff=0.5)).linear().backoff == 0.5,
+    "definitions": [results.curve(name)["definition"].item() for name in ("thp", "own option")],
     "documented": "backoff (float)" in vp.FSEPrecoder.__doc__,
     **{name: results.curve(name)["ber"].item() for name in curves},
 }))
@@ -74,6 +79,18 @@ def add_an_option_that_scales_the_transmit_power(package):
     replace(step, line, f"{line} / options.backoff")
 
 
+def add_an_option_of_thp_alone(package):
+    declarations, layer = package / "spec/options.py", package / "layers/thp.py"
+    replace(
+        declarations,
+        "    **SHARED,",
+        '    "passes": Option(_integer(0, 9), symbol="N"),\n**SHARED,',
+    )
+    replace(declarations, '"THPPrecoder", {', '"THPPrecoder", {"passes": 0, ')
+    replace(layer, "**shared: object", "passes: int = 0, **shared: object")
+    replace(layer, "_set_own_options(", "_set_own_options(passes=passes, ")
+
+
 @pytest.fixture(scope="module")
 def extended(tmp_path_factory):
     folder = tmp_path_factory.mktemp("extended")
@@ -81,6 +98,7 @@ def extended(tmp_path_factory):
     shutil.copytree(ROOT / "vp_sionna", package, ignore=shutil.ignore_patterns("*.pyc"))
     add_the_search_of_the_guide(package)
     add_an_option_that_scales_the_transmit_power(package)
+    add_an_option_of_thp_alone(package)
     done = subprocess.run([sys.executable, "-c", RUN], cwd=folder, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     found = json.loads(done.stdout)
@@ -97,5 +115,13 @@ def test_the_search_of_the_guide_works_unchanged_inside_the_package(extended):
 @pytest.mark.system
 def test_an_option_that_one_step_reads_reaches_layers_sweeps_and_the_reference(extended):
     assert extended["power"] == pytest.approx(0.5) and extended["documented"]
+    assert extended["linear keeps it"]
     assert extended["backed off"] > 1.5 * extended["thp"]
     assert extended["layer backed off"] == pytest.approx(extended["backed off"], rel=1e-4)
+
+
+@pytest.mark.system
+def test_new_options_at_their_defaults_leave_the_definition_that_saved_files_have(extended):
+    default, changed = extended["definitions"]
+    assert "passes" not in default and "backoff" not in default
+    assert changed.replace(" passes=1", "") == default != changed

@@ -90,23 +90,27 @@ def factorize(
     alpha: tf.Tensor,
     num_largest: int | None = None,
     scales: tf.Tensor | None = None,
-    idle: tf.Tensor | None = None,
+    unscheduled: tf.Tensor | None = None,
     by_user: bool = False,
 ) -> Factors:
     """Factorise `channel` = H^T [2M, K, C] with the loading `alpha` (a scalar or [C]).
 
     With `num_largest`, the columns are pivoted: that many first levels take the largest remaining
-    r_kk over its stream's scale, all others the smallest. Streams with a 1 in `idle` [K, C] come
-    last, so that the search spends nothing on them. `by_user` takes the users one after another,
-    where the natural order takes all real parts first.
+    r_kk over its stream's scale, all others the smallest. Streams with a 1 in `unscheduled` [K, C]
+    come last, so that the search spends nothing on them. `by_user` takes the users one after
+    another, where the natural order takes all real parts first.
 
     A channel that is not finite, all zero, or singular at this precision gets a NaN in the first
     row of L, which reaches every metric and output of that channel alone.
     """
     num_levels = channel.shape[1]
-    labels = {name: x for name, x in {"scales": scales, "idle": idle}.items() if x is not None}
+    labels = {
+        name: x
+        for name, x in {"scales": scales, "unscheduled": unscheduled}.items()
+        if x is not None
+    }
     pivot_cost = None
-    if num_largest is not None or idle is not None:
+    if num_largest is not None or unscheduled is not None:
         pivot_cost = functools.partial(_pivot_cost, num_levels, num_largest, by_user)
     if pivot_cost or by_user:
         labels["order"] = column(range(num_levels), channel, rank=2)  # The stream of each column.
@@ -140,7 +144,11 @@ def _pivot_cost(
         size = r_kk_squared / labels.get("scales", 1) ** 2
         cost = tf.where(level < num_largest, 1 / size, size)
         cost = tf.where(labels["order"] < num_levels // 2, cost, cost * _IMAGINARY_HANDICAP)
-    return tf.where(labels["idle"] > 0, cost.dtype.max, cost) if "idle" in labels else cost
+    return (
+        tf.where(labels["unscheduled"] > 0, cost.dtype.max, cost)
+        if "unscheduled" in labels
+        else cost
+    )
 
 
 def is_usable(channel: tf.Tensor, lower: tf.Tensor) -> tf.Tensor:

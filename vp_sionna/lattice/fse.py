@@ -1,5 +1,6 @@
 """The fixed-complexity sphere encoder of Section IV. THP is its case p = 0."""
 
+import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend import forms
@@ -30,7 +31,8 @@ def fse_search(tree: Tree, num_full_levels: int) -> SearchResult:
 def full_expansion(level: Level, branches: Branches) -> Branches:
     """Give every branch all T children."""
     count = level.tree.num_candidates or 1
-    shifts = column(candidates(count) * branches.metrics.shape[0], branches.metrics)
+    num_parents = branches.metrics.shape[0]
+    shifts = column(np.tile(candidates(count), num_parents), branches.metrics)
     parents = tf.nest.map_structure(lambda x: tf.repeat(x, count, 0), branches)
     feedback = level.feedback(parents.path)
     if level.tree.reduction != "none":

@@ -20,12 +20,12 @@ def factorize_reduced(
     alpha: tf.Tensor,
     num_largest: int | None,
     scales: tf.Tensor | None,
-    idle: tf.Tensor | None = None,
+    unscheduled: tf.Tensor | None = None,
     needs_t: bool = True,
 ) -> Factors:
     """Factorise as `factorize` does. Pivoting orders the reduced basis; no gradient passes T."""
     num_upper = channel.shape[0]
-    has_stand_ins, keeps_pairs = idle is not None, num_largest is None
+    has_stand_ins, keeps_pairs = unscheduled is not None, num_largest is None
     reduction = _reduced_basis(channel, alpha, scales, has_stand_ins, keeps_pairs, needs_t)
     mix = reduction.inverse if scales is None else reduction.inverse / scales
     mix = cpu_barrier(tf.transpose(mix, [1, 0, 2]))  # [streams, reduced streams, C]
@@ -41,9 +41,9 @@ def factorize_reduced(
         q1, lower = _both_axes(q1[:, :, : num_upper // 2]), _both_axes(inverse, interleave=True)
         return Factors(q1, lower, alpha, None, scales, reduction)
     extended = cpu_barrier(tf.concat([upper, loading * mix], 0))
-    if idle is not None:  # Reduction moves those streams, but mixes them with no other.
-        idle = tf.reduce_sum(tf.abs(reduction.inverse) * idle, 1)
-    reduced = factorize(extended, tf.zeros([], channel.dtype), num_largest, None, idle)
+    if unscheduled is not None:  # Reduction moves those streams, but mixes them with no other.
+        unscheduled = tf.reduce_sum(tf.abs(reduction.inverse) * unscheduled, 1)
+    reduced = factorize(extended, tf.zeros([], channel.dtype), num_largest, None, unscheduled)
     return Factors(
         reduced.q1[:, :num_upper], reduced.lower, alpha, reduced.order, scales, reduction
     )

@@ -72,8 +72,8 @@ class Precoder(LinkLayer):
     has_floor: bool | None = None
     """Set this to False to promise importance sampling that the search has no error floor."""
     _short_name: str | None = None
-    _filters_only = False
-    _searches_vary = False
+    _filters_only = False  # The built-in linear precoders have no search to call.
+    _searches_vary = False  # The sphere encoder takes more steps for some vectors than for others.
 
     def __init__(self, **keywords: object) -> None:
         given = {name: keywords.pop(name, x.default) for name, x in declared.SHARED.items()}
@@ -174,8 +174,9 @@ class Precoder(LinkLayer):
         )
 
         self.note_truncated(sent.truncated)
+        # Later checks ask whether a subclass has altered x, and whether the receiver matches.
         overrides.note_parent_result(sent)
-        constellation.mark(sent.gamma, self, self)
+        constellation.mark(sent.gamma, self, source=self)
         return sent
 
     # The hooks, which a subclass may override.
@@ -199,7 +200,11 @@ class Precoder(LinkLayer):
         raise NotImplementedError(f"{type(self).__name__} must implement search(lower, symbols)")
 
     def num_largest_pivots(self) -> int:
-        """Return how many first levels of a sorted tree take the largest diagonal entry of R."""
+        """Return the number of first levels on which the search tries every candidate.
+
+        With `ordering="sorted"`, these levels get the largest diagonal entries of R, and the others
+        get the smallest. FSE returns p.
+        """
         return 0
 
     def values_per_vector(self, num_users: int) -> int:

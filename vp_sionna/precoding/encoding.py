@@ -1,4 +1,8 @@
-"""The third step: search for t, and filter to v = Q1 L (s + tau t), eqs. (4) and (5)."""
+"""The third step: search for t, and filter to v = Q1 L (s + tau t), eqs. (4) and (5).
+
+A stream is one of the K real symbols. In stream order, all users' real parts come first. In level
+order, the streams stand as the search decides them.
+"""
 
 from typing import NamedTuple
 
@@ -58,7 +62,7 @@ def encode(
     tau, reduction, searched = options.tau, factors.reduction, symbols
     periods = None
     if options.relative_periods is not None:
-        periods = column(2 * options.relative_periods, symbols)
+        periods = per_stream(column(options.relative_periods, symbols))
         searched /= periods
     if reduction is not None:
         searched = matvec(reduction.inverse, searched)
@@ -66,6 +70,7 @@ def encode(
         searched -= tau * removed_periods
     searched = _to_level_order(searched, factors.order)
 
+    # The search has its own T, so this tree sets none.
     tree = Tree(tf.stop_gradient(factors.lower), tf.stop_gradient(searched), tau, None)
     found = run_search(search, tree)
     t = tf.stop_gradient(found.perturbation)

@@ -75,11 +75,11 @@ def factorize(
     matrix, noise = channels.matrix, channels.noise + options.csi_error_variance
     if amplitudes is not None:
         amplitudes = amplitudes[:, 0]
-    num_served, idle = channels.num_users, None
+    num_served, unscheduled = channels.num_users, None
     if (served := channels.served) is not None:
         served = served[:, 0]
         num_served = tf.reduce_sum(tf.cast(served, matrix.dtype), 0)
-        idle = per_stream(tf.cast(~served, matrix.dtype))
+        unscheduled = per_stream(tf.cast(~served, matrix.dtype))
         matrix = _with_stand_ins(matrix, served)
         if noise.shape.rank == 2:
             noise = _filled(noise, served)
@@ -97,15 +97,16 @@ def factorize(
     if user_scales:
         scales = cpu_barrier(per_stream(functools.reduce(operator.mul, user_scales)))
 
+    # The MMSE value is U times the noise. The paper's K times the noise is regularization=2.
     alpha = options.regularization * num_served * noise
     num_largest = options.num_largest_pivots if options.is_sorted else None
     if options.is_reduced:
         needs_t = with_details or options.is_shaped
-        factors = factorize_reduced(matrix, alpha, num_largest, scales, idle, needs_t)
+        factors = factorize_reduced(matrix, alpha, num_largest, scales, unscheduled, needs_t)
     else:
         by_user = options.perturbs and options.ordering == "user"
-        factors = factorization.factorize(matrix, alpha, num_largest, scales, idle, by_user)
-    if idle is None:
+        factors = factorization.factorize(matrix, alpha, num_largest, scales, unscheduled, by_user)
+    if unscheduled is None:
         return factors
     return factors._replace(q1=factors.q1[:, : channels.matrix.shape[0]])
 

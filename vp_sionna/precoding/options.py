@@ -54,12 +54,15 @@ class Options(SharedOptions):
         return None
 
     def linear(self) -> "Options":
-        """Return the options of a linear precoder that has the same regularisation."""
-        return Options(
-            regularization=self.regularization,
-            csi_error_variance=self.csi_error_variance,
-            perturbs=False,
-        )
+        """Return the options of a plain linear precoder that inverts the channel as this one does.
+
+        A new option is kept until it is listed here.
+        """
+        of_the_search = ["ordering", "reduction", "num_largest_pivots", "tau"]
+        of_the_users = ["num_bits_per_symbol", "power_allocation", "user_gains"]
+        of_the_receivers = ["normalization", "receiver"]
+        plain = self._with_defaults([*of_the_search, *of_the_users, *of_the_receivers])
+        return dataclasses.replace(plain, perturbs=False)
 
     def with_current_values(self) -> "Options":
         """Return these options with each variable replaced by the value that it has now."""
@@ -84,4 +87,7 @@ class Options(SharedOptions):
             unused.append("receiver")
         if self.relative_periods is None:
             unused += ["num_bits_per_symbol", "tau"]
-        return dataclasses.replace(self, **{name: getattr(Options, name) for name in unused})
+        return self._with_defaults(unused)
+
+    def _with_defaults(self, names: list[str]) -> "Options":
+        return dataclasses.replace(self, **{name: getattr(Options, name) for name in names})

@@ -72,6 +72,7 @@ def precode(
     link = unbias(options, encoded.distortion, block, channels.served)
     scaling = normalize(options, encoded.power, amplitudes, link.gain, block)
 
+    # `scaling.power` is the paper's gamma, and `gammas` divides it by each squared amplitude.
     x = batching.restore_rows(over_root(complex_vector(encoded.v), scaling.power))
     gammas = scaling.gammas * tf.ones([s.shape[-1], 1, 1], scaling.gammas.dtype)
     if has_gamma_per_user:

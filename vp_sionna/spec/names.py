@@ -94,7 +94,7 @@ class Definition(NamedTuple):
         3.0
         """
         stem = _DIGEST.sub("", text)
-        found = {name: option.default for name, option in OPTIONS.items() if option.is_new}
+        found = options.unrecorded_defaults(stem.split())
         found |= {name: as_value(value) for name, value in _OPTION.findall(stem)}
         channel = _CHANNEL.search(stem)
         return cls(_OPTION.sub("", stem), found, text[len(stem) :], channel[1] if channel else "")
@@ -105,11 +105,13 @@ class Definition(NamedTuple):
 
         Its precision has a column.
         """
+        # A user's subclass has its parent's options under another name, so all classes count.
+        unrecorded = options.unrecorded_defaults()
         settings = [
             f"{key}={as_text(value) if key in OPTIONS else str(value).removesuffix('.0')}"
             for key, value in config.items()
             if key not in ("name", "precision")
-            and not (key in OPTIONS and OPTIONS[key].is_new and value == OPTIONS[key].default)
+            and not (key in unrecorded and value == unrecorded[key])
         ]
         return " ".join([kind, *settings])
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 from vp_sionna.spec import checks
@@ -17,8 +17,9 @@ class Option(NamedTuple):
     """The default, if all precoders share the option."""
     symbol: str = ""
     """The paper's letter for it."""
-    is_new: bool = False
-    """Format 1 lacked it, so a `definition` omits its default, and saved results resume."""
+    is_new: bool = True
+    """Whether the option came after the first release. A results file records such an option only
+    if it is not at its default, so files that were saved before it existed still resume."""
     kind: str = ""
     """Its type, as the reference states it."""
     help: str = ""
@@ -121,15 +122,16 @@ class SharedOptions:
 
 SHARED = {field.name: field.metadata["option"] for field in dataclasses.fields(SharedOptions)}
 OPTIONS = {
-    "num_candidates": Option(lambda _, t: checks.candidates(t), symbol="T"),
-    "num_full_levels": Option(_integer(0, 2 * checks.MAX_USERS), symbol="p"),
-    "num_survivors": Option(_integer(1, checks.MAX_BRANCHES), symbol="M"),
-    "mode": Option(_one_of("direct", "table")),
-    "max_nodes": Option(_integer(1, 2**30)),
+    "num_candidates": Option(lambda _, t: checks.candidates(t), symbol="T", is_new=False),
+    "num_full_levels": Option(_integer(0, 2 * checks.MAX_USERS), symbol="p", is_new=False),
+    "num_survivors": Option(_integer(1, checks.MAX_BRANCHES), symbol="M", is_new=False),
+    "mode": Option(_one_of("direct", "table"), is_new=False),
+    "max_nodes": Option(_integer(1, 2**30), is_new=False),
     **SHARED,
     "precision": Option(
         _one_of("single", "double", None),
         None,
+        is_new=False,
         kind="str or None",
         help='Either "single" or "double". With None, the layer uses the precision of s and h.',
     ),
@@ -153,6 +155,15 @@ def defaults(precoder: str | None = None) -> Mapping[str, Any]:
     """Return the options of the precoder with that name, or those that all share."""
     own = PRECODERS[precoder][1] if precoder else {}
     return own | {name: x.default for name, x in OPTIONS.items() if x.default is not ...} | own
+
+
+def unrecorded_defaults(classes: Collection[str] | None = None) -> dict[str, object]:
+    """Return the defaults that a results file leaves out, for those classes or for all."""
+    found = dict(defaults())
+    for kind, own in PRECODERS.values():
+        if classes is None or kind in classes:
+            found = own | found
+    return {name: value for name, value in found.items() if OPTIONS[name].is_new}
 
 
 def check(name: str, value: Any, precoder: str | None = None) -> Any:
