@@ -164,7 +164,7 @@ def test_perfect_csi_and_rayleigh_fading_can_be_links_of_a_grid(out):
 def test_each_setting_of_a_link_is_a_keyword_a_flag_and_part_of_its_identity():
     flags = vars(make_parser().parse_args(["sweep"]))
     for name, setting in SETTINGS.items():
-        assert name in inspect.signature(vp.sweep).parameters and f"{name}:" in vp.sweep.__doc__
+        assert name in inspect.signature(vp.sweep).parameters and f"{name} (" in vp.sweep.__doc__
         assert name in flags or setting.flag is None
         assert name in inspect.signature(vp.DownlinkModel.__init__).parameters or "bits" in name
     links = [Link(2), Link(2, zeta_db=1), Link(2, correlation=0.1), Link(2, spatial_corr=[])]

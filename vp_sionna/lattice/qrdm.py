@@ -2,8 +2,8 @@
 
 import tensorflow as tf
 
+from vp_sionna.backend import forms
 from vp_sionna.backend.elementwise import column, finite, gather_rows, least_rows
-from vp_sionna.backend.forms import tracing_for_xla
 from vp_sionna.lattice import qrdm_xla
 from vp_sionna.lattice.complexity import qrdm_nodes
 from vp_sionna.lattice.fse import single_expansion
@@ -12,7 +12,7 @@ from vp_sionna.lattice.tree import Branches, Level, SearchResult, Tree, candidat
 
 def qrdm_search(tree: Tree, num_survivors: int) -> SearchResult:
     """Expand every survivor, keep the M best children, and at the last level take the best."""
-    if tracing_for_xla():
+    if forms.tracing_for_xla():
         return qrdm_xla.qrdm_search(tree, num_survivors)
     survivors, last = tree.root(), tree.level(tree.num_levels - 1)
     for index in range(last.index):

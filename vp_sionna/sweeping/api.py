@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from vp_sionna.spec import checks
@@ -15,9 +15,9 @@ if TYPE_CHECKING:
 
 def sweep(
     precoders: Any,
-    snr_db: Any = None,
+    snr_db: float | Iterable[float] | None = None,
     *,
-    ebno_db: Any = None,
+    ebno_db: float | Iterable[float] | None = None,
     regularization: float | Sequence[float] | None = None,
     precision: str | None = None,
     estimator: str | None = None,
