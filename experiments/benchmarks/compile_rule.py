@@ -41,7 +41,7 @@ def run(study: Study) -> None:
         )
         print(table[-1], flush=True)
     header = ["point", "vectors", "never, s", "always, s", "default, s", "compiles"]
-    study.table("compile_rule", [*header, "over the better"], table)
+    study.table("compile_rule", [*header, "default / fastest"], table)
 
 
 if __name__ == "__main__":

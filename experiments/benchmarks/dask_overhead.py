@@ -55,7 +55,7 @@ def run(study: Study) -> None:
         ["ratio", f"{np.median(np.divide(remote, local)):.2f}"],
         ["CPU time of scheduler and client per task", f"{1000 * per_task:.1f} ms"],
         [
-            "share of one core that 100 like workers would take",
+            "share of one core that 100 such workers would take",
             f"{share_of_a_core(100, per_task, row, per_batch):.0%}",
         ],
     ]

@@ -40,7 +40,7 @@ def run(study: Study) -> None:
     cells = [f"{found[name]:.1f}" for name in PHASES]
     table.append(["plain TensorFlow", *cells, "", f"**{found['whole']:.1f}**", ""])
     header = ["job", *(f"{name}, s" for name in [*PHASES, "rest", "whole"])]
-    study.table("whole_job", [*header, "vectors computed over kept"], table)
+    study.table("whole_job", [*header, "computed / kept vectors"], table)
 
 
 if __name__ == "__main__":

@@ -95,7 +95,7 @@ def _add_link_flags(parser: argparse.ArgumentParser) -> None:
         "--regularization",
         type=swept_numbers,
         metavar="LIST",
-        help="alpha over U no: 1 is MMSE (default), 0 zero forcing, 2 the paper's",
+        help="alpha / (U no): 1 gives MMSE (default), 0 gives zero forcing, and the paper uses 2",
     )
     for name, setting in SETTINGS.items():
         flag = "--" + (setting.column or name).replace("_", "-")
@@ -141,7 +141,7 @@ def _add_reading_flags(plot: argparse.ArgumentParser, report: argparse.ArgumentP
             if name == "ber":
                 words += " (default: 1e-4)"
             if parser is plot:
-                words = f"over a cost, plot the SNR that reaches this {heading}"
+                words = f"with --x mean_nodes or mean_gamma, plot the SNR needed for this {heading}"
             add(f"--{name.replace('_', '-')}", type=float, metavar="X", help=words)
     add = plot.add_argument
     add(
@@ -175,7 +175,7 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
         "--axes",
         metavar="NAMES",
         help="a name for each axis of the array, such as antenna,user,batch; names other than "
-        "user, antenna and complex (the real and imaginary parts) fold into the batch",
+        "user, antenna and complex (the real and imaginary parts) hold separate channels",
     )
     add("--variable", metavar="NAME", help="the array to read, or REAL,IMAG for its two parts")
     for name in ("users", "antennas", "subcarriers", "snapshots"):
@@ -187,7 +187,11 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
         choices=("mean", "user", "user-per-channel"),
         help="scale the set, each user, or each user in each channel to unit mean power",
     )
-    add("--drop-empty-channels", action="store_true", help="such as null subcarriers")
+    add(
+        "--drop-empty-channels",
+        action="store_true",
+        help="leave out channels that are zero or NaN for all users, such as null subcarriers",
+    )
 
 
 def _add_run_flags(parser: argparse.ArgumentParser) -> None:
@@ -204,7 +208,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         type=large_integer,
         default=10_000_000,
         metavar="N",
-        help="or after this many vectors (default: 1e7)",
+        help="stop a point after this many vectors at the latest (default: 1e7)",
     )
     add(
         "--estimator",
@@ -245,7 +249,7 @@ def _add_run_flags(parser: argparse.ArgumentParser) -> None:
         "--batch-size",
         type=large_integer,
         metavar="N",
-        help="draws between two looks at the stop rule",
+        help="the draws after which the sweep checks whether a point can stop",
     )
     add("--mode", choices=("xla", "graph"), help="default: xla only where it repays compiling")
     add = execution.add_mutually_exclusive_group().add_argument

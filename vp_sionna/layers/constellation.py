@@ -13,12 +13,12 @@ from vp_sionna.spec.qam import constellation_name, user_qams
 _TOLERANCE = 0.05  # of the spacing
 _MAX_CHECKED_VECTORS = 256
 _LINEAR_NEEDS = (
-    "the precoder is linear, so the modulo only adds errors; build the receiver and the demapper "
-    "with modulo=False"
+    "the precoder is linear, so the modulo only adds errors; build ModuloDemapper, and any "
+    "ModuloReceiver, with modulo=False"
 )
 _SHAPED_NEEDS = (
-    'the precoder has receiver="shaped", which takes no modulo but sums over t; build the '
-    "receiver with modulo=False, and demap with ShapedDemapper"
+    'the precoder has receiver="shaped", which takes no modulo but sums over t; demap with '
+    "ShapedDemapper, and build any ModuloReceiver with modulo=False"
 )
 
 

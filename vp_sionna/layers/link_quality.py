@@ -68,7 +68,7 @@ def effective_sinr(llr: TensorLike, num_bits_per_symbol: int) -> tf.Tensor:
         H_\mathrm{AWGN}(\mathrm{SINR})
         = \frac{1}{N} \sum_{i=1}^N H_2 \Big( \frac{1}{1 + e^{\mathrm{LLR}_i}} \Big)
 
-    The result is right only if the LLRs are calibrated, as those of this package's demappers are.
+    The result is right only if the LLRs are calibrated, which needs an accurate `no_eff`.
     If all bits are certain, it is the highest SINR that the constellation can show. That is 15 dB
     for QPSK, and about 6 dB more for every two further bits. LLRs that are all 0 give 0, and a NaN
     gives NaN.

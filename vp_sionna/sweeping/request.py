@@ -48,7 +48,10 @@ class Request:
             )
         self.curves = check_curves(self.precoders, self._regularizations)
         if unknown := self.link.keys() - SETTINGS.keys():
-            raise TypeError(f"sweep() got an unexpected keyword argument {min(unknown)!r}")
+            raise TypeError(
+                f"sweep() got an unexpected keyword argument {min(unknown)!r}; the settings of a "
+                f"link are {', '.join(SETTINGS)}"
+            )
         self.settings = {
             name: x
             for name, x in self.link.items()

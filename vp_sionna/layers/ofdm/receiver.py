@@ -48,15 +48,16 @@ class OFDMModuloReceiver(GridLayer):
     `no` does not state. Do not pass a shaped receiver a higher `no` than the precoder got, because
     it also uses the power of z to find the gain.
 
-    The phase may turn by just under half a turn between a stream's closest pilots. That allows a
+    The phase must change by less than 180 degrees between a stream's closest pilots. That allows a
     frequency offset of 1.6 kHz with pilots on symbols 2 and 11 at a spacing of 30 kHz. A single
     pilot symbol shows no frequency offset, and adjacent pilot symbols show one only in weak noise.
     The layer ignores an offset that is too small to tell from noise, and it tracks nothing else in
     time.
 
-    If the precoder's options give each user its own gain, the layer tracks that gain over frequency
-    wherever the pilots show that it varies. A terminal with several antennas equalises them
-    together if that is clearly better than treating them separately.
+    The layer also tracks the gain over frequency, wherever the pilots show that it varies. It does
+    so if the precoder has `receiver="shaped"`, or any of the options for unequal users. A terminal
+    with several antennas equalises them together if that is clearly better than treating them
+    separately.
 
     Each call reads the grid's `pilot_pattern.pilots`. A traced function keeps the pilots that it
     was traced with, and returns NaN if they are a variable that has changed since.
