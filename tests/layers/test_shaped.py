@@ -93,7 +93,7 @@ def received(precoder, modulo):
 
 
 def test_a_receiver_or_demapper_of_the_wrong_kind_is_warned_of():
-    with pytest.warns(UserWarning, match="build the receiver with modulo=False"):
+    with pytest.warns(UserWarning, match="ModuloReceiver with modulo=False"):
         wrapped = received(vp.THPPrecoder(**SHAPED), True)
     with pytest.warns(UserWarning, match="z before the modulo"):
         vp.ShapedDemapper()(*wrapped, 1.5)
