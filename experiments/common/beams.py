@@ -55,7 +55,10 @@ def wmmse_steps(h: np.ndarray, no: float, error_floor: float = 0) -> Iterator[np
 
 
 def max_min(h: np.ndarray, no: float) -> np.ndarray:
-    """Weighted MMSE beams for the weakest user. The weights move until all SINRs are equal."""
+    """Weighted MMSE beams for the weakest user. The weights move towards equal SINRs.
+
+    The iteration converges for users of similar power, and not with a wide spread of path losses.
+    """
     h = h.astype(complex)
     beams, weights = flattened_rzf(h, no), np.ones([len(h), 1, h.shape[2]])
     for _ in range(ITERATIONS):
