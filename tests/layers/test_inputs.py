@@ -133,3 +133,17 @@ def test_a_variable_option_and_a_patched_class_get_their_own_graph(monkeypatch):
     assert np.any(vp.FSEPrecoder().precode(s, h, 0.1).perturbation)
     monkeypatch.setattr(vp.FSEPrecoder, "search", lambda _, __, x: vp.SearchResult(0 * x, x[:1], 0))
     assert not np.any(vp.FSEPrecoder().precode(s, h, 0.1).perturbation)
+
+
+def test_autograph_converts_a_user_s_link_without_a_complaint(monkeypatch):
+    monkeypatch.setenv("AUTOGRAPH_STRICT_CONVERSION", "1")  # It raises where it would warn.
+    mapper, precoder, channel = vp.QAMMapper(), vp.THPPrecoder(), vp.FlatChannel(seed=1)
+    receiver, demapper = vp.ModuloReceiver(), vp.ModuloDemapper(hard_out=True)
+
+    @tf.function
+    def link(bits, h):
+        x, gamma = precoder(mapper(bits), h, 1e-4)
+        return demapper(*receiver(channel(x, h, 1e-4), gamma, 1e-4))
+
+    bits = np.array([[0, 1, 1, 0]], np.float32)
+    assert link(bits, np.eye(2, dtype=np.complex64)[None]).numpy().tolist() == bits.tolist()

@@ -61,6 +61,7 @@ class LinkLayer(keras.layers.Layer):
         """Return every constructor argument, read from the attribute of its name."""
         return self._config()
 
+    @tf.autograph.experimental.do_not_convert
     def _check_keywords(self, keywords: Collection[str]) -> None:
         """Raise for a keyword of the call that Keras would refuse with an unclear message."""
 

@@ -276,6 +276,7 @@ class Precoder(LinkLayer):
         """Return the options that a results file records."""
         return self.get_config()
 
+    @tf.autograph.experimental.do_not_convert
     def _check_keywords(self, keywords: Collection[str]) -> None:
         overrides.check_output_keywords(type(self).__name__, self.call, keywords)
 
