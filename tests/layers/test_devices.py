@@ -30,10 +30,16 @@ for xla in False, True:
     np.testing.assert_allclose(rows @ rows.conj().T / 10_000, np.eye(8), atol=0.05)
 assert int(sphere.num_truncated) == 8
 """
+# Compiling every path takes minutes. Only layers with variables care on which device XLA runs.
 CHECK = """
+from vp_sionna.cli import check
 from vp_sionna.cli.main import main
-words = "check --device CPU:1 --users 2 --vectors 1000 --precoder se --precoder thp:reduction=lll"
-raise SystemExit(main(words.split()))
+check.report_speed = lambda *_: None
+words = "check --device CPU:1 --users 2 --vectors 1000 --precoder se --mode".split()
+uncompiled = main([*words, "graph", "--precoder", "thp:reduction=lll"])
+every, name = check._paths, "FlatChannel and CSIError"
+check._paths = lambda *link: {name: every(*link)[name]}
+raise SystemExit(uncompiled or main([*words, "xla"]))
 """
 
 
@@ -43,4 +49,4 @@ def test_layers_built_in_a_strategy_s_scope_draw_independent_noise_on_each_repli
 
 def test_the_check_passes_on_another_device_than_the_default():
     run = subprocess.run([sys.executable, "-c", TWO_CPUS + CHECK], capture_output=True, text=True)
-    assert run.returncode == 0 and run.stdout.count("| ok |") == 28, run.stdout
+    assert run.returncode == 0 and run.stdout.count("| ok |") == 16, run.stdout

@@ -62,7 +62,7 @@ def test_counts_do_not_depend_on_the_workers(client):
 def test_a_grid_of_random_groups_with_its_rates_does_not_depend_on_the_workers(client):
     channels = vp.load_channels(reference.link(5, 3)[1], "batch,user,antenna")
     options = {"channels": channels, "num_users": [1, 2], "zeta_db": [10, 20], "rate": True}
-    options["batch_size"] = 730  # The workers keep their steps, and the tracing test counts them.
+    options["batch_size"] = 730
     assert small_sweep("thp", 6, client=client, **options) == small_sweep("thp", 6, **options)
 
 
@@ -75,6 +75,7 @@ def test_each_worker_traces_once(client):
     def count_traces(dask_worker):
         from vp_sionna.backend import graphs
 
+        graphs.shared_graphs.clear()  # Earlier tests have left their steps there.
         dask_worker.traces, trace = [], graphs._trace
         graphs._trace = lambda *args: dask_worker.traces.append(1) or trace(*args)
 
