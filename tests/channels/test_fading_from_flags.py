@@ -16,7 +16,7 @@ def channels(link, first=0, count=40_000):
     return complex_channel(draw(link, count, "double", *position).channel).numpy()
 
 
-@pytest.mark.parametrize("mode", ["graph", "xla"])
+@pytest.mark.parametrize("mode", ["graph", pytest.param("xla", marks=pytest.mark.system)])
 def test_one_user_meets_the_closed_form_of_rician_fading(mode):
     """2 (K + 1) |h|^2 is non-central chi-square, whatever the angle."""
     link = {"num_users": 1, "num_antennas": 3, "k_factor_db": [0, 10], "mode": mode}

@@ -97,11 +97,10 @@ def test_the_series_is_a_sine():
     [
         {"normalization": "block"},
         {},
-        pytest.param(
-            {"ordering": "sorted", "power_allocation": "balanced"}, marks=pytest.mark.system
-        ),
+        {"ordering": "sorted", "power_allocation": "balanced"},
     ],
 )
+@pytest.mark.system
 def test_tiles_change_no_output_and_no_gradient(monkeypatch, options):
     monkeypatch.setenv("VP_SIONNA_FORM", "cpu")
     monkeypatch.setattr(tiles, "_CACHED_VALUES", 1)

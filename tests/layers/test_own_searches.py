@@ -61,7 +61,9 @@ def test_a_function_gives_the_outputs_and_gradients_of_the_built_in_search(optio
             np.testing.assert_allclose(ours, theirs, atol=1e-9)
 
 
-@pytest.mark.parametrize("sampling", ["plain", "importance"])
+@pytest.mark.parametrize(
+    "sampling", [pytest.param("plain", marks=pytest.mark.system), "importance"]
+)
 @pytest.mark.filterwarnings("ignore:.*upper limit")
 def test_a_sweep_finds_a_mode_that_works_beside_compiled_curves(sampling):
     mode = "xla" if sampling == "plain" else "graph"

@@ -62,6 +62,7 @@ def test_the_power_is_measured_over_the_last_axis_and_allows_for_a_rare_t():
     np.testing.assert_array_equal(demapper(u, 0.02) > 0, demapper(s, 0.02) > 0)
 
 
+@pytest.mark.system
 def test_a_saved_link_compiles_and_has_the_gradient_of_finite_differences(tmp_path):
     s, h = blocks(count=2, length=8, users=2)
     inputs = [keras.Input(x.shape[1:], dtype="complex128") for x in (s, h)]

@@ -26,6 +26,7 @@ def assert_agree(compiled, uncompiled):
         np.testing.assert_allclose(np.hstack(ours.tally), np.hstack(theirs.tally), rtol=2e-4)
 
 
+@pytest.mark.system
 def test_each_curve_gets_its_own_sums_and_the_same_in_any_company(tmp_path):
     curves, snrs, options = ["zf", "thp", "mmse"], [0, 5, 10], BUDGET | {"zeta_db": 20}
     together = small_sweep(curves, snrs, mode="xla", **options)

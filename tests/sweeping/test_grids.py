@@ -40,6 +40,7 @@ def test_each_link_of_a_grid_gives_what_it_gives_alone(out):
     assert str(grid).split()[:5] == ["precoder", "users", "antennas", "bits_per_symbol", "zeta_db"]
 
 
+@pytest.mark.system
 def test_a_grid_grows_resumes_and_merges_exactly(out):
     curves = {"thp": "thp", "own": Rounding()}
     small_sweep(curves, 6, rel_error=0.3, out=out)

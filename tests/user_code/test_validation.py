@@ -90,6 +90,7 @@ def test_a_t_that_is_no_integer_is_warned_of_and_a_fair_subclass_is_not():
     assert own.tally == built_in.tally
 
 
+@pytest.mark.system
 def test_a_wide_upper_limit_is_explained_and_a_search_can_declare_that_it_has_no_floor():
     class Own(vp.FSEPrecoder):
         def search(self, lower, symbols):

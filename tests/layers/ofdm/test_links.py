@@ -85,6 +85,7 @@ def test_a_linear_precoder_points_where_sionna_s_rzf_does():
     )
 
 
+@pytest.mark.system
 def test_the_pair_compiles_and_survives_a_round_trip(tmp_path):
     grid, streams = setup([[1]] * 2, 2)
     _, x, h = signals(grid, streams, 1, 2)

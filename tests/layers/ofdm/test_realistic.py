@@ -82,6 +82,7 @@ def test_a_terminal_undoes_the_mixing_of_its_own_streams():
     assert np.median(abs(z - s)) < 0.15
 
 
+@pytest.mark.system
 def test_gains_noise_and_constellations_per_stream_compile_and_reach_their_users():
     rng, bits = np.random.default_rng(0), (2, 4, 6, 4)
     (s, x), h = data(rng, bits), fading(rng)

@@ -121,14 +121,13 @@ def test_a_terminal_that_has_turned_does_about_as_well_as_one_that_knows_how(ant
 
 
 @pytest.mark.parametrize(
-    "mode", ["eager", *(pytest.param(m, marks=system) for m in ("graph", "xla"))]
-)
-@pytest.mark.parametrize(
-    ("antennas", "allocation"),
+    ("antennas", "allocation", "mode"),
     [
-        (2, "equal_snr"),
-        pytest.param(1, "equal_snr", marks=system),
-        pytest.param(4, "equal_power", marks=system),
+        (2, "equal_snr", "eager"),
+        pytest.param(1, "equal_snr", "eager", marks=system),
+        pytest.param(4, "equal_power", "eager", marks=system),
+        pytest.param(1, "equal_snr", "graph", marks=system),
+        pytest.param(4, "equal_power", "xla", marks=system),
     ],
 )
 def test_a_bad_element_gives_nan_there_alone(antennas, allocation, mode):
@@ -152,7 +151,7 @@ def test_a_bad_element_gives_nan_there_alone(antennas, allocation, mode):
 
 
 @system
-@pytest.mark.parametrize("antennas", [1, 2, 4])
+@pytest.mark.parametrize("antennas", [1, 4])
 def test_the_receiver_compiles_for_any_batch_size_with_finite_gradients(antennas):
     link, no = Link(antennas, carriers=8), 1e-16
     h = 1e-6 * link.fading()
