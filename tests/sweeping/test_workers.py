@@ -62,7 +62,6 @@ def test_counts_do_not_depend_on_the_workers(client):
 def test_a_grid_of_random_groups_with_its_rates_does_not_depend_on_the_workers(client):
     channels = vp.load_channels(reference.link(5, 3)[1], "batch,user,antenna")
     options = {"channels": channels, "num_users": [1, 2], "zeta_db": [10, 20], "rate": True}
-    options["batch_size"] = 730
     assert small_sweep("thp", 6, client=client, **options) == small_sweep("thp", 6, **options)
 
 
