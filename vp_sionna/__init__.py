@@ -10,7 +10,7 @@ import lazy_loader
 
 from vp_sionna.environment import announce_to_keras, mixed_install
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 announce_to_keras([name for name in __all__ if name[0].isupper()])

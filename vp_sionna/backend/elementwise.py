@@ -6,6 +6,7 @@ reduction over a leading axis. Elsewhere one reduction wins.
 No choice here compares floats for equality, as XLA may compute a value twice, rounded differently.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -24,6 +25,13 @@ def _should_unroll(x: tf.Tensor) -> bool:
 def sum_rows(x: tf.Tensor) -> tf.Tensor:
     """Sum over the first axis."""
     return tf.add_n(tf.unstack(x)) if _should_unroll(x) else tf.reduce_sum(x, 0)
+
+
+def max_rows(x: tf.Tensor) -> tf.Tensor:
+    """Take the largest value over the first axis."""
+    if _should_unroll(x):
+        return functools.reduce(tf.maximum, tf.unstack(x))
+    return tf.reduce_max(x, 0)
 
 
 def dot_rows(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -64,7 +72,7 @@ def times_i(x: tf.Tensor) -> tf.Tensor:
 
 def batch_numbers(x: tf.Tensor) -> tf.Tensor:
     """Return 0, 1, ... over all entries of `x`, in its shape."""
-    numbers = forms.iota(x.shape.num_elements() or tf.size(x))
+    numbers = forms.iota(x.shape.num_elements() or tf.size(x, forms.integer_type()))
     return tf.ensure_shape(tf.reshape(numbers, tf.shape(x)), x.shape)
 
 
@@ -100,10 +108,14 @@ def least_row(x: tf.Tensor) -> tf.Tensor:
 
 
 def least_tag(x: tf.Tensor, tags: tf.Tensor) -> tf.Tensor:
-    """Return the tag of the first row where `x` is least.
+    """Return the tag of the first row where `x` is least. It is some row's even for NaN.
 
-    Faster than `least_row`, for a stored `x`.
+    It is faster than `least_row`. The `tags` rise from row to row, and are floats, as a GPU has no
+    kernel for the least of integers.
     """
+    if not forms.tracing_for_xla():  # Here `x` is stored, so its least value is in it.
+        is_larger = x > tf.reduce_min(x, 0)
+        return tf.reduce_min(tf.where(is_larger, tf.constant(tags.dtype.max, tags.dtype), tags), 0)
     (least, tag), *others = zip(tf.unstack(x), tf.unstack(tags))
     for value, own in others:
         least, tag = tf.minimum(value, least), tf.where(value < least, own, tag)
@@ -134,7 +146,9 @@ def gather_rows(x: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
     """Return the rows `indices` [B', F, C] of each of x [n, B, F, C], by a gather."""
     row = indices[0]
     places = indices * tf.size(row, indices.dtype) + batch_numbers(row)
-    gathered = tf.gather(tf.reshape(x, [x.shape[0], -1]), places, axis=1)
+    # A CPU's gather pays for each piece, so the n values of a place become one.
+    pieces = tf.gather(tf.transpose(tf.reshape(x, [x.shape[0], -1])), tf.reshape(places, [-1]))
+    gathered = tf.reshape(tf.transpose(pieces), tf.concat([[x.shape[0]], tf.shape(indices)], 0))
     return tf.ensure_shape(gathered, [x.shape[0], *indices.shape])
 
 

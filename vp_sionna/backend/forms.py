@@ -114,10 +114,24 @@ def loop(step: Callable[[int | tf.Tensor, State], State], state: State, count: i
     def body(index: tf.Tensor, old: State) -> tuple[tf.Tensor, State]:
         return index + 1, tf.nest.map_structure(_with_shape_of, step(index, old), old)
 
+    # XLA's gradients need a limit. Without XLA, a GPU would check it, and the host wait for that.
+    limit = count if tracing_for_xla() else None
     # One round at a time, so that a graph holds the tensors of only one.
     return tf.while_loop(
-        lambda *_: True, body, (0, state), maximum_iterations=count, parallel_iterations=1
+        lambda index, _: index < count,
+        body,
+        (0, state),
+        maximum_iterations=limit,
+        parallel_iterations=1,
     )[1]
+
+
+def with_next_row(rows: tf.Tensor, index: int | tf.Tensor, row: tf.Tensor) -> tf.Tensor:
+    """Return `rows` with `row` added, in a `loop` whose round `index` finds that row of them."""
+    if tracing_for_xla():
+        return tf.tensor_scatter_nd_update(rows, [[index]], row[None])
+    # The index is on the host, and the rows arrive at their places by the last round.
+    return tf.concat([rows[1:], row[None]], 0)
 
 
 def _with_shape_of(new: tf.Tensor | None, old: tf.Tensor) -> tf.Tensor:

@@ -21,8 +21,8 @@ def while_busy(
     """Repeat `step` on a `state` of searches, which run along its last axis, until none is busy.
 
     A few need far more steps than the rest. Whenever three quarters have ended, the remainder
-    moves to a narrower batch; shapes stay static, as XLA needs. Besides the state, `step` gets the
-    condition of this loop, for one of its own.
+    moves to a narrower batch. Besides the state, `step` gets the condition of this loop, for one of
+    its own. The host waits for a GPU each time that it asks that condition.
     """
     size = tf.size(state[0]) if state[0].shape[0] is None else state[0].shape[0]
     width = (size + _NARROWING - 1) // _NARROWING if narrowings else 0
@@ -36,7 +36,10 @@ def while_busy(
     (state,) = tf.while_loop(goes_on, lambda state: (step(state, goes_on),), (state,))
     if not narrowings:
         return state
-    lanes = tf.cast(tf.math.top_k(busy(state), width).indices, forms.integer_type())
+    if forms.tracing_for_xla():  # Its shapes are static, so ended searches fill the batch up.
+        lanes = tf.math.top_k(busy(state), width).indices
+    else:
+        lanes = tf.where(is_busy(state))[:, 0]
 
     def put_back(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
         updated = tf.tensor_scatter_nd_update(tf.transpose(old), lanes[:, None], tf.transpose(new))

@@ -57,7 +57,8 @@ def fse_table_search(
             choice = column(list(range(num_candidates)) * num_candidates**level, origins)
         else:
             own = cpu_barrier(tf.gather(diagonal, origins[level] + candidates * num_channels))
-            choice = least_tag(xla_barrier(tf.abs(carried + own)), candidates)
+            sizes = xla_barrier(tf.abs(carried + own))
+            choice = tf.cast(least_tag(sizes, tf.cast(candidates, own.dtype)), origins.dtype)
         choices.append(forms.spread(choice, origins[:1]))
         own = tf.gather(diagonal, origins[level] + choice * num_channels)
         metrics = cpu_barrier(tree.visit(metrics, carried + own))

@@ -4,7 +4,7 @@ import tensorflow as tf
 
 from vp_sionna.backend import forms
 from vp_sionna.backend.elementwise import column, finite, gather_rows, least_rows
-from vp_sionna.lattice import qrdm_xla
+from vp_sionna.lattice import qrdm_beam
 from vp_sionna.lattice.complexity import qrdm_nodes
 from vp_sionna.lattice.fse import single_expansion
 from vp_sionna.lattice.tree import Branches, Level, SearchResult, Tree, candidates, nearest, visit
@@ -12,15 +12,19 @@ from vp_sionna.lattice.tree import Branches, Level, SearchResult, Tree, candidat
 
 def qrdm_search(tree: Tree, num_survivors: int) -> SearchResult:
     """Expand every survivor, keep the M best children, and at the last level take the best."""
-    if forms.tracing_for_xla():
-        return qrdm_xla.qrdm_search(tree, num_survivors)
-    survivors, last = tree.root(), tree.level(tree.num_levels - 1)
-    for index in range(last.index):
-        survivors = best_children(tree.level(index), survivors, num_survivors)
-    # The winner is some survivor's nearest child, so a graph sorts the leaves only on request.
+    last = tree.level(tree.num_levels - 1)
+    if qrdm_beam.is_narrow(num_survivors) or forms.tracing_for_xla():
+        survivors = qrdm_beam.survivors_above_leaves(tree, num_survivors)
+        leaves = qrdm_beam.best_children(last, survivors)
+    else:
+        survivors = tree.root()
+        for index in range(last.index):
+            survivors = best_children(tree.level(index), survivors, num_survivors)
+        leaves = best_children(last, survivors, num_survivors)
+    # The winner is some survivor's nearest child, so a graph prunes the leaves only on request.
     return SearchResult(
         tree.best_shifts(single_expansion(last, survivors)),
-        best_children(last, survivors, num_survivors).metrics,
+        leaves.metrics,
         qrdm_nodes(tree.num_levels, tree.num_candidates or 1, num_survivors),
     )
 

@@ -167,23 +167,23 @@ def nth_nearest(estimate: tf.Tensor, rank: tf.Tensor, num_candidates: int | None
     """Return the candidate that is `rank`-th closest to `estimate`, counting from 0.
 
     The rank + 1 closest candidates are consecutive, so the answer is the end of that window
-    which the window before it lacks.
+    which is further from `estimate`.
 
     >>> nth_nearest(tf.constant(1.2), tf.range(5.0), 5).numpy().astype(int)
     array([ 1,  2,  0, -1, -2])
     """
     start = _window_start(estimate, rank, num_candidates)
-    return tf.where(start < _window_start(estimate, rank - 1, num_candidates), start, start + rank)
+    return tf.where(start < estimate - 0.5 * rank, start, start + rank)
 
 
 def nth_distance(estimate: tf.Tensor, rank: tf.Tensor, num_candidates: int) -> tf.Tensor:
-    """Return the distance from `estimate` to `nth_nearest`, in half the operations."""
+    """Return the distance from `estimate` to `nth_nearest`, in fewer operations."""
     offset = estimate - _window_start(estimate, rank, num_candidates)
     return tf.maximum(offset, rank - offset)
 
 
 def _window_start(estimate: tf.Tensor, rank: tf.Tensor, num_candidates: int | None) -> tf.Tensor:
-    start = tf.math.ceil(estimate - (rank + 1) * 0.5)
+    start = tf.math.ceil(estimate - (0.5 * rank + 0.5))
     if num_candidates is None:
         return start
     return tf.minimum(tf.maximum(start, -(num_candidates // 2)), num_candidates // 2 - rank)

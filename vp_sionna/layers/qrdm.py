@@ -19,7 +19,7 @@ class QRDMPrecoder(Precoder):
 
         m_i = m_{i-1} + \Big( \sum_{j \le i} L_{ij} (s_j + \tau t_j) \Big)^2
 
-    All extensions count as tree nodes, as in the paper, although a compiled search finds the same
+    All extensions count as tree nodes, as in the paper, although a narrow beam finds the same
     survivors from fewer. `Precoder` defines L and the other symbols.
 
     Source: Section III-B of Mohaisen and Chang, "Fixed-complexity Sphere Encoder for Multi-user
