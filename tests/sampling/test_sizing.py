@@ -14,12 +14,13 @@ from vp_sionna.backend import graphs, slices
 from vp_sionna.sampling import steps
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.sizing import Sizing
+from vp_sionna.sampling.sums import counted_draws
 
 SIZINGS = st.builds(
     lambda most_draws, **fields: Sizing(**fields).within(most_draws),
     batch_size=st.integers(1, 50),
     most_batches=st.sampled_from([1, 2, 16]),
-    starts_small=st.booleans(),
+    least_batches=st.sampled_from([None, 1, 4]),
     has_one_shape=st.booleans(),
     most_draws=st.integers(0, 900),
 )
@@ -29,8 +30,9 @@ SIZINGS = st.builds(
 def test_sub_batches_count_each_draw_once_and_in_its_own_batch(sizing, start, count):
     counted = []
     for sub_batch in sizing.cut(start, start + count):
-        draws = sub_batch.first + np.arange(sub_batch.size).reshape(sub_batch.mask().shape)
-        for number, (row, mask) in enumerate(zip(draws, sub_batch.mask())):
+        masks = counted_draws(sub_batch).numpy()
+        draws = sub_batch.first + np.arange(sub_batch.size).reshape(masks.shape)
+        for number, (row, mask) in enumerate(zip(draws, masks)):
             assert set(row[mask] // sizing.batch_size) <= {
                 draws[0, 0] // sizing.batch_size + number
             }
@@ -46,7 +48,7 @@ def test_a_draw_s_sub_batch_does_not_depend_on_where_a_task_starts(sizing, start
 
 @given(st.integers(1, 200))
 def test_a_point_computes_at_most_half_as_much_again_as_it_keeps(kept):
-    assert Sizing(1, 16, starts_small=True).batches_with(kept - 1).stop <= 1.5 * kept
+    assert Sizing(1, 16, least_batches=1).batches_with(kept - 1).stop <= 1.5 * kept
 
 
 @pytest.fixture

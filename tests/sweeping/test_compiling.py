@@ -39,7 +39,7 @@ def test_a_known_budget_decides_before_the_first_draw(tasks):
 
 def test_curves_share_the_cost_of_compiling_and_an_easy_one_stays_out(monkeypatch):
     monkeypatch.setattr(
-        PrecoderSampler, "break_even_draws", lambda _, curve: [1000, 1000, 9000][curve]
+        PrecoderSampler, "break_even_draws", lambda _, curve, __: [1000, 1000, 9000][curve]
     )
     options = OPTIONS | {"rel_error": 0, "max_vectors": 800}
     assert modes(small_sweep("zf", 3, **options)) == ["auto"]

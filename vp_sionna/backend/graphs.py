@@ -11,6 +11,7 @@ from typing import TypeAlias, TypeVar, cast
 import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import standard_rules
+from vp_sionna.backend.variables import VariableCopies
 
 Graph: TypeAlias = tf.types.experimental.ConcreteFunction
 Result = TypeVar("Result")
@@ -27,6 +28,7 @@ class _Entry:
     graph: Graph | None = None
     num_calls: int = 0
     last_use: int = 0
+    copies: VariableCopies = dataclasses.field(default_factory=VariableCopies)
 
 
 class GraphCache:
@@ -67,9 +69,12 @@ class GraphCache:
             # Meanwhile, other threads go on with the graphs that they have.
             with standard_rules(), _tracing:
                 if entry.graph is None:
-                    entry.graph = _trace(function, xla, arguments, shapes)
+                    traced = _trace(function, xla, arguments, shapes)
+                    if xla:
+                        entry.copies.give_to(traced)
+                    entry.graph = traced
         graph = entry.graph
-        with _turn if takes_turns else contextlib.nullcontext():
+        with _turn if takes_turns else contextlib.nullcontext(), entry.copies.kept_in_step():
             if needs_gradient:
                 return graph(*tensors)
             return cast(Result, _infer(graph, tensors))
@@ -117,7 +122,9 @@ def _trace(function: Callable, xla: bool, arguments: tuple, shapes: tuple) -> Gr
         flat = [None if spec is None else next(given) for spec in specs]
         return function(*tf.nest.pack_sequence_as(structure, flat))
 
-    traced = tf.function(step, jit_compile=xla, autograph=False)
+    # A graph that another one calls many times is then optimised only once.
+    attributes = None if xla else {"_noinline": True}
+    traced = tf.function(step, jit_compile=xla, autograph=False, experimental_attributes=attributes)
     return traced.get_concrete_function(*(spec for spec in specs if spec is not None))
 
 

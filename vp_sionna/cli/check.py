@@ -349,10 +349,9 @@ def _noise_powers(side: _Side) -> list[float]:
 
 
 def _model_errors(side: _Side) -> float:
-    """Return a model's BER in graph mode. XLA would need Sionna's generator on this device."""
     model = vp.DownlinkModel(vp.THPPrecoder(), 2, 2, zeta_db=10, precision=side.precision)
     run: dict[str, Any] = {"rel_error": 0, "max_vectors": 100_000, "batch_size": 20_000}
-    return vp.sweep(model, 5, progress=False, **run).rows[0].ber
+    return vp.sweep(model, 5, mode=side.mode, progress=False, **run).rows[0].ber
 
 
 def _normal(rng: np.random.Generator, *shape: int) -> tf.Tensor:

@@ -1,4 +1,4 @@
-"""The uncoded downlink, from Sionna's source, mapper and noise."""
+"""The uncoded downlink, from Sionna's source, fading and noise."""
 
 import base64
 import dataclasses
@@ -134,11 +134,7 @@ class DownlinkModel(keras.Model):
             )
         self._has_one_qam = isinstance(bits, int)
         self._source = phy.mapping.BinarySource(precision=self.precision)
-        self._mapper = (
-            phy.mapping.Mapper("qam", bits, precision=self.precision)
-            if self._has_one_qam
-            else QAMMapper(bits, precision=self.precision)
-        )
+        self._mapper = QAMMapper(bits, precision=self.precision)  # Sionna's works on the host.
         self._rayleigh = phy.channel.GenerateFlatFadingChannel(
             self.num_antennas, self.num_users, precision=self.precision
         )

@@ -1,11 +1,16 @@
 """Estimates of the memory and the time that one draw takes without XLA.
 
 They size the sub-batches and decide when to compile, and have no part in any BER. Their factors are
-rounded measurements. `experiments/benchmarks/peak_memory.py` and `compile_rule.py` test them.
+rounded measurements, which `peak_memory.py`, `compile_rule.py` and `gpu_cost.py` in
+`experiments/benchmarks` test.
 """
+
+from typing import NamedTuple
 
 from vp_sionna.backend.slices import MOST_VALUES
 from vp_sionna.lattice.complexity import draw_values, factor_values
+from vp_sionna.lattice.qrdm_beam import is_narrow
+from vp_sionna.lattice.sphere import STEPS_PER_LOOK
 from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.layers.qrdm import QRDMPrecoder
 from vp_sionna.layers.sphere import SpherePrecoder
@@ -72,7 +77,7 @@ def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> 
         factorization *= 8
 
     search = levels * precoder.values_per_vector(users)
-    if isinstance(precoder, QRDMPrecoder):  # It sorts and gathers at each level.
+    if isinstance(precoder, QRDMPrecoder):  # It prunes and gathers at each level.
         search *= 4
     elif isinstance(precoder, SpherePrecoder):  # It visits each level many times.
         search *= 8
@@ -80,6 +85,37 @@ def work_per_draw(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> 
     if needs_llrs(precoder, measures):
         scoring += 4 * demapper_values(link.qams, options_of(precoder).has_prior)
     return factorization + (search + scoring) * link.block_length
+
+
+class HostWork(NamedTuple):
+    """What the host does for one sub-batch on a GPU, whatever its size."""
+
+    launches: int
+    waits: int
+    """Each round of a loop whose length depends on the data makes it wait for the device."""
+
+
+def host_work(precoder: Precoder, link: Link, measures: tuple[str, ...]) -> HostWork:
+    """Return about how many kernels one sub-batch launches, and how often the host waits."""
+    levels, options = 2 * link.num_users, options_of(precoder)
+    per_level, waits = 60, 1
+    if options.is_sorted:
+        per_level += 25
+    if options.is_reduced:
+        per_level += 300
+        waits += 2 * levels
+    if "capacity" in measures:
+        per_level += 250
+        waits += 2 * levels
+    if isinstance(precoder, QRDMPrecoder) and is_narrow(precoder.num_survivors):
+        per_level += 20 * precoder.num_survivors
+
+    launches = per_level * levels
+    if isinstance(precoder, SpherePrecoder):  # A sub-batch takes the steps of its longest search.
+        steps = min((2 if options.is_reduced else 10) * levels**2, precoder.max_nodes // 2)
+        launches += 50 * steps
+        waits += steps // STEPS_PER_LOOK
+    return HostWork(launches, waits)
 
 
 def program_size(precoder: Precoder, link: Link) -> float:

@@ -16,29 +16,39 @@ class Device(NamedTuple):
     sub_batch_bytes: int
     weighing_bytes: int
     """The memory for the draws whose importance weights are computed at once."""
-    break_even_work: float
-    """The `costs.work_per_draw`, summed over draws, that repays a `costs.program_size` of 1."""
+    compile_seconds: float
+    """The time to compile a `costs.program_size` of 1."""
+    work_seconds: float
+    """The time that compiling saves on a `costs.work_per_draw` of 1."""
+    launch_seconds: float = 0.0
+    """The host's time to launch a kernel. Meanwhile the device works on earlier ones."""
+    wait_seconds: float = 0.0
+    """The time that both lose whenever the host needs a value from the device."""
 
 
 # A batch is sized for a CPU's cache. Batches side by side use the cores better than TensorFlow's
-# threads within one small op do. The break-even is measured by benchmarks/compile_rule.py.
+# threads within one small op do. The times are tested by benchmarks/compile_rule.py.
 CPU = Device(
     "cpu",
     most_threads=4,
     most_batches=1,
     sub_batch_bytes=2**29,
     weighing_bytes=2**25,
-    break_even_work=3e9,
+    compile_seconds=3.0,
+    work_seconds=1e-9,
 )
-# A GPU outruns the host's launches below about 130,000 vectors at 4x4. The second thread prepares
-# a sub-batch while the first waits. The break-even is arithmetic, from docs/performance.md.
+# One thread keeps a GPU busy, as it launches kernels without waiting for them. The times are
+# assumed, for a card that moves 1 TB/s, and docs/performance.md gives the arithmetic.
 GPU = Device(
     "gpu",
-    most_threads=2,
-    most_batches=16,
-    sub_batch_bytes=3 * 2**29,
+    most_threads=1,
+    most_batches=64,
+    sub_batch_bytes=3 * 2**30,
     weighing_bytes=2**30,
-    break_even_work=6e11,
+    compile_seconds=9.0,
+    work_seconds=1.8e-11,
+    launch_seconds=1e-5,
+    wait_seconds=3e-5,
 )
 
 

@@ -144,10 +144,11 @@ class LongRun:
             needs_gradient=False,
         )
 
-        by_point = np.moveaxis(sums.numpy()[:, rows, columns], 1, 0)
-        by_batch = by_point.reshape(len(points), -1, self._num_sums)
         origin = start - start % program.span
         first, end = start - origin, stop - origin
+        filled = sums[: -(-end // program.span), : len(variances)]  # Only these leave the device.
+        by_point = np.moveaxis(filled.numpy()[:, rows, columns], 1, 0)
+        by_batch = by_point.reshape(len(points), -1, self._num_sums)
         return by_batch[:, first // program.batch_size : -(-end // program.batch_size)]
 
     def run_program(

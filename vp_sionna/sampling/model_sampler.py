@@ -12,11 +12,12 @@ import tensorflow as tf
 
 from vp_sionna.backend.graphs import Graph, shared_graphs
 from vp_sionna.backend.numpy_behavior import users_rules
+from vp_sionna.backend.variables import VariableCopies
 from vp_sionna.environment import import_phy
 from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sampling.sizing import Sizing, SubBatch
-from vp_sionna.sampling.sums import packed_sums
+from vp_sionna.sampling.sums import counted_draws, packed_sums
 from vp_sionna.spec.measures import ErrorCounts
 from vp_sionna.user_code.graph_digest import digest_of
 from vp_sionna.user_code.models import Bits, ModelTrial
@@ -39,6 +40,7 @@ class ModelSampler(Sampler):
         self._model, self._seed, self._sionna_precision = model, seed, sionna_precision
         self.snr_argument = snr_argument(model)
         self._steps: dict[int, tuple[Graph, list[tf.Variable]]] = {}
+        self._copies = VariableCopies()
 
     def __reduce__(self) -> tuple:
         import cloudpickle  # It comes with Dask, and only workers need it.
@@ -82,7 +84,7 @@ class ModelSampler(Sampler):
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         sums, per_draw = [], vectors_per_draw(self._model)
-        count, mask = functools.partial(_count, per_draw), tf.identity(sub_batch.mask())
+        count, mask = functools.partial(_count, per_draw), counted_draws(sub_batch)
         for point in points:
             with _process_settings(self._sionna_precision):
                 counters = list(filter(is_counter, self._step(sub_batch.size)[1]))
@@ -95,7 +97,7 @@ class ModelSampler(Sampler):
 
     def _run(self, sub_batch: SubBatch, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
         step, variables = self._step(sub_batch.size)
-        with self._seeded(variables, sub_batch):
+        with self._seeded(variables, sub_batch), self._copies.kept_in_step():
             sent, decided = step(tf.constant(getattr(point.snr, self.snr_argument), tf.float64))
         if sent.shape != decided.shape or tuple(sent.shape)[:1] != (sub_batch.size,):
             raise _wrong_outputs(sub_batch.size, f"the shapes {sent.shape} and {decided.shape}")
@@ -112,6 +114,8 @@ class ModelSampler(Sampler):
             ]
             return self._steps.setdefault(size, (self._function(size), [shared, *own]))
         traced = self._trace(size)
+        if self.mode == "xla":
+            self._copies.give_to(traced)
         return self._steps.setdefault(size, (traced, list(traced.variables)))
 
     def _function(self, size: int) -> Callable[[tf.Tensor], list[tf.Tensor]]:

@@ -1,6 +1,7 @@
 """Samples precoders on a shared link: draw once, factorise once per SNR, then search and score."""
 
 import contextlib
+import math
 import threading
 
 import numpy as np
@@ -20,8 +21,11 @@ from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sampling.scoring import score
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.steps import Steps
+from vp_sionna.sampling.sums import counted_draws
 from vp_sionna.spec.link import Link
 
+# With 16 batches, a GPU needs about as long for FSE's work as the host does for its launches.
+_GROWTH, _LAUNCHES_PER_BATCH = 16, 1500
 _whole_memory = threading.Lock()
 
 
@@ -47,22 +51,39 @@ class PrecoderSampler(Sampler):
 
     def sizing(self, point: SamplePoint, batch_size: int, may_end_early: bool) -> Sizing:
         """Return the largest sub-batches of `point` that suit the device and fit its memory."""
-        most_batches = self._device.most_batches
-        if self._curves[point.curve].calls_python:  # The host sets the pace, at any size.
-            most_batches = 1
-        sizing = Sizing(batch_size, most_batches, starts_small=may_end_early)
+        least, most = self._batches_at_once(self._curves[point.curve])
+        sizing = Sizing(batch_size, most, least_batches=least if may_end_early else None)
         sizing = sizing.within(self._device.sub_batch_bytes // self._bytes_per_draw(point))
         return sizing.for_compiled_code() if point.is_compiled else sizing
 
-    def break_even_draws(self, curve: int) -> float:
+    def break_even_draws(self, curve: int, sizing: Sizing) -> float:
         """Return the draws of a curve from which on compiling it saves more time than it takes."""
-        precoder = self._curves[curve].precoder
-        compiling = self._device.break_even_work * costs.program_size(precoder, self._link)
-        return compiling / costs.work_per_draw(precoder, self._link, self._measures)
+        device, precoder = self._device, self._curves[curve].precoder
+        size = sizing.most_batches * sizing.width
+        host = costs.host_work(precoder, self._link, self._measures)
+        working = size * costs.work_per_draw(precoder, self._link, self._measures)
+        saved = max(working * device.work_seconds, host.launches * device.launch_seconds)
+        saved += host.waits * device.wait_seconds
+        return size * device.compile_seconds * costs.program_size(precoder, self._link) / saved
 
     def is_chaotic(self, curve: int) -> bool:
         """A random search is seeded by its inputs' bits, and a reduced basis has exact ties."""
         return self._curves[curve].is_random or self._curves[curve].options.is_reduced
+
+    def _batches_at_once(self, curve: Curve) -> tuple[int, int]:
+        """Return the batches in a point's first sub-batch and in its largest.
+
+        While the host's launches set the pace, more draws cost nothing. So a curve with many
+        launches starts with a large sub-batch.
+        """
+        # A NumPy search gains nothing from more. A random search is seeded by its whole sub-batch,
+        # so that must not depend on where a sweep stops.
+        if curve.calls_python or curve.is_random:
+            return 1, 1
+        launches = costs.host_work(curve.precoder, self._link, self._measures).launches
+        least = 2 ** int(math.log2(max(launches / _LAUNCHES_PER_BATCH, 1)))
+        least = min(least, _GROWTH, self._device.most_batches)
+        return least, min(_GROWTH * least, self._device.most_batches)
 
     def _bytes_per_draw(self, point: SamplePoint) -> int:
         precoder = self._curves[point.curve].precoder
@@ -99,7 +120,7 @@ class PrecoderSampler(Sampler):
             key = point.snr.no, self._curves[point.curve].factor_options
             groups.setdefault(key, []).append(point)
 
-        steps, mask = self._steps(points[0]), tf.identity(sub_batch.mask())
+        steps, mask = self._steps(points[0]), counted_draws(sub_batch)
         draws = steps.draw(draw, self._link, points[0].precision, self._seed, sub_batch)
         sums = {}
         for (variance, _), members in groups.items():

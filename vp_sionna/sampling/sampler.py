@@ -1,6 +1,7 @@
 """The seam between sampling and scheduling: a range of draws in, named sums out."""
 
 import abc
+import functools
 import sys
 import warnings
 from collections.abc import Callable
@@ -29,22 +30,23 @@ class Sampler(abc.ABC):
 
         The `points` must agree in precision, and in whether they are compiled.
         """
-        return unpacked(
-            self._within_memory(sizing, lambda x: self._sample_batches(start, stop, points, x))
-        )
+        work = functools.partial(self._sample_batches, start, stop, points)
+        return unpacked(self._within_memory(start, stop, sizing, work))
 
     def is_chaotic(self, curve: int) -> bool:
         """Return whether any change in rounding gives this curve other, equally valid counts."""
         return False
 
-    def _within_memory(self, sizing: Sizing, work: Callable[[Sizing], Result]) -> Result:
-        """Run `work(sizing)`, and halve the sub-batches whenever memory runs out."""
+    def _within_memory(
+        self, start: int, stop: int, sizing: Sizing, work: Callable[[Sizing], Result]
+    ) -> Result:
+        """Run `work(sizing)` for these draws. If memory runs out, halve their largest sub-batch."""
         while True:
             sizing = sizing.within(self._most_draws)
-            size = sizing.most_batches * sizing.width
             try:
                 return work(sizing)
             except tf.errors.ResourceExhaustedError as error:
+                size = max(sub_batch.size for sub_batch in sizing.cut(start, stop))
                 if size == 1:
                     raise MemoryError(
                         "a single draw does not fit the device's memory; use a narrower search "

@@ -9,8 +9,6 @@ import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 # A CPU rounds the last values of a tensor differently unless they fill its vector registers.
 _VECTOR_LANES = 16
 
@@ -28,18 +26,12 @@ class SubBatch(NamedTuple):
     def size(self) -> int:
         return self.num_batches * self.width
 
-    def mask(self) -> np.ndarray:
-        """Return whether each draw counts, [num_batches, width]."""
-        mask = np.zeros(self.size, bool)
-        mask[self.counted.start - self.first : self.counted.stop - self.first] = True
-        return mask.reshape(self.num_batches, self.width)
-
 
 @dataclasses.dataclass(frozen=True)
 class Sizing:
     """The sub-batches of a point.
 
-    >>> sizing = Sizing(batch_size=100, most_batches=4, starts_small=True)
+    >>> sizing = Sizing(batch_size=100, most_batches=4, least_batches=1)
     >>> [sub_batch.size for sub_batch in sizing.cut(0, 2000)]
     [100, 100, 100, 100, 200, 200, 400, 400, 400]
     >>> [sub_batch.size for sub_batch in Sizing(batch_size=100, parts=4).cut(0, 60)]
@@ -51,9 +43,9 @@ class Sizing:
     """The batches in the largest sub-batch, a power of two."""
     parts: int = 1
     """The sub-batches in one batch, if a whole batch does not fit the memory."""
-    starts_small: bool = False
-    """Whether a sub-batch is at most half as large as all earlier ones together. A point that may
-    end at any batch then computes at most 1.5 times the draws that it keeps."""
+    least_batches: int | None = None
+    """The batches in the first sub-batch, if they grow from there. A larger one is at most half as
+    large as all earlier ones together, which limits the work beyond the end of a point."""
     has_one_shape: bool = False
     """Whether all sub-batches have the largest size, as compiled code and users' models need."""
 
@@ -73,12 +65,12 @@ class Sizing:
         return sizing
 
     def for_compiled_code(self) -> "Sizing":
-        return dataclasses.replace(self, starts_small=False, has_one_shape=True)
+        return dataclasses.replace(self, least_batches=None, has_one_shape=True)
 
     def batches_with(self, draw: int) -> range:
         """Return the draws of all batches that are computed together with the batch of `draw`."""
-        num_batches = self.most_batches
-        while self.starts_small and num_batches > 1 and draw < 2 * num_batches * self.batch_size:
+        num_batches, least = self.most_batches, self.least_batches or self.most_batches
+        while num_batches > least and draw < 2 * num_batches * self.batch_size:
             num_batches //= 2
         size = num_batches * self.batch_size
         first = draw - draw % size

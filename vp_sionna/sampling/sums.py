@@ -5,10 +5,20 @@ from collections.abc import Mapping
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.sampling.sizing import SubBatch
 from vp_sionna.spec.measures import BY_USER, SUMS, USER_SUMS
 
 DrawSizes = Mapping[str, int | tuple[int, ...]]
 """The vectors, bits and blocks of one draw, and each user's bits."""
+
+
+def counted_draws(sub_batch: SubBatch) -> tf.Tensor:
+    """Return whether each draw counts, [num_batches, width]. The device itself makes this mask."""
+    counted = sub_batch.counted
+    before = counted.start - sub_batch.first
+    after = sub_batch.size - before - len(counted)
+    mask = tf.pad(tf.fill([len(counted)], True), [[before, after]])
+    return tf.reshape(mask, [sub_batch.num_batches, sub_batch.width])
 
 
 def packed_sums(

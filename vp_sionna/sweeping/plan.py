@@ -18,7 +18,7 @@ from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
 from vp_sionna.sampling import Snr, costs, precision
 from vp_sionna.sampling.curve import Curve
-from vp_sionna.sampling.devices import GPU, Device
+from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
 from vp_sionna.sampling.model_sampler import ModelSampler, snr_argument, vectors_per_draw
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
@@ -32,7 +32,7 @@ from vp_sionna.user_code import models as own_models
 from vp_sionna.user_code.overrides import is_original
 from vp_sionna.user_code.spatial_corr import check_independence
 
-_MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS = 100, 8000
+_MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS, _MODEL_BATCH_BYTES = 100, 8000, 3 * 2**29
 
 
 class Plan:
@@ -143,9 +143,9 @@ class Plan:
         elif self.request.mode is None and mode == "xla":
             mode = "auto"
         point.settings = dataclasses.replace(point.settings, mode=mode)
-        point.break_even_draws = sampler.break_even_draws(point.curve)
         may_end_early = self.request.rel_error > 0
         point.sizing = sampler.sizing(point.for_sampler, point.settings.batch_size, may_end_early)
+        point.break_even_draws = sampler.break_even_draws(point.curve, point.sizing)
 
     def _precision(self, curve: Curve) -> str:
         precoder = curve.precoder
@@ -242,7 +242,7 @@ class Plan:
                 f"from {getattr(first, first.axis):g} dB on, the rounding of {name} precision can "
                 f"pass for errors of {label!r}, so those points may lie on a false floor; {fix}",
                 RuntimeWarning,
-                stacklevel=5,
+                stacklevel=7,
             )
 
 
@@ -251,10 +251,10 @@ def _model_batch(model: Callable) -> int:
     if not hasattr(model, "vectors_per_draw"):  # Its draws may be of any size.
         return _MODEL_BATCH_DRAWS
     draws = _MODEL_BATCH_VECTORS // vectors_per_draw(model)
-    if isinstance(model, DownlinkModel):  # Models run one at a time, each with the largest share.
+    if isinstance(model, DownlinkModel):
         size = costs.bytes_per_draw(model.precoder, model._link, ("rate",), model.precision)
         blocks = vectors_per_draw(model) / model._link.block_length
-        draws = min(draws, int(GPU.sub_batch_bytes / (size * blocks)))
+        draws = min(draws, int(_MODEL_BATCH_BYTES / (size * blocks)))
     return max(draws, 1)
 
 

@@ -20,7 +20,7 @@ from vp_sionna.sampling.importance.sampler import Adapted, ImportanceSampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.point import Point
-from vp_sionna.sweeping.pools import LocalPool, Pool
+from vp_sionna.sweeping.pools import LocalPool, Pool, default_device, on_device
 from vp_sionna.sweeping.progress import Reporter, tell
 from vp_sionna.sweeping.request import Request
 from vp_sionna.sweeping.resuming import refuse_repeated_draws, renew_digests
@@ -38,18 +38,9 @@ def run_sweep(
     if client is None:
         _tell_of_unused_gpu(progress)
     with _naming_cuda_faults(), contextlib.closing(_make_pool(workers, client)) as pool:
-        plan = Plan(request, checkpoint.rows, device_kind(pool.device))
-        renew_digests(checkpoint.rows, plan)
-        checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
-        for point in plan.points:
-            if row := checkpoint.rows.get(point.settings.key):
-                point.settings = dataclasses.replace(
-                    point.settings, proposal=row.proposal, floor_weight=row.floor_weight
-                )
-                point.user_sums = row.user_sums
-                point.set_counts(row.tally)
-        refuse_repeated_draws(plan.points, plan.replayed_sources, not isinstance(pool, LocalPool))
-        pool.start(plan.samplers)
+        with on_device(default_device()):
+            plan = _resumed_plan(request, checkpoint, pool)
+            pool.start(plan.samplers)
         _announce(plan, pool, progress)
         with contextlib.closing(Reporter(plan.points, checkpoint, progress)) as reporter:
             _adapt_proposals(plan, reporter)
@@ -58,6 +49,22 @@ def run_sweep(
     if progress:
         _suggest_importance(plan)
     return Results(list(checkpoint.rows.values()))
+
+
+def _resumed_plan(request: Request, checkpoint: Checkpoint, pool: Pool) -> Plan:
+    """Return the plan, whose points have the counts that are saved for them."""
+    plan = Plan(request, checkpoint.rows, device_kind(pool.device))
+    renew_digests(checkpoint.rows, plan)
+    checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
+    for point in plan.points:
+        if row := checkpoint.rows.get(point.settings.key):
+            point.settings = dataclasses.replace(
+                point.settings, proposal=row.proposal, floor_weight=row.floor_weight
+            )
+            point.user_sums = row.user_sums
+            point.set_counts(row.tally)
+    refuse_repeated_draws(plan.points, plan.replayed_sources, not isinstance(pool, LocalPool))
+    return plan
 
 
 def _tell_of_unused_gpu(is_shown: bool) -> None:

@@ -22,7 +22,7 @@ from vp_sionna.sampling.philox import Streams
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.scoring import Qams, Reception, Transmission, draw_sizes
 from vp_sionna.sampling.sizing import Sizing, SubBatch
-from vp_sionna.sampling.sums import unpacked
+from vp_sionna.sampling.sums import counted_draws, unpacked
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.measures import OPTIONAL
 
@@ -85,7 +85,8 @@ class ImportanceSampler(PrecoderSampler):
 
         # With these sizes, the proposal depends neither on the device nor on the batch size.
         fitting = CPU.sub_batch_bytes // self._bytes_per_draw(point)
-        return self._within_memory(Sizing(costs.default_batch(link)).within(fitting), run)
+        sizing = Sizing(costs.default_batch(link)).within(fitting)
+        return self._within_memory(0, count, sizing, run)
 
     def _bytes_per_draw(self, point: SamplePoint) -> int:
         """A draw is also held before it is tilted, and may be reduced to find its weight."""
@@ -129,7 +130,7 @@ class ImportanceSampler(PrecoderSampler):
             draw_sizes(link.qams, link.block_length),
             further,
             max(at_once, 1),
-            tf.identity(sub_batch.mask()),
+            counted_draws(sub_batch),
             *(tilted, bounds, uniforms, components.is_far, components.integers),
             *(components.is_plain, candidates, *scored),
         )

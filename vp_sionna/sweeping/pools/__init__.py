@@ -1,6 +1,8 @@
 """Those who do a sweep's work: this process, or Dask. Free of TensorFlow until a task runs."""
 
+import contextlib
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -14,6 +16,8 @@ from vp_sionna.sampling.sizing import Sizing
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_gpu_turns: dict[str, contextlib.AbstractContextManager] = {}
 
 
 class Task(NamedTuple):
@@ -60,17 +64,31 @@ def default_device() -> str:
     return tf.add(tf.zeros([1]), 1).device.rpartition("device:")[2]
 
 
-def run_task(samplers: list[Any], device: str, task: Task) -> Outcome:
+@contextlib.contextmanager
+def on_device(name: str) -> Iterator[None]:
+    """Run TensorFlow on this device. All of a sweep's TensorFlow code runs within this.
+
+    A GPU serves one thread at a time. Its eager ops pass their int32 arguments through one shared
+    channel, so two threads would swap them, and get errors or wrong results.
+    """
     import tensorflow as tf
 
-    started = time.perf_counter()
-    with tf.device(device):
+    turn: contextlib.AbstractContextManager = contextlib.nullcontext()
+    if "GPU" in name:
+        turn = _gpu_turns.setdefault(name, threading.RLock())
+    with turn, tf.device(name):
+        yield
+
+
+def run_task(samplers: list[Any], device: str, task: Task) -> Outcome:
+    with on_device(device):
+        started = time.perf_counter()
         sums = samplers[task.sampler].sample(task.start, task.stop, task.points, task.sizing)
     return Outcome(sums, time.perf_counter() - started)
 
 
 class LocalPool:
-    """A few threads on one device, which also leave the caller free to save and to be stopped."""
+    """Threads on one device, which also leave the caller free to save and to be stopped."""
 
     def __init__(self) -> None:
         self.device = default_device()
@@ -91,13 +109,7 @@ class LocalPool:
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Yield `function` of each of `items` in turn, computed side by side on the device."""
-        import tensorflow as tf
-
-        def on_device(item: Item) -> Result:
-            with tf.device(self.device):
-                return function(item)
-
-        return self._threads.map(on_device, items)
+        return self._threads.map(on_device(self.device)(function), items)
 
     def close(self) -> None:
         self._threads.shutdown(cancel_futures=True)

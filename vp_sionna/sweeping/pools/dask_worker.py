@@ -9,7 +9,7 @@ import cloudpickle
 import distributed
 
 from vp_sionna.environment import computing_versions
-from vp_sionna.sweeping.pools import Outcome, Task, default_device, run_task
+from vp_sionna.sweeping.pools import Outcome, Task, default_device, on_device, run_task
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -30,7 +30,8 @@ class SamplersPlugin(distributed.WorkerPlugin):
             if self._unpacked is None:
                 # A worker may have joined since the sweep checked them all.
                 check_versions(f"the worker {self._address}", computing_versions(), self._versions)
-                self._unpacked = cloudpickle.loads(self._packed), default_device()
+                with on_device(device := default_device()):
+                    self._unpacked = cloudpickle.loads(self._packed), device
         return run_task(*self._unpacked, task)
 
 
