@@ -6,8 +6,9 @@ PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
 SIONNA2 := .venv-sionna2
 SEED ?= 1
 SIZE ?= 1
-# With an NVIDIA GPU, the targets that simulate also install CUDA's libraries.
-HAS_GPU := $(shell nvidia-smi --list-gpus 2>/dev/null | grep '^GPU ')
+# With an NVIDIA GPU, the targets that simulate also install CUDA's libraries. TensorFlow can use
+# them only on Linux for x86-64, which includes WSL2.
+HAS_GPU := $(shell [ "$$(uname -sm)" = "Linux x86_64" ] && nvidia-smi --list-gpus 2>/dev/null | grep '^GPU ')
 CUDA := $(if $(HAS_GPU),$(VENV)/installed-gpu)
 
 .PHONY: demo test test-system test-sionna2 combinations lint docs paper studies tutorial benchmark gpu-cost

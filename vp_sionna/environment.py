@@ -107,6 +107,12 @@ def share_gpus() -> None:
             )
 
 
+def tensorflow_release() -> tuple[int, int]:
+    """Return TensorFlow's major and minor version."""
+    major, minor = import_module("tensorflow").__version__.split(".")[:2]
+    return int(major), int(minor)
+
+
 def own_version() -> str:
     """Return the version with a digest of the source, as installs from git can share a number."""
     files = sorted(Path(vp_sionna.__file__).parent.rglob("*.py"), key=lambda path: path.parts)

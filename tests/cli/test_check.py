@@ -5,6 +5,7 @@ import re
 import pytest
 import tensorflow as tf
 
+from vp_sionna import gpu_advice
 from vp_sionna.backend import forms, graphs
 from vp_sionna.cli import check, speed
 from vp_sionna.cli.main import main
@@ -64,9 +65,11 @@ def test_it_names_the_cause_where_cuda_s_compiler_is_missing(run, monkeypatch):
         raise tf.errors.UnknownError(None, None, "JIT compilation failed. [Op:Rsqrt]")
 
     monkeypatch.setattr(graphs, "_trace", fail)
+    monkeypatch.setattr(gpu_advice, "missing_cuda_packages", lambda: ["nvidia-cuda-nvcc-cu12"])
     run("zf", mode=None)
-    advice = run.report.splitlines()[-1]
-    assert "libdevice" in advice and ".[gpu]" in advice and "--mode graph" not in advice
+    advice, quoted = run.report.splitlines()[-2:]
+    assert "libdevice" in advice and "--mode graph" not in advice
+    assert "JIT compilation failed. [Op:Rsqrt]" in quoted
 
 
 @pytest.mark.system

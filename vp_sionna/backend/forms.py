@@ -15,6 +15,7 @@ import tensorflow as tf
 from tensorflow.compiler.tf2xla.ops import gen_xla_ops
 
 from vp_sionna.environment import forced_form
+from vp_sionna.gpu_setup import has_plugin_gpu
 
 State = TypeVar("State")
 
@@ -132,4 +133,4 @@ def _barrier(x: tf.Tensor) -> tf.Tensor:
 
 @functools.cache
 def _has_gpu() -> bool:
-    return bool(tf.config.list_logical_devices("GPU"))
+    return bool(tf.config.list_logical_devices("GPU")) and not has_plugin_gpu()

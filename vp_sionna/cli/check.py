@@ -14,7 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 import vp_sionna as vp
-from vp_sionna import gpu_setup
+from vp_sionna import gpu_faults, gpu_setup
 from vp_sionna.backend.graphs import shared_graphs
 from vp_sionna.cli.speed import report_speed
 from vp_sionna.environment import computing_versions, installed_sionnas, mixed_install
@@ -87,6 +87,8 @@ def _saying_once_why_a_gpu_is_unused() -> Iterator[None]:
 
 
 @_saying_once_why_a_gpu_is_unused()
+@gpu_faults.naming_cuda_faults()
+@gpu_setup.avoiding_plugin_gpu()
 def check(names: list[str], users: int, vectors: int, device: str | None, mode: str | None) -> bool:
     """Print a report in Markdown, and return whether all is well."""
     specs = {name: Spec.parse(name) for name in names}
@@ -140,8 +142,9 @@ def _table(header: list[str], comparisons: Mapping[str, Callable]) -> list[str]:
 
 def _advice(faults: list[tuple[str, str]], modes: list[str]) -> str:
     """Return what to do about `faults`, each of which is a mode and its verdict."""
-    if cause := gpu_setup.why_cuda_cannot_compile(" ".join(verdict for _, verdict in faults)):
-        return cause
+    for _, verdict in faults:
+        if cause := gpu_faults.why_cuda_failed(verdict):
+            return cause
     if not faults:
         return "repair Sionna's install, as the line on its fault says"
     sound = [mode for mode in modes if mode not in {faulty for faulty, _ in faults}]
@@ -153,6 +156,8 @@ def _advice(faults: list[tuple[str, str]], modes: list[str]) -> str:
 def _chosen(device: str | None) -> str:
     """TensorFlow would move work from a missing device to the CPU without a word."""
     present = [found.name.rpartition("device:")[2] for found in tf.config.list_logical_devices()]
+    if gpu_setup.has_plugin_gpu():
+        present = [name for name in present if "GPU" not in name]
     name = (device or default_device()).strip("/").upper()
     return checks.choice("--device", name if ":" in name else f"{name}:0", present)
 

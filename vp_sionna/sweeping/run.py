@@ -8,10 +8,9 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-import tensorflow as tf
-
 from vp_sionna import gpu_setup
 from vp_sionna.environment import share_gpus
+from vp_sionna.gpu_faults import naming_cuda_faults
 from vp_sionna.results.intervals import MIN_EFFECTIVE_DRAWS, bit_error_rate
 from vp_sionna.results.results import Results
 from vp_sionna.results.row import Row
@@ -37,7 +36,11 @@ def run_sweep(
     """Run every point of `request`, going on from what `checkpoint` holds."""
     if client is None:
         _tell_of_unused_gpu(progress)
-    with _naming_cuda_faults(), contextlib.closing(_make_pool(workers, client)) as pool:
+    with (
+        naming_cuda_faults(),
+        gpu_setup.avoiding_plugin_gpu(),
+        contextlib.closing(_make_pool(workers, client)) as pool,
+    ):
         plan = Plan(request, checkpoint.rows, device_kind(pool.device))
         renew_digests(checkpoint.rows, plan)
         checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
@@ -63,20 +66,10 @@ def run_sweep(
 def _tell_of_unused_gpu(is_shown: bool) -> None:
     if cause := gpu_setup.why_gpu_is_unused():
         message = f"the sweep runs on the CPU: {cause}"
-        if gpu_setup.are_gpus_hidden():  # The user has chosen that.
+        if gpu_setup.is_cpu_expected():
             tell(f"Note: {message}", is_shown)
         else:
             warnings.warn(message, RuntimeWarning, stacklevel=4)
-
-
-@contextlib.contextmanager
-def _naming_cuda_faults() -> Iterator[None]:
-    try:
-        yield
-    except tf.errors.OpError as error:
-        if cause := gpu_setup.why_cuda_cannot_compile(error.message):
-            raise OSError(cause) from error
-        raise
 
 
 def _adapt_proposals(plan: Plan, reporter: Reporter) -> None:

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
+from vp_sionna.gpu_faults import naming_cuda_faults
+from vp_sionna.gpu_setup import avoiding_plugin_gpu
 from vp_sionna.sampling import SamplePoint
 from vp_sionna.sampling.devices import device_kind
 from vp_sionna.sampling.sizing import Sizing
@@ -57,7 +59,9 @@ def default_device() -> str:
     """Return the device that `tf.device` has chosen, or else a GPU if there is one."""
     import tensorflow as tf
 
-    return tf.add(tf.zeros([1]), 1).device.rpartition("device:")[2]
+    # This is also a worker's first op, and only the worker can tell why its GPU fails.
+    with naming_cuda_faults(), avoiding_plugin_gpu():
+        return tf.add(tf.zeros([1]), 1).device.rpartition("device:")[2]
 
 
 def run_task(samplers: list[Any], device: str, task: Task) -> Outcome:

@@ -9,6 +9,7 @@ from typing import Any
 import distributed
 
 from vp_sionna.environment import QUIET_ENVIRONMENT
+from vp_sionna.gpu_setup import has_plugin_gpu
 from vp_sionna.sweeping.pools import usable_cores
 
 _LOOPBACK = "127.0.0.1"
@@ -73,6 +74,8 @@ def _gpu_ids() -> list[str]:
     """Return the GPUs that this process may use, as CUDA_VISIBLE_DEVICES would name them."""
     import tensorflow as tf
 
+    if has_plugin_gpu():
+        return []
     numbers = [int(gpu.name.rpartition(":")[2]) for gpu in tf.config.get_visible_devices("GPU")]
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
     return [visible.split(",")[number] if visible else str(number) for number in numbers]
