@@ -9,10 +9,14 @@ import venv
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
+from packaging.specifiers import SpecifierSet
 
 import vp_sionna as vp
+from vp_sionna import gpu_advice
 
 ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 
 
 def run(*command, folder):
@@ -71,7 +75,39 @@ def test_the_installed_command_sweeps_outside_the_checkout(tmp_path, route):
     assert vp.Results.load(tmp_path / "ber.csv").rows[0].stop == "precision"
 
 
-def test_the_requirements_beside_sionna_2_are_all_but_sionna():
-    dependencies = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    listed = (ROOT / "requirements-beside-sionna2.txt").read_text().splitlines()[1:]
-    assert listed == [line for line in dependencies if not line.startswith("sionna")]
+def requirements(name):
+    lines = [line.partition("#")[0].strip() for line in (ROOT / name).read_text().splitlines()]
+    return [Requirement(line) for line in lines if line]
+
+
+def test_the_requirements_beside_sionna_2_lack_sionna_and_need_a_newer_tensorflow():
+    ours = {x.name: x.specifier for x in map(Requirement, PROJECT["dependencies"])}
+    listed = {x.name: x.specifier for x in requirements("requirements-beside-sionna2.txt")}
+    assert list(listed.pop("tensorflow").filter(["2.20", "2.21", "2.22"])) == ["2.22"]
+    del ours["tensorflow"], ours["sionna-no-rt"]
+    assert listed == ours
+
+
+@pytest.mark.parametrize(
+    ("system", "machine"),
+    [("linux", "x86_64"), ("linux", "aarch64"), ("win32", "AMD64"), ("darwin", "arm64")],
+)
+def test_the_gpu_extra_needs_tensorflow_2_22_and_is_empty_without_cuda(system, machine):
+    (extra,) = map(Requirement, PROJECT["optional-dependencies"]["gpu"])
+    assert list(extra.specifier.filter(["2.19", "2.20", "2.21", "2.22"])) == ["2.22"]
+    assert extra.specifier == Requirement(gpu_advice.GPU_REQUIREMENT).specifier
+    applies = extra.marker.evaluate({"sys_platform": system, "platform_machine": machine})
+    assert applies == (machine == "x86_64")
+
+
+@pytest.mark.parametrize(
+    ("python", "h5py", "cysignals"),
+    [("3.11", "<3.15", "<1.12.6"), ("3.13", "<3.15", ""), ("3.14", "~=3.15.1", ">1.12.5")],
+)
+def test_each_python_has_one_pin_that_its_wheels_allow(python, h5py, cysignals):
+    every = requirements("constraints.txt")
+    pins = [x for x in every if not x.marker or x.marker.evaluate({"python_version": python})]
+    assert sorted(x.name for x in pins) == sorted({x.name for x in every})
+    versions = {x.name: str(x.specifier).removeprefix("==") for x in pins}
+    assert versions["h5py"] in SpecifierSet(h5py)
+    assert versions["cysignals"] in SpecifierSet(cysignals)
