@@ -62,7 +62,7 @@ def test_aligned_tensors_cross_without_a_copy_and_awkward_ones_with_one():
 
 
 def test_a_device_that_tensorflow_cannot_see_is_named():
-    with pytest.raises(ValueError, match="on meta, which TensorFlow cannot see"):
+    with pytest.raises(ValueError, match="on meta, which TensorFlow cannot see.*config.device"):
         vp.to_torch(vp.ModuloDemapper())(torch.ones(2, dtype=torch.complex64, device="meta"), 0.1)
 
 

@@ -334,8 +334,8 @@ def _device_name(device: torch.device) -> str:
     seen = sorted(int(gpu.name.rsplit(":", 1)[1]) for gpu in tf.config.get_visible_devices("GPU"))
     if device.type != "cuda" or not seen:
         raise ValueError(
-            f"a tensor is on {device}, which TensorFlow cannot see (it has {count} GPUs); move "
-            'it with .cpu(), or for a CUDA device run: pip install "tensorflow[and-cuda]"'
+            f"a tensor is on {device}, which TensorFlow cannot see; move it with .cpu(), or in "
+            'Sionna 2 set sionna.phy.config.device = "cpu" before you build any block'
         )
     if seen[number : number + 1] != [number] or (number > 0 and count != len(seen)):
         raise ValueError(
