@@ -108,6 +108,14 @@ def test_the_search_of_the_guide_lies_between_thp_and_the_optimum():
     assert page["both"].rows[0].ber == pytest.approx(page["both"].rows[1].ber, rel=1e-3)
 
 
+def test_the_slurm_recipe_retires_its_workers_in_time_and_replaces_them():
+    page = (ROOT / "docs/workers.md").read_text("utf-8")
+    lifetime, stagger = map(int, re.findall(r'"--lifetime[\w-]*", "(\d+)m"', page))
+    hours, minutes = map(int, re.search(r'walltime="(\d+):(\d+):', page).groups())
+    assert lifetime + stagger < 60 * hours + minutes
+    assert re.search(r"adapt\(minimum_jobs=([1-9]\d*), maximum_jobs=\1\)", page)
+
+
 def test_the_reference_lists_each_name_and_explains_each_argument_and_column():
     listed = re.findall(r"~vp_sionna\.(\w+)", (ROOT / "docs/reference.md").read_text("utf-8"))
     assert sorted(listed) == sorted(vp.__all__)

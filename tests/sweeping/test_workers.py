@@ -200,6 +200,28 @@ def test_a_scheduler_that_goes_away_ends_in_a_message(tmp_path):
     assert vp.Results.load(out).rows[0].stop == "unfinished"
 
 
+def test_an_adaptive_cluster_replaces_a_retired_worker_and_the_counts_stay(monkeypatch):
+    def submit_and_retire(pool, task):
+        futures.append(submit(pool, task))
+        if len(futures) == 2:
+            cluster.sync(first.close_gracefully)  # As at the end of its lifetime.
+        return futures[-1]
+
+    futures, submit = [], dask_pool.DaskPool.submit
+    monkeypatch.setattr(dask_pool.DaskPool, "submit", submit_and_retire)
+    options = {"rel_error": 0, "max_vectors": 20_000}
+    listen = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "10ms"}),
+        distributed.LocalCluster(n_workers=1, processes=False, **listen) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        (first,) = cluster.workers.values()
+        cluster.adapt(minimum=1, maximum=1, interval="50ms")
+        assert small_sweep("zf", 0, client=client, **options) == small_sweep("zf", 0, **options)
+        assert list(client.nthreads()) not in ([], [first.address])
+
+
 def test_the_directing_process_leaves_the_gpus_memory_to_its_workers(client, monkeypatch):
     gpu, growing = tf.config.PhysicalDevice("/physical_device:GPU:0", "GPU"), {}
     monkeypatch.delenv("TF_FORCE_GPU_ALLOW_GROWTH")
