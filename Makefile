@@ -3,6 +3,9 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses 2 --quiet
+# Only test-gpu uses a GPU. GPU_WRAPPER may name a command that provides one, such as an emulator.
+ON_CPU := CUDA_VISIBLE_DEVICES=-1
+GPU_WRAPPER ?=
 SIONNA2 := .venv-sionna2
 SEED ?= 1
 SIZE ?= 1
@@ -11,7 +14,7 @@ SIZE ?= 1
 HAS_GPU := $(shell [ "$$(uname -sm)" = "Linux x86_64" ] && nvidia-smi --list-gpus 2>/dev/null | grep '^GPU ')
 CUDA := $(if $(HAS_GPU),$(VENV)/installed-gpu)
 
-.PHONY: demo test test-system test-sionna2 combinations lint docs paper studies tutorial benchmark gpu-cost
+.PHONY: demo test test-system test-gpu test-sionna2 combinations lint docs paper studies tutorial benchmark gpu-cost
 
 demo: $(VENV)/installed $(CUDA)
 	mkdir -p results
@@ -20,16 +23,19 @@ demo: $(VENV)/installed $(CUDA)
 		--out results/demo.csv --overwrite --plot results/demo.png
 
 test: $(VENV)/installed-test
-	$(PYTEST) --dist worksteal -m "not system"
+	$(ON_CPU) $(PYTEST) --dist worksteal -m "not system and not gpu"
 
 test-system: $(VENV)/installed-test
-	$(PYTEST) --dist loadfile -m system
+	$(ON_CPU) $(PYTEST) --dist loadfile -m system
+
+test-gpu: $(VENV)/installed-test $(if $(GPU_WRAPPER),,$(CUDA))
+	$(GPU_WRAPPER) $(PYTEST) --dist worksteal -m gpu --require-gpu tests/gpu
 
 test-sionna2: $(VENV)/installed $(SIONNA2)/installed
-	SIONNA_1_PYTHON=$(abspath $(BIN))/python $(SIONNA2)/bin/python -m pytest --quiet tests/sionna2
+	$(ON_CPU) SIONNA_1_PYTHON=$(abspath $(BIN))/python $(SIONNA2)/bin/python -m pytest --quiet tests/sionna2
 
 combinations: $(VENV)/installed-test $(SIONNA2)/installed
-	$(BIN)/python -m tests.combinations.long_run $(SEED) $(SIZE) $(SIONNA2)/bin/python
+	$(ON_CPU) $(BIN)/python -m tests.combinations.long_run $(SEED) $(SIZE) $(SIONNA2)/bin/python
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from vp_sionna.environment import quiet_tensorflow
+from vp_sionna.gpu_setup import why_gpu_is_unused
 
 quiet_tensorflow()
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -28,6 +29,19 @@ def kernels(monkeypatch):
         monkeypatch.setattr("vp_sionna.backend.forms._barrier", lambda x: x)
 
     return choose
+
+
+def pytest_addoption(parser):
+    parser.addoption("--require-gpu", action="store_true", help="fail, not skip, without a GPU")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu"):
+        import tensorflow as tf
+
+        if not tf.config.list_physical_devices("GPU"):
+            stop = pytest.fail if item.config.getoption("require_gpu") else pytest.skip
+            stop(why_gpu_is_unused() or "there is no GPU; set GPU_WRAPPER to use an emulator")
 
 
 def pytest_configure(config):

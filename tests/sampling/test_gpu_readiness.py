@@ -18,7 +18,6 @@ RATES = {"block_length": 8, "measure": ["rate", "capacity"]}
 # Solver calls, host callbacks, and all that TF32 can round.
 FORBIDDEN = ("Qr", "Svd", "Cholesky", "Matrix", "PyFunc", "MatMul", "Einsum", "Conv", "Dot")
 pytestmark = pytest.mark.system
-needs_gpu = pytest.mark.skipif(not tf.config.list_physical_devices("GPU"), reason="no GPU")
 
 
 def nodes_of(step):
@@ -102,28 +101,3 @@ def test_every_step_compiles_under_xla_and_gives_the_counts_of_graph_mode():
     graph, xla = (small_sweep(SPECS, 12, max_vectors=500, mode=mode) for mode in ("graph", "xla"))
     for ours, theirs in zip(xla.rows, graph.rows):
         assert ours.tally == pytest.approx(theirs.tally, rel=1e-4)
-
-
-@pytest.mark.gpu
-@needs_gpu
-@pytest.mark.parametrize("mode", ["graph", "xla"])
-def test_a_sweep_on_the_gpu_equals_one_on_the_cpu(mode):
-    runs = []
-    for device in "/CPU:0", "/GPU:0":
-        with tf.device(device):
-            runs.append(
-                small_sweep(SPECS, 14, num_users=4, rel_error=0, max_vectors=5000, mode=mode)
-            )
-    np.testing.assert_allclose(*([row.ber for row in run.rows] for run in runs), rtol=2e-3)
-
-
-@pytest.mark.gpu
-@needs_gpu
-@pytest.mark.parametrize("name", ["MMSEPrecoder", "FSEPrecoder", "QRDMPrecoder", "SpherePrecoder"])
-def test_a_layer_on_the_gpu_equals_one_on_the_cpu(name):
-    s, h = reference.single(*reference.link(200, 4))
-    outputs = []
-    for device in "/CPU:0", "/GPU:0":
-        with tf.device(device):
-            outputs.append(getattr(vp, name)()(s, h, 0.01)[0])
-    np.testing.assert_allclose(*outputs, atol=1e-4)

@@ -153,14 +153,15 @@ def gather_rows(x: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
 
 
 def least_rows(x: tf.Tensor, count: int) -> list[tf.Tensor]:
-    """Return the `count` least of x [m, n, F, C] over two axes, least first, and their indices."""
+    """Return the `count` least of x [m, n, F, C], least first, and their indices on both axes."""
     negated = tf.transpose(tf.reshape(-x, [x.shape[0] * x.shape[1], -1]))
     negated, indices = tf.math.top_k(negated, count)
+    # TensorFlow would move a transposition that came next before this cast, and so to the host.
     indices = tf.cast(indices, forms.integer_type())
     shape = tf.concat([[count], tf.shape(x)[2:]], 0)
     return [
         tf.ensure_shape(tf.reshape(tf.transpose(found), shape), [count, *x.shape[2:]])
-        for found in (-negated, indices)
+        for found in (-negated, indices // x.shape[1], indices % x.shape[1])
     ]
 
 

@@ -42,6 +42,8 @@ def while_busy(
         lanes = tf.where(is_busy(state))[:, 0]
 
     def put_back(old: tf.Tensor, new: tf.Tensor) -> tf.Tensor:
+        if old.dtype == tf.int64:  # A GPU would scatter these on the host.
+            return tf.cast(put_back(tf.cast(old, tf.float64), tf.cast(new, tf.float64)), tf.int64)
         updated = tf.tensor_scatter_nd_update(tf.transpose(old), lanes[:, None], tf.transpose(new))
         return tf.transpose(updated)
 

@@ -68,7 +68,7 @@ def reduce_basis(r: tf.Tensor, with_transform: bool = True) -> Reduced:
     if size > 1:
         start = _State(ones[0] * (ROUNDS_PER_COLUMN * size), ones, matrices)
         # The slowest basis needs three times the mean's rounds, or four in a GPU's large batch.
-        narrowings = 1 if forms.current() == "gpu" else 0
+        narrowings = 0 if forms.current() == "cpu" else 1
         matrices = loops.while_busy(lambda x: x.rounds_left > 0, cycle, start, narrowings).matrices
     r, inverse, *transform = (x[:, :size, :size] for x in matrices)
     return Reduced(r, transform[0] if transform else None, inverse)

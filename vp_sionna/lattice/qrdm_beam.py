@@ -113,8 +113,8 @@ def _sort(
     width, ranks = metrics.shape[0], column(range(num_candidates), estimate, rank=4)
     children = _child_metric(metrics, estimate, step, ranks, num_candidates)
     ordered = tf.where(tf.math.is_nan(children), tf.constant(np.inf, children.dtype), children)
-    _, chosen = least_rows(ordered, width)
-    return chosen % width, tf.cast(chosen // width, estimate.dtype)
+    _, best_ranks, parents = least_rows(ordered, width)
+    return parents, tf.cast(best_ranks, estimate.dtype)
 
 
 def _child_metric(
