@@ -15,7 +15,7 @@ def registered(op_type):
 
 
 def operations(graph):
-    """Those that the results of `graph` need, and those of their loops and branches."""
+    """Those that the results of `graph` need, and those of their loops, branches and calls."""
     needed = {x.op for x in graph.outputs} | set(graph.control_outputs)
     for op in reversed(graph.get_operations()):
         if op not in needed:
@@ -25,6 +25,8 @@ def operations(graph):
         for name in ("_body_graph", "_cond_graph", "_true_graph", "_false_graph"):
             if body := getattr(op, name, None):
                 yield from operations(body)
+        if op.type == "PartitionedCall":
+            yield from operations(graph._get_function(op.get_attr("f").name).graph)
 
 
 def gpu_kernel(node):

@@ -1,14 +1,16 @@
-"""The memory traffic of a GPU's sub-batch, uncompiled and compiled, and when compiling repays.
+"""The kernels and bytes of a GPU's sub-batch, uncompiled and compiled, and when compiling repays.
 
 It needs no GPU, but nvcc on the PATH and the environment that `make gpu-cost` builds.
 """
 
 import functools
 import json
+import math
 import os
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import tensorflow as tf
@@ -25,35 +27,54 @@ from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec
 
-CASES = [("thp", 4), ("fse", 4), ("qrdm", 4), ("fse", 8)]
+CASES = [("thp", 4), ("fse", 4), ("qrdm", 4), ("se:ordering=sorted", 4), ("fse", 8)]
 MEASURES = "ber", "counted_ber", "bler"
 POINT = SamplePoint(0, Snr(20, None), is_compiled=True)
 BYTES_PER_SECOND = 1e12  # Assumed. Each byte is written once and read once.
 # These ops launch no kernel.
-VIEWS = {"Const", "Placeholder", "Identity", "Reshape", "ExpandDims", "EnsureShape", "StopGradient"}
+VIEWS = {"Const", "Identity", "Reshape", "ExpandDims", "Squeeze", "EnsureShape", "StopGradient"}
+VIEWS |= {"Enter", "Exit", "Merge", "Switch", "NextIteration", "PartitionedCall", "_Arg"}
 
 
-def uncompiled_work(curve: Curve, link: Link, sizing: Sizing) -> dict[str, float]:
-    """The ops of one sub-batch that write a value per draw or more, and the bytes of those."""
+class Work(NamedTuple):
+    """What one sub-batch asks of a GPU."""
+
+    launches: int
+    bytes: int
+
+    @property
+    def seconds(self) -> float:
+        """The host and the device work side by side, so the slower one sets the time."""
+        return max(self.launches * GPU.launch_seconds, 2 * self.bytes / BYTES_PER_SECOND)
+
+
+def uncompiled_work(curve: Curve, link: Link, sizing: Sizing) -> Work:
+    """Run one sub-batch on the CPU, and count each op as often as it ran."""
     size = sizing.most_batches * sizing.width
-
-    def steps(seed: tf.Tensor, no: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
-        draws = draw(link, size, "single", seed, seed)
+    v1 = tf.compat.v1
+    with tf.Graph().as_default(), v1.Session(config=v1.ConfigProto(device_count={"GPU": 0})) as run:
+        seed = v1.placeholder(tf.int64, [])
+        no = tf.constant(POINT.snr.no, tf.float64)
+        draws = draw(link, size, "single", seed, 0 * seed)
         factored = sending.factorize(curve.options, draws.channel, no)
         sent = sending.send(curve, link.qams, False, draws.pam_indices, factored)
-        return score(link.qams, True, MEASURES, draws, sent, no, mask)
+        mask = tf.ones([sizing.most_batches, sizing.width], tf.bool)
+        sums = score(link.qams, True, MEASURES, draws, sent, no, mask)
+        trace = v1.RunMetadata()
+        run.run(sums, {seed: 1}, v1.RunOptions(trace_level=v1.RunOptions.FULL_TRACE), trace)
 
-    inputs = tf.constant(0, tf.int64), tf.constant(0.01, tf.float64)
-    mask = tf.ones([sizing.most_batches, sizing.width], tf.bool)
-    graph = tf.function(steps, autograph=False).get_concrete_function(*inputs, mask).graph
-    needed, written = {x.op for x in graph.outputs}, []
-    for op in reversed(graph.get_operations()):
-        if op in needed:
-            needed.update(x.op for x in op.inputs)
-            values = sum(x.shape.num_elements() or 0 for x in op.outputs)
-            if values >= size and op.type not in VIEWS:
-                written.append(values * op.outputs[0].dtype.size)
-    return {"launches": len(written), "bytes": sum(written)}
+    written = []
+    for node in (node for device in trace.step_stats.dev_stats for node in device.node_stats):
+        if node.timeline_label.partition(" = ")[2].partition("(")[0] in VIEWS:
+            continue
+        tensors = [output.tensor_description for output in node.output]
+        # A GPU leaves shapes and counters, which are int32 or scalars, to the host.
+        on_device = [x for x in tensors if x.shape.dim and x.dtype != tf.int32.as_datatype_enum]
+        written += [
+            math.prod(axis.size for axis in x.shape.dim) * tf.as_dtype(x.dtype).size
+            for x in on_device
+        ]
+    return Work(len(written), sum(written))
 
 
 def compiled_program(sampler: PrecoderSampler, sizing: Sizing) -> str:
@@ -66,13 +87,15 @@ def compiled_program(sampler: PrecoderSampler, sizing: Sizing) -> str:
         return function.experimental_get_compiler_ir(*inputs)(stage="stablehlo")
 
 
-def compiled_work(program: str) -> dict[str, float]:
+def compiled_work(program: str) -> tuple[Work, float]:
+    """Its work on an H100, and the seconds that compiling it takes here."""
     python = os.environ.get("JAX_PYTHON", ROOT / ".venv-jax/bin/python")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "program.mlir")
         path.write_text(program)
         script = Path(__file__).with_name("h100_compiler.py")
-        return json.loads(subprocess.check_output([python, script, path]))
+        found = json.loads(subprocess.check_output([python, script, path]))
+    return Work(found["launches"], found["bytes"]), found["seconds"]
 
 
 def run(study: Study) -> None:
@@ -84,20 +107,20 @@ def run(study: Study) -> None:
         sizing = sampler.sizing(POINT, costs.default_batch(link), may_end_early=False)
         size, program = sizing.most_batches * sizing.width, compiled_program(sampler, sizing)
         plain = uncompiled_work(curve, link, sizing)
-        fused = {"launches": 0, "bytes": 0, "seconds": 0} if study.quick else compiled_work(program)
-        saved_seconds = 2 * (plain["bytes"] - fused["bytes"]) / size / BYTES_PER_SECOND
+        fused, compiling = (Work(0, 0), 0.0) if study.quick else compiled_work(program)
         table.append(
             [
                 f"`{name}` {users}x{users}",
                 f"{size:,}",
-                *(f"{x['launches']}, {x['bytes'] / size / 1e3:.1f}" for x in (plain, fused)),
-                f"{fused['seconds']:.0f}",
-                f"{fused['seconds'] / saved_seconds:.0e}",
-                f"{sampler.break_even_draws(0):.0e}",
+                f"{costs.host_work(curve.precoder, link, MEASURES).launches:,}",
+                *(f"{x.launches:,}; {x.bytes / size / 1e3:.1f}" for x in (plain, fused)),
+                f"{compiling:.0f}",
+                f"{size * compiling / (plain.seconds - fused.seconds):.0e}",
+                f"{sampler.break_even_draws(0, sizing):.0e}",
             ]
         )
-    header = ["curve", "sub-batch", "uncompiled: kernels, kB per vector"]
-    header += ["compiled: kernels, kB per vector", "compiling, s", "vectors that repay it"]
+    header = ["curve", "sub-batch", "the rule's kernels", "uncompiled: kernels; kB per vector"]
+    header += ["compiled: kernels; kB per vector", "compiling, s", "vectors that repay it"]
     study.table("gpu_cost", [*header, "the rule's threshold"], table)
 
 

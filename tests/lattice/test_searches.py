@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import qrdm
+from vp_sionna.lattice import qrdm, qrdm_beam
 from vp_sionna.lattice.fse import fse_search
 from vp_sionna.lattice.tree import Tree
 
@@ -69,12 +69,13 @@ def test_each_search_matches_its_reference_vector_by_vector(name, bits, regulari
         np.testing.assert_allclose(np.sort(found.leaf_metrics[i]), metrics, rtol=1e-8)
 
 
-@pytest.mark.parametrize("form", ["cpu", "gpu"])
+@pytest.mark.parametrize("form", ["plain", "cpu", "gpu"])
 @pytest.mark.parametrize(
     ("count", "survivors"), [(9, 9), (3, 14), (7, 2), (3, 1), (1, 4), (5, 32), (3, 40)]
 )
-def test_the_prunings_that_xla_runs_keep_the_reference_beam(kernels, count, survivors, form):
-    kernels(form)
+def test_each_form_s_pruning_keeps_the_reference_beam(kernels, count, survivors, form):
+    if form != "plain":
+        kernels(form)
     s, h = reference.link(30, 3)
     h, tau = ill_conditioned(h, 0.2), reference.tau()
     h[-1, 0, 0] = np.nan
@@ -172,6 +173,35 @@ def test_the_sphere_encoder_counts_the_nodes_of_a_recursive_search():
     ]
     np.testing.assert_array_equal(vp.SpherePrecoder(5).precode(s, h, NO).num_nodes, expected)
     assert max(expected) <= vp.sphere_nodes(6, 5)
+
+
+@settings(max_examples=8)
+@given(st.integers(6, 60), st.sampled_from([None, 3]), st.integers(0, 999))
+@pytest.mark.filterwarnings("ignore:.*reached max_nodes")
+def test_exactly_the_searches_that_need_more_nodes_are_cut_short(max_nodes, count, seed):
+    s, h = reference.link(40, 3, seed=seed)
+    matrices = [reference.lower(channel, 3 * NO) for channel in h]
+    needed = np.array(
+        [
+            reference.sphere_nodes(matrix, reference.real(data), reference.tau(), count or 41)
+            for matrix, data in zip(matrices, s)
+        ]
+    )
+    found = vp.SpherePrecoder(count, max_nodes=max_nodes).precode(s, h, NO)
+    np.testing.assert_array_equal(found.num_nodes, np.minimum(needed, max_nodes))
+    np.testing.assert_array_equal(found.truncated, needed > max_nodes)
+
+
+@given(st.integers(1, 6), st.sampled_from([1, 3, 7]), st.integers(0, 999))
+def test_a_merge_finds_the_best_children_even_among_exact_ties(width, count, seed):
+    rng = np.random.default_rng(seed)
+    metrics, estimates = rng.integers(0, 3, (width, 1, 9)), rng.integers(-9, 9, (width, 1, 9)) / 2
+    parents, ranks = qrdm_beam.merge(tf.constant(1.0 * metrics), tf.constant(estimates), 1.0, count)
+    shifts = np.arange(count)[:, None, None] - count // 2
+    children = np.sort(metrics[:, 0] + (shifts - estimates[:, 0]) ** 2, 0)
+    chosen = np.int64(ranks[:, 0]), np.int64(parents[:, 0]), np.arange(9)
+    np.testing.assert_array_equal(children[chosen], np.sort(children.reshape(-1, 9), 0)[:width])
+    assert all(len(set(zip(*pairs))) == width for pairs in zip(chosen[0].T, chosen[1].T))
 
 
 def test_a_vector_out_of_budget_is_flagged_and_the_others_stay_exact():

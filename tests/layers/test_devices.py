@@ -30,6 +30,29 @@ for xla in False, True:
     np.testing.assert_allclose(rows @ rows.conj().T / 10_000, np.eye(8), atol=0.05)
 assert int(sphere.num_truncated) == 8
 """
+ELSEWHERE = """
+class Scaled(vp.THPPrecoder):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.scale = self.add_weight((), "ones")
+
+    def search(self, lower, symbols):
+        return super().search(lower, self.scale * symbols).perturbation
+
+calls, link = tf.Variable(0.0), vp.DownlinkModel(vp.ZFPrecoder(), 1, 1)
+
+def model(batch_size, ebno_db):
+    calls.assign_add(1)
+    return link(batch_size, ebno_db)
+
+curves, runs = [Scaled(), model], []
+for device in "CPU:0", "CPU:1":  # All variables are on the first.
+    with tf.device(device):
+        options = {"num_users": 1, "rel_error": 0, "max_vectors": 300, "batch_size": 100}
+        rows = vp.sweep(curves, ebno_db=3, mode="xla", progress=False, **options).rows
+    runs.append(([row.tally for row in rows], float(calls)))
+assert runs[0][0] == runs[1][0] and runs[1][1] == 2 * runs[0][1] > 0, runs
+"""
 # Compiling every path takes minutes. Only layers with variables care on which device XLA runs.
 CHECK = """
 from vp_sionna.cli import check
@@ -45,6 +68,10 @@ raise SystemExit(uncompiled or main([*words, "xla"]))
 
 def test_layers_built_in_a_strategy_s_scope_draw_independent_noise_on_each_replica():
     assert subprocess.run([sys.executable, "-c", TWO_CPUS + REPLICAS]).returncode == 0
+
+
+def test_compiled_curves_run_on_another_device_than_their_variables():
+    assert subprocess.run([sys.executable, "-c", TWO_CPUS + ELSEWHERE]).returncode == 0
 
 
 def test_the_check_passes_on_another_device_than_the_default():

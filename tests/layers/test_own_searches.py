@@ -74,7 +74,9 @@ def test_a_sweep_finds_a_mode_that_works_beside_compiled_curves(sampling):
 
 @pytest.mark.parametrize("make", [lambda: vp.FunctionPrecoder(dithered), Dithered])
 @pytest.mark.filterwarnings("error::UserWarning")
-def test_a_random_search_repeats_its_counts_and_resumes(make, tmp_path):
+@pytest.mark.parametrize("form", ["cpu", "gpu"])
+def test_a_random_search_repeats_its_counts_and_resumes(make, form, tmp_path, monkeypatch):
+    monkeypatch.setenv("VP_SIONNA_FORM", form)
     small_sweep(make(), 12, out=tmp_path / "a.csv", **BUDGET | {"max_vectors": 500})
     resumed = small_sweep(make(), 12, out=tmp_path / "a.csv", **BUDGET)
     assert tallies(resumed) == tallies(small_sweep(make(), 12, **BUDGET))

@@ -88,6 +88,16 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
     assert not [node.name for node in nodes if "Mod" in node.op and node.attr["T"].type in floats]
 
 
+@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize(("survivors", "is_sorted"), [(9, False), (16, False), (40, True)])
+def test_only_a_wide_beam_is_sorted(monkeypatch, survivors, is_sorted, is_compiled):
+    monkeypatch.setenv("VP_SIONNA_FORM", "gpu")
+    s, h = reference.single(*reference.link(8, 2))
+    precode = tf.function(vp.QRDMPrecoder(9, survivors).precode, jit_compile=is_compiled)
+    ops = {node.op for node in nodes_of(precode.get_concrete_function(s, h, 0.1))}
+    assert ("TopKV2" in ops) == is_sorted
+
+
 def test_the_kernel_check_can_fail():
     step = tf.function(tf.linalg.eig).get_concrete_function(tf.eye(2))
     assert not all(map(gpu_kernel, nodes_of(step)))

@@ -93,6 +93,29 @@ def test_a_known_budget_starts_with_the_largest_sub_batch(computed):
     assert computed == [8000, 1000]
 
 
+def test_a_search_with_many_launches_starts_large_and_gives_the_cpu_s_counts(computed, monkeypatch):
+    options = {"snr_db": 16, "num_users": 4, "batch_size": 8, "max_vectors": 8 * 200}
+    on_gpu = small_sweep("se", **options)
+    assert computed == [8 * batches for batches in (16, 16, 16, 16, 32, 32, 64, 8)]
+    monkeypatch.setenv("VP_SIONNA_FORM", "cpu")
+    on_cpu = small_sweep("se", **options | {"batch_size": 800})
+    assert on_gpu.rows[0].tally == pytest.approx(on_cpu.rows[0].tally, rel=1e-5)
+
+
+def test_too_little_memory_halves_the_sub_batch_that_failed(computed, monkeypatch):
+    def within_memory(sampler, sub_batch, points):
+        tried.append(sub_batch.size)
+        if sub_batch.size > 500:
+            raise tf.errors.ResourceExhaustedError(None, None, "OOM")
+        return sample(sampler, sub_batch, points)
+
+    tried, sample = [], PrecoderSampler._sample_sub_batch
+    monkeypatch.setattr(PrecoderSampler, "_sample_sub_batch", within_memory)
+    with pytest.warns(UserWarning, match="ran out of memory"):
+        small_sweep("zf", 3, rel_error=0, max_vectors=2000)
+    assert tried == [2000, 1000, 500, 500, 500, 500]
+
+
 def test_a_search_of_your_own_may_read_static_shapes(computed):
     class Unperturbed(vp.Precoder):
         def search(self, lower, symbols):

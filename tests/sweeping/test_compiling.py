@@ -4,7 +4,11 @@ import pytest
 
 import vp_sionna as vp
 from tests.helpers import small_sweep, tallies
+from vp_sionna.sampling import SamplePoint, Snr, devices
+from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
+from vp_sionna.spec.link import Link
+from vp_sionna.spec.names import Spec
 from vp_sionna.sweeping import pools, schedule
 
 OPTIONS = {"num_users": 1, "batch_size": 50, "mode": None}
@@ -44,6 +48,23 @@ def test_curves_share_the_cost_of_compiling_and_an_easy_one_stays_out(monkeypatc
     options = OPTIONS | {"rel_error": 0, "max_vectors": 800}
     assert modes(small_sweep("zf", 3, **options)) == ["auto"]
     assert modes(small_sweep(["zf", "mmse", "thp"], 3, **options)) == ["xla", "xla", "auto"]
+
+
+def break_even(name, batch_size=10_000, **changes):
+    link, device = Link(4, 4), devices.GPU._replace(**changes)
+    sampler = PrecoderSampler(
+        [Curve.of(Spec.parse(name).build({}), link)], link, ("ber",), 1, device
+    )
+    sizing = sampler.sizing(SamplePoint(0, Snr(20, None)), batch_size, may_end_early=True)
+    return sampler.break_even_draws(0, sizing)
+
+
+def test_a_gpu_compiles_sooner_where_launches_or_waits_set_the_pace():
+    free_host = {"launch_seconds": 0, "wait_seconds": 0}
+    assert break_even("fse") == pytest.approx(break_even("fse", **free_host), rel=0.1)
+    assert break_even("fse", batch_size=100) < break_even("fse") / 30
+    assert break_even("se") < break_even("se", **free_host) / 2
+    assert break_even("se", launch_seconds=0) < break_even("se", **free_host)
 
 
 def test_a_large_budget_alone_does_not_compile(tasks):

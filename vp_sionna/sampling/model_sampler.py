@@ -201,17 +201,18 @@ def _wrong_outputs(size: int, found: str) -> ValueError:
 def _count(per_draw: int, sent: tf.Tensor, decided: tf.Tensor, mask: tf.Tensor) -> tf.Tensor:
     size, *inner = sent.shape
     blocks, block_bits = math.prod(inner[:-1]), math.prod(inner[-1:])
-    sent, decided = (tf.reshape(x, [size, blocks, block_bits]) for x in (sent, decided))
-    errors = tf.reduce_sum(tf.abs(sent - decided), 2)
+    # The batch goes last, as a GPU gives each sum over a last axis a whole warp of threads.
+    sent, decided = (tf.transpose(tf.reshape(x, [size, blocks, -1])) for x in (sent, decided))
+    errors = tf.reduce_sum(tf.abs(sent - decided), 0)
     # NaNs and LLRs alike must not be counted as if they were bits.
-    strays = tf.reduce_sum(tf.abs(sent * (1 - sent)) + tf.abs(decided * (1 - decided)), [1, 2])
+    strays = tf.reduce_sum(tf.abs(sent * (1 - sent)) + tf.abs(decided * (1 - decided)), [0, 1])
     return packed_sums(
         mask,
         tf.equal(strays, 0),
         {"vectors": per_draw, "bits": blocks * block_bits, "blocks": blocks},
         {
-            "bit_errors": tf.reduce_sum(errors, 1),
-            "block_errors": tf.reduce_sum(tf.minimum(errors, 1), 1),
+            "bit_errors": tf.reduce_sum(errors, 0),
+            "block_errors": tf.reduce_sum(tf.minimum(errors, 1), 0),
         },
         tf.zeros([size]),
     )
