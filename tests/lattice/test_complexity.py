@@ -4,7 +4,7 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
-from vp_sionna.lattice import qrdm, qrdm_xla, sphere, tree
+from vp_sionna.lattice import qrdm, qrdm_beam, tree
 
 
 @pytest.fixture
@@ -17,7 +17,7 @@ def visited(monkeypatch):
         counts.append(int(np.isfinite(metrics).sum()))
         return metrics
 
-    for module in tree, qrdm, qrdm_xla, sphere:
+    for module in tree, qrdm:
         monkeypatch.setattr(module, "visit", counting)
     tf.config.run_functions_eagerly(True)
     yield counts
@@ -41,21 +41,17 @@ def test_fse_evaluates_the_nodes_of_its_formula(visited, count, full, mode):
 
 
 @pytest.mark.parametrize(("count", "survivors"), [(9, 9), (3, 20), (5, 2)])
-def test_qrdm_by_ranking_evaluates_the_nodes_of_its_formula(visited, count, survivors):
-    nodes = vp.QRDMPrecoder(count, survivors).precode(*reference.link(1, 4), 0.1).num_nodes
-    *inner, _, last = visited  # The winner is found once more, before the leaves are ranked.
-    assert sum(inner) + last == int(nodes[0]) == vp.qrdm_nodes(8, count, survivors)
-
-
-def test_qrdm_by_merging_evaluates_under_half_of_them(visited, kernels):
-    kernels("cpu")
-    vp.QRDMPrecoder()(*reference.link(1, 4), 0.1)
-    assert sum(visited) < vp.qrdm_nodes(8, 9) / 2
-
-
-def test_the_sphere_encoder_evaluates_the_nodes_that_it_reports(visited):
-    nodes = vp.SpherePrecoder().precode(*reference.link(1, 4), 0.01).num_nodes
-    assert sum(visited) == int(nodes[0]) > 8
+def test_qrdm_by_sorting_evaluates_the_nodes_of_its_formula_and_keeps_the_merge_s_beam(
+    visited, monkeypatch, count, survivors
+):
+    precoder, link = vp.QRDMPrecoder(count, survivors), reference.link(1, 4)
+    by_default = precoder.precode(*link, 0.1)
+    visited.clear()
+    monkeypatch.setattr(qrdm_beam, "is_narrow", lambda _: False)
+    by_sorting = precoder.precode(*link, 0.1)
+    *levels, _ = visited  # The winner is found once more, after the leaves are ranked.
+    assert sum(levels) == int(by_sorting.num_nodes[0]) == vp.qrdm_nodes(8, count, survivors)
+    np.testing.assert_allclose(by_default.leaf_metrics, by_sorting.leaf_metrics, rtol=1e-9)
 
 
 def test_closed_forms_of_the_paper():
