@@ -36,7 +36,8 @@ def test_released_layers_give_the_release_s_outputs(name):
 
 
 def test_a_released_link_gives_the_release_s_bits_and_errors():
-    model = keras.saving.load_model(DATA / "link-format-1.keras")
+    with pytest.warns(UserWarning, match="knows_csi_error = True"):
+        model = keras.saving.load_model(DATA / "link-format-1.keras")
     phy.config.seed = 1
     assert_as_released("link", model(24, 0.0))
 

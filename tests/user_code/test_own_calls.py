@@ -9,6 +9,7 @@ import tensorflow as tf
 import vp_sionna as vp
 from tests import reference
 from tests.helpers import small_sweep
+from tests.released_csi_curves import CoarseChannel
 from vp_sionna.layers.as_written import precode_as_written
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -36,13 +37,6 @@ class OwnPrecode(vp.MMSEPrecoder):
         return super().precode(s, h, no)._replace(x=x, gamma=gamma)
 
 
-class CoarseChannel(vp.THPPrecoder):
-    """The parent's x is sent unchanged, but it was made for another channel."""
-
-    def call(self, s, h, no):
-        return super().call(s, tf.complex(tf.round(tf.math.real(h)), tf.math.imag(h)), no)
-
-
 class PassesOn(vp.FSEPrecoder):
     def call(self, s, h, no):
         return super().call(s, h, no)
@@ -57,13 +51,16 @@ def test_matched_filtering_keeps_its_rate_at_a_high_snr(kind):
 @pytest.mark.parametrize("kind", [OwnCall, OwnPrecode, CoarseChannel])
 def test_the_interference_is_what_numpy_finds_at_the_users(kind):
     s, h = reference.link(50, 2, 3)
-    sent = precode_as_written(kind(), tf.constant(s), tf.constant(h), tf.constant(0.01, tf.float64))
-    error = np.sqrt(sent.gamma)[:, None] * np.einsum("num,nm->nu", h, sent.x) - s
-    if kind is CoarseChannel:
+    inputs = tf.constant(s[:, None]), tf.constant(h[:, None])
+    sent = precode_as_written(kind(), *inputs, tf.constant(0.01, tf.float64), lambda: inputs)
+    if kind is CoarseChannel:  # The parent's own, and the mean of the error in its channel.
+        coarse, gamma = h.real.round() + 1j * h.imag, sent.gamma.numpy()
+        error = np.sqrt(gamma) * np.einsum("num,nm->nu", coarse, sent.x[:, 0]) - s
         expected = abs(error - 8**0.5 * np.round(error / 8**0.5)) ** 2
+        expected += gamma * np.mean(abs(h - coarse) ** 2, (0, 2))
     else:  # The mean over QPSK data.
         expected = np.sum(abs(h @ h.conj().swapaxes(1, 2) / 3 - np.eye(2)) ** 2, -1)
-    np.testing.assert_allclose(sent.user_interference, expected, atol=1e-9)
+    np.testing.assert_allclose(sent.user_interference[:, 0], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("options", [{}, {"normalization": "block", "receiver": "shaped"}])

@@ -1,10 +1,9 @@
 """Draws the channels of a `Link`, for sweeps and for the Sionna models alike."""
 
-import abc
 import math
 import weakref
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -13,36 +12,22 @@ from vp_sionna.backend.elementwise import row_numbers
 from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.channels import correlation
 from vp_sionna.channels.channel_set import ChannelSet
+from vp_sionna.channels.randomness import (
+    CHANNEL,
+    CSI_ERROR,
+    DATA,
+    GROUP,
+    LINE_OF_SIGHT,
+    FixedRandomness,
+    Randomness,
+)
 from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.real_form import scale
 from vp_sionna.spec.link import Link
 
-# The streams of random numbers. Saved results depend on their order, so a new one comes last.
-CHANNEL, CSI_ERROR, DATA, NOISE, SPARE, LINE_OF_SIGHT, GROUP = range(7)
+_SAMPLE_VALUES, _LEAST_SAMPLE_DRAWS = 2**16, 8
 
 _tensors: weakref.WeakKeyDictionary[ChannelSet, dict[str, tf.Tensor]] = weakref.WeakKeyDictionary()
-
-
-class Randomness(abc.ABC):
-    """Random numbers for C draws, from independent streams."""
-
-    @abc.abstractmethod
-    def white(self, stream: int, rows: int, columns: int) -> tf.Tensor:
-        """Draw CN(0, 1) values, [C, rows, columns]."""
-
-    @abc.abstractmethod
-    def words(self, stream: int, size: int) -> tf.Tensor:
-        """Draw integers that are uniform over the range of int32, [size, C]."""
-
-    def indices(self, stream: int, limits: Any, size: int = 1) -> tf.Tensor:
-        """Draw int64 values below `limits`, which is one number or [size, C]."""
-        words = tf.cast(self.words(stream, 2 * size), tf.int64) % 2**32
-        low, high = words[0::2], words[1::2]
-        return ((high % limits) * (2**32 % limits) + low) % limits
-
-    def uniforms(self, stream: int, size: int) -> tf.Tensor:
-        """Draw float64 values in [0, 1), [size, C]."""
-        return tf.cast(self.words(stream, size), tf.float64) / 2**32 + 0.5
 
 
 class Fading(NamedTuple):
@@ -77,6 +62,18 @@ def draw_fading(link: Link, random: Randomness, dtype: tf.DType) -> Fading:
         noise = scale(noise, tf.sqrt(own_powers)[..., None])
         variance *= tf.transpose(own_powers)
     return Fading(h, add_csi_error(h, noise, link.zeta_db, references.tolist()), variance)
+
+
+def fixed_inputs(link: Link) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return a precoder's s [C, F, U] and h [C, 1, U, M] for draws that are always the same."""
+    values_per_draw = link.num_users * max(link.num_antennas, link.block_length)
+    count = max(_SAMPLE_VALUES // values_per_draw, _LEAST_SAMPLE_DRAWS)
+    rng = np.random.default_rng(DATA)
+    axes = [rng.choice(qam.amplitudes, [count, link.block_length, 2]) for qam in link.qams]
+    with tf.init_scope(), tf.device("/CPU:0"):
+        h, estimate, _ = draw_fading(link, FixedRandomness(count), tf.complex64)
+    known = h if estimate is None else estimate
+    return tf.constant(np.stack(axes, 2) @ [1, 1j]), tf.constant(known.numpy()[:, None])
 
 
 def channel_name(link: Link) -> str:

@@ -1,5 +1,6 @@
 """The base of all precoders. It checks the inputs and calls `precoding.pipeline.precode`."""
 
+import functools
 from collections.abc import Callable, Collection
 from typing import TypeVar, cast
 
@@ -155,6 +156,8 @@ class Precoder(LinkLayer):
         user_gains: TensorLike | None,
         with_details: bool,
     ) -> Precoding:
+        given = s, h
+        repeat = functools.partial(self._precode, s, h, no, user_no, user_gains, with_details=True)
         options, search = options_of(self), search_of(self)
         s, h, _ = self._check_inputs(options, s, h, no, user_no, user_gains)
         constellation.warn_of_foreign_symbols(s, options.num_bits_per_symbol)
@@ -175,7 +178,7 @@ class Precoder(LinkLayer):
 
         self.note_truncated(sent.truncated)
         # Later checks ask whether a subclass has altered x, and whether the receiver matches.
-        overrides.note_parent_result(sent)
+        overrides.note_parent_call(overrides.ParentCall(*given, sent, repeat))
         constellation.mark(sent.gamma, self, source=self)
         return sent
 

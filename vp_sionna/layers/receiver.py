@@ -20,6 +20,7 @@ from vp_sionna.layers.inputs import (
     variance_input,
 )
 from vp_sionna.receiving.demapping import unscheduled
+from vp_sionna.receiving.effective_noise import effective_noise
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import user_qams
 
@@ -95,7 +96,8 @@ class ModuloReceiver(LinkLayer):
             return value if value.shape.rank == y.shape.rank else value[..., None]
 
         source, gamma = gamma, per_user("gamma", gamma)
-        no_eff = gamma * user_noise(no, user_no, real_type) + per_user("interference", interference)
+        noise = user_noise(no, user_no, real_type)
+        no_eff = effective_noise(gamma, noise, per_user("interference", interference))
         z = scale(tf.cast(y, complex_type), tf.sqrt(gamma) + tf.zeros_like(no_eff))
         if self.modulo:
             qams = user_qams(self.num_bits_per_symbol, 1)

@@ -1,6 +1,7 @@
 """The downlink with Sionna's 5G LDPC code."""
 
-from typing import Any
+import warnings
+from typing import Any, Self
 
 import tensorflow as tf
 
@@ -34,8 +35,12 @@ class CodedDownlinkModel(DownlinkModel):
         demapper (str): With "modulo", the model uses the demapper that suits the precoder's
             receiver. With "plain", it uses Sionna's `Demapper`, which ignores that the noise wraps
             around. Defaults to "modulo".
-        residual_interference (bool): Whether the receivers add the residual interference to no_eff.
-            Defaults to True.
+        residual_interference (bool or str): Whether the receivers add the residual interference and
+            the variance of any CSI error to no_eff. With True, users who share one gamma are also
+            told one interference, which is their mean. With "per_user", each is told its own, as
+            for the rate of a sweep. Defaults to True.
+        knows_csi_error (bool): Whether the receivers know the true variance of the CSI error. If
+            not, they go by the precoder's `csi_error_variance`. Defaults to True.
         **link: The other arguments of `DownlinkModel`.
 
     Call args:
@@ -64,14 +69,20 @@ class CodedDownlinkModel(DownlinkModel):
         k: int = 240,
         n: int = 480,
         demapper: str = "modulo",
-        residual_interference: bool = True,
+        residual_interference: bool | str = True,
+        knows_csi_error: bool = True,
         **link: Any,
     ) -> None:
         super().__init__(precoder, num_users, num_antennas, **link)
         self.k = checks.integer("k", k, 12, 8448)
         self.n = checks.integer("n", n, self.k + 1)
         self.demapper = checks.choice("demapper", demapper, ("modulo", "plain"))
-        self.residual_interference = checks.flag("residual_interference", residual_interference)
+        checks.choice("residual_interference", residual_interference, (True, False, "per_user"))
+        is_named = isinstance(residual_interference, str)
+        self.residual_interference = (
+            residual_interference if is_named else bool(residual_interference)
+        )
+        self.knows_csi_error = checks.flag("knows_csi_error", knows_csi_error)
         if demapper == "plain" and options_of(precoder).has_prior:
             raise ValueError(
                 'demapper="plain" knows nothing of t, and receiver="shaped" leaves t in z; leave '
@@ -111,5 +122,42 @@ class CodedDownlinkModel(DownlinkModel):
         z, *others = self._transmit(self._encoder(bits), batch_size, ebno_db)
         return bits, self._guard(self._decoder(self._soft_demapper(z, *others)), z)
 
-    def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
-        return sent.interference if self.residual_interference else 0.0
+    @classmethod
+    def from_config(
+        cls, config: dict[str, Any], custom_objects: dict[str, object] | None = None
+    ) -> Self:
+        model = super().from_config(config, custom_objects)
+        is_unrecorded = "knows_csi_error" not in config and model._meets_csi_error
+        if is_unrecorded and model.precoder.receiver == "classic":
+            model.knows_csi_error = False
+            warnings.warn(
+                "the receivers of this saved model do not know the variance of the CSI error, so "
+                "they fail at a high SNR; set model.knows_csi_error = True to tell them",
+                stacklevel=2,
+            )
+        return model
+
+    def _recorded_options(self) -> dict[str, object]:
+        """Up to release 0.5, only shaped receivers knew the CSI error, and no file said so."""
+        options = super()._recorded_options()
+        if self._meets_csi_error and self.knows_csi_error != (self.precoder.receiver == "shaped"):
+            options["knows_csi_error"] = self.knows_csi_error
+        return options
+
+    @property
+    def _meets_csi_error(self) -> bool:
+        """Whether `knows_csi_error` can change anything."""
+        has_error = self._link.has_csi_error or bool(self.precoder.csi_error_variance)
+        return self._needs_no_eff and has_error
+
+    @property
+    def _needs_no_eff(self) -> bool:
+        return bool(self.residual_interference)
+
+    def _signalled(self, sent: Precoding) -> tf.Tensor:
+        if self.residual_interference == "per_user" and sent.user_interference is not None:
+            return sent.user_interference
+        return sent.interference
+
+    def _assumed_variance(self, true_variance: tf.Tensor | None) -> tf.Tensor | None:
+        return true_variance if self.knows_csi_error else self.precoder.csi_error_variance

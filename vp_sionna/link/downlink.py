@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -18,10 +18,11 @@ from vp_sionna.channels.correlation import (
     correlation_config,
     correlation_from_config,
 )
-from vp_sionna.channels.fading import Randomness, draw_fading
+from vp_sionna.channels.fading import draw_fading, fixed_inputs
+from vp_sionna.channels.randomness import Randomness
 from vp_sionna.environment import import_phy
 from vp_sionna.lattice.real_form import through
-from vp_sionna.layers.as_written import precode_as_written
+from vp_sionna.layers.as_written import own_interference, precode_as_written
 from vp_sionna.layers.base import as_plain_tensorflow, chosen_precision, register
 from vp_sionna.layers.demapper import Demapper, ModuloDemapper, ShapedDemapper
 from vp_sionna.layers.inputs import real_input
@@ -30,6 +31,7 @@ from vp_sionna.layers.mapper import QAMMapper
 from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.layers.receiver import ModuloReceiver
 from vp_sionna.precoding.pipeline import Precoding
+from vp_sionna.receiving.effective_noise import effective_noise
 from vp_sionna.spec.link import SETTINGS, Link, check_effect, show_settings
 
 _SETTINGS = [name for name in SETTINGS if name != "num_bits_per_symbol"]
@@ -188,7 +190,7 @@ class DownlinkModel(keras.Model):
     @classmethod
     def from_config(
         cls, config: dict[str, Any], custom_objects: dict[str, object] | None = None
-    ) -> "DownlinkModel":
+    ) -> Self:
         objects = {
             "precoder": keras.saving.deserialize_keras_object(config["precoder"], custom_objects),
             "spatial_corr": correlation_from_config(config["spatial_corr"]),
@@ -205,7 +207,12 @@ class DownlinkModel(keras.Model):
 
     def _arguments(self) -> dict[str, Any]:
         settings = {name: x for name, x in self._link.changed().items() if name in _SETTINGS}
-        return settings | {x: getattr(self, x) for x in ("name", "precision", *self.option_names)}
+        return (
+            settings | {"name": self.name, "precision": self.precision} | self._recorded_options()
+        )
+
+    def _recorded_options(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.option_names}
 
     def _transmit(
         self, bits: tf.Tensor, batch_size: tf.Tensor, ebno_db: tf.Tensor
@@ -228,15 +235,13 @@ class DownlinkModel(keras.Model):
             self._link, _SionnaRandomness(self._rayleigh, num_blocks), dtype
         )
         known = h if estimate is None else estimate
-        sent = precode_as_written(self.precoder, s, known[:, None], no)
+        sample = functools.partial(fixed_inputs, self._link) if self._needs_no_eff else None
+        sent = precode_as_written(self.precoder, s, known[:, None], no, sample)
         y = tf.ensure_shape(self._noise(through(h[:, None], sent.x), no), s.shape)
-        interference = self._known_interference(sent)
-        if self.precoder.receiver == "shaped" and interference is sent.interference:
-            # As in a sweep, the receivers know the true variance of the CSI error.
-            true = 0.0 if error_variance is None else tf.transpose(error_variance)[:, None]
-            unstated = (true - self.precoder.csi_error_variance) * sent.gamma
-            interference = tf.maximum(interference + unstated, 0)
-        received = self._receiver(y, sent.gamma, no, interference)
+        z, no_eff = self._receiver(y, sent.gamma, no)
+        if self._needs_no_eff:
+            no_eff = self._no_eff(sent, no, error_variance) + tf.zeros_like(no_eff)
+        received: tuple[tf.Tensor, ...] = z, no_eff
         if options_of(self.precoder).has_prior:
             received = (*received, sent.power)
         shape = [batch_size, self.vectors_per_draw, users]
@@ -248,12 +253,30 @@ class DownlinkModel(keras.Model):
             return ShapedDemapper(bits, hard_out=hard_out)
         return ModuloDemapper(bits, hard_out=hard_out, modulo=self.precoder.modulo)
 
-    def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
-        """Return what the receivers add to their noise variance.
+    @property
+    def _needs_no_eff(self) -> bool:
+        """Whether the receivers allow for more than the noise. A modulo's decisions need not."""
+        return self.precoder.receiver == "shaped"
 
-        A modulo's decisions need nothing.
-        """
-        return sent.interference if self.precoder.receiver == "shaped" else 0.0
+    def _no_eff(
+        self, sent: Precoding, no: tf.Tensor, error_variance: tf.Tensor | None
+    ) -> tf.Tensor:
+        """Return no_eff [blocks, F, 1 or U], for the CSI error's variance [U, 1 or blocks]."""
+        gamma, interference = (
+            x if x.shape.rank == 3 else x[..., None] for x in (sent.gamma, self._signalled(sent))
+        )
+        if error_variance is not None:
+            error_variance = tf.transpose(error_variance)[:, None]
+        interference = own_interference(options_of(self.precoder), interference, gamma)
+        return effective_noise(gamma, no, interference, self._assumed_variance(error_variance))
+
+    def _signalled(self, sent: Precoding) -> tf.Tensor:
+        """Return the interference that the receivers are told."""
+        return sent.interference
+
+    def _assumed_variance(self, true_variance: tf.Tensor | None) -> tf.Tensor | None:
+        """Return the variance that the receivers take the CSI error to have."""
+        return true_variance
 
     @staticmethod
     def _guard(decided: tf.Tensor, z: tf.Tensor) -> tf.Tensor:

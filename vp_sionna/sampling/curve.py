@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from vp_sionna.channels.fading import fixed_inputs
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
-from vp_sionna.layers.as_written import precode_as_written
+from vp_sionna.layers.as_written import Sample, precode_as_written
 from vp_sionna.layers.function import FunctionPrecoder
 from vp_sionna.layers.precoder import Precoder, options_of, search_of
 from vp_sionna.layers.sphere import SpherePrecoder
@@ -41,6 +42,8 @@ class Curve(NamedTuple):
     trial: PrecoderTrial | None
     calls_python: bool
     """Whether it calls NumPy. It then runs op by op, as a graph would garble its errors."""
+    sample: Sample
+    """Fixed draws of its link, on which the long-run error of an override is measured."""
 
     @classmethod
     def of(cls, precoder: Precoder, link: Link, validated_at: Sequence[Snr] = ()) -> "Curve":
@@ -64,6 +67,7 @@ class Curve(NamedTuple):
             definition=definition,
             trial=trial,
             calls_python=trial is not None and trial.calls_python,
+            sample=functools.partial(fixed_inputs, link),
         )
 
     @property
@@ -106,5 +110,5 @@ def _trial(precoder: Precoder, link: Link) -> PrecoderTrial:
     draws = draw(link, num_draws, "single", *tf.zeros([2], tf.int64))
     s = tf.transpose(complex_vector(sent_symbols(draws.pam_indices, link.qams)))
     h = complex_channel(draws.known_channel)[:, None]
-    precode = functools.partial(precode_as_written, precoder, for_llrs=False)
+    precode = functools.partial(precode_as_written, precoder)
     return PrecoderTrial(precoder, precode, s, h)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import column
-from vp_sionna.channels.fading import DATA, NOISE, draw_fading
+from vp_sionna.channels.fading import draw_fading
+from vp_sionna.channels.randomness import DATA, NOISE
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.sampling.philox import Streams
 from vp_sionna.spec.link import Link

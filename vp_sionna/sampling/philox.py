@@ -13,7 +13,7 @@ import tensorflow as tf
 
 from vp_sionna.backend import forms
 from vp_sionna.backend.elementwise import sin_of_turns
-from vp_sionna.channels.fading import Randomness
+from vp_sionna.channels.randomness import Randomness
 
 _PHILOX = 1
 _WORDS_PER_COUNT = 4

@@ -90,7 +90,10 @@ class PrecoderSampler(Sampler):
 
     def _can_loop(self, point: SamplePoint) -> bool:
         """Return whether XLA takes the drawing and all other steps as one program."""
-        runs_on_host = self._curves[point.curve].calls_python or is_foreign(self._link.spatial_corr)
+        curve = self._curves[point.curve]
+        if curve.runs_as_written and self._with_llrs:  # Each tile would run it on its whole sample.
+            return False
+        runs_on_host = curve.calls_python or is_foreign(self._link.spatial_corr)
         return point.is_compiled and not runs_on_host
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:

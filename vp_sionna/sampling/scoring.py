@@ -11,6 +11,7 @@ from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.backend.slices import in_slices
 from vp_sionna.lattice.capacity import dirty_paper_capacity
 from vp_sionna.lattice.real_form import per_stream, per_user
+from vp_sionna.receiving.effective_noise import effective_noise
 from vp_sionna.receiving.shaping import Prior
 from vp_sionna.sampling import estimators
 from vp_sionna.sampling.draws import Draws
@@ -127,11 +128,12 @@ class Reception:
 
     @functools.cached_property
     def _no_eff(self) -> tf.Tensor:
-        """The receivers know the CSI error's variance."""
-        interference, variance = self._sent.interference, self._draws.error_variance
+        gamma, variance = self._sent.gamma[: len(self._qams)], self._draws.error_variance
         if variance is not None:
-            interference += self._sent.gamma[: len(self._qams)] * variance[:, None]
-        return cpu_barrier(2 * tf.square(self._root_noise) + per_stream(interference))
+            variance = variance[:, None]
+        no = tf.cast(self._no, gamma.dtype)
+        no_eff = effective_noise(gamma, no, self._sent.interference, variance)
+        return cpu_barrier(per_stream(no_eff))
 
     def _with_prior(self, estimator: Callable, *inputs: tf.Tensor) -> tf.Tensor:
         def estimate(*sliced: tf.Tensor) -> tf.Tensor:

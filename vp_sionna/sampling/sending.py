@@ -12,7 +12,7 @@ from vp_sionna.backend.slices import in_slices
 from vp_sionna.lattice.factorization import Factors
 from vp_sionna.lattice.real_form import complex_channel, complex_vector, per_stream, real_vector
 from vp_sionna.lattice.tree import SearchResult
-from vp_sionna.layers.as_written import precode_as_written
+from vp_sionna.layers.as_written import own_interference, precode_as_written
 from vp_sionna.precoding import factors
 from vp_sionna.precoding.allocation import allocate
 from vp_sionna.precoding.encoding import Encoded, encode
@@ -91,16 +91,18 @@ def _send_as_written(
     """Call the layer itself, with the shapes that `DownlinkModel` gives it."""
     s, h = tf.transpose(complex_vector(symbols)), complex_channel(source.channel)
     no = tf.cast(source.no, symbols.dtype)
-    sent = precode_as_written(curve.precoder, s, h[:, None], no, with_llrs)
+    sent = precode_as_written(
+        curve.precoder, s, h[:, None], no, curve.sample if with_llrs else None
+    )
 
     def by_user(x: tf.Tensor) -> tf.Tensor:
         x = x if x.shape.rank == s.shape.rank else x[..., None]
         return tf.transpose(x + tf.zeros_like(s, x.dtype))
 
     gamma, interference = by_user(sent.gamma), None
-    if with_llrs:  # The stated CSI error is left out, as scoring adds the true one.
+    if with_llrs:
         stated = sent.interference if sent.user_interference is None else sent.user_interference
-        interference = tf.maximum(by_user(stated) - curve.options.csi_error_variance * gamma, 0)
+        interference = own_interference(curve.options, by_user(stated), gamma)
     gamma = per_stream(gamma)
     return Transmission(
         v=real_vector(tf.transpose(sent.x)),

@@ -253,6 +253,11 @@ class Link:
         return sum(qam.num_bits_per_symbol for qam in self.qams)
 
     @property
+    def has_csi_error(self) -> bool:
+        """Whether the transmitter knows anything other than the true channel."""
+        return self.zeta_db is not None
+
+    @property
     def draws_groups(self) -> bool:
         """Whether each draw serves a random group of the stored users."""
         return self.channels is not None and self.num_users < self.channels.h.shape[1]

@@ -179,7 +179,7 @@ class Plan:
             columns |= link.columns | {"precision": model.precision}
             columns["regularization"] = float(model.precoder.regularization)
             columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
-            words += [f"{name}={getattr(model, name)}" for name in model.option_names]
+            words += [f"{name}={value}" for name, value in model._recorded_options().items()]
             words += [channel_name(link), Curve.of(model.precoder, link, snrs).definition]
         if type(model) not in (DownlinkModel, CodedDownlinkModel):
             sampler = self._validated(label, sampler, snrs[0])

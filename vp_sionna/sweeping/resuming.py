@@ -11,7 +11,7 @@ from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.point import Point
 from vp_sionna.user_code.graph_digest import is_incomparable
 
-_REPLAYED = "bit_errors", "bit_errors_sq", "expected_errors"
+_REPLAYED = "bit_errors", "bit_errors_sq", "expected_errors", "lost_bits"
 _ROUNDING_TOLERANCE = 1e-4
 _MOST_STANDARD_ERRORS = 3
 
@@ -58,11 +58,16 @@ def _is_reproduced(row: Row, point: Point, sampler: Sampler) -> bool:
     again = again._replace(is_compiled=point.for_sampler.is_compiled)
     sums = sampler.sample(0, row.draws, [again], point.sizing)
     if sampler.is_chaotic(point.curve):
-        old, new = row.tally, {name: values.sum() for name, values in sums.items()}
-        name = "bit_errors" if row.method == "count" else "expected_errors"
-        variance = getattr(old, f"{name}_sq") + new[f"{name}_sq"]
-        variance -= (getattr(old, name) ** 2 + new[name] ** 2) / row.draws
-        deviation = math.sqrt(max(variance, 0))
-        return abs(new[name] - getattr(old, name)) <= _MOST_STANDARD_ERRORS * deviation
+        new = {name: values.sum() for name, values in sums.items()}
+        errors = "bit_errors" if row.method == "count" else "expected_errors"
+        return all(_agree_within_chance(row, new, name) for name in (errors, "lost_bits"))
     pairs = [(sums[name].sum(), getattr(row.tally, name)) for name in _REPLAYED]
     return all(math.isclose(*pair, rel_tol=_ROUNDING_TOLERANCE) for pair in pairs)
+
+
+def _agree_within_chance(row: Row, new: dict[str, float], name: str) -> bool:
+    old = row.tally
+    variance = getattr(old, f"{name}_sq") + new[f"{name}_sq"]
+    variance -= (getattr(old, name) ** 2 + new[name] ** 2) / row.draws
+    deviation = math.sqrt(max(variance, 0))
+    return abs(new[name] - getattr(old, name)) <= _MOST_STANDARD_ERRORS * deviation

@@ -3,7 +3,8 @@
 import contextlib
 import contextvars
 import inspect
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from typing import NamedTuple
 
 from vp_sionna.precoding.pipeline import Precoding
 
@@ -12,8 +13,19 @@ _SEARCH_HOOKS = "search", "num_largest_pivots", "values_per_vector", "check_user
 _OTHER_MEMBERS = "modulo", "has_floor", "tau", "search_qam", "compute_output_spec"
 _ALIASED_HOOKS = "num_largest_pivots", "values_per_vector", "check_users"
 
+
+class ParentCall(NamedTuple):
+    """What the base class was given, and what it made of that."""
+
+    s: object
+    h: object
+    sent: Precoding
+    with_details: Callable[[], Precoding]
+    """Repeats the call, for the details that `sent` may lack."""
+
+
 _original_members: dict[type, dict[str, object]] = {}
-_parent_results: contextvars.ContextVar[list[Precoding]] = contextvars.ContextVar("results")
+_parent_calls: contextvars.ContextVar[list[ParentCall]] = contextvars.ContextVar("calls")
 
 
 def remember_members(kind: type) -> None:
@@ -63,14 +75,14 @@ def check_output_keywords(kind: str, call: object, keywords: Collection[str]) ->
 
 
 @contextlib.contextmanager
-def parent_results() -> Iterator[list[Precoding]]:
+def parent_calls() -> Iterator[list[ParentCall]]:
     """Collect what the base class computes meanwhile, to show what an override has inherited."""
-    token = _parent_results.set([])
+    token = _parent_calls.set([])
     try:
-        yield _parent_results.get()
+        yield _parent_calls.get()
     finally:
-        _parent_results.reset(token)
+        _parent_calls.reset(token)
 
 
-def note_parent_result(sent: Precoding) -> None:
-    _parent_results.get([]).append(sent)
+def note_parent_call(call: ParentCall) -> None:
+    _parent_calls.get([]).append(call)

@@ -9,7 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import standard_rules
-from vp_sionna.channels.fading import SPARE, csi_error_variance
+from vp_sionna.channels.fading import csi_error_variance
+from vp_sionna.channels.randomness import SPARE
 from vp_sionna.lattice.factorization import Reduction
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.sampling import SamplePoint, costs, sending
