@@ -4,6 +4,8 @@ import re
 import warnings
 from collections.abc import Sequence
 
+RESHAPE = "If one of its axes holds several, reshape the array in NumPy and pass that"
+
 _ROLES = {name + s: name for name in ("user", "antenna") for s in ("", "s")} | {"complex": "part"}
 _PATHS = re.compile(
     r"(?<![a-z])(n|nr|num|max)?(multi|sub|time|channel)?(path|tap|delay|ray|cluster|cir|mpc|lag|tau"
@@ -72,9 +74,11 @@ def check_shape(
 ) -> None:
     """Raise unless each axis has a name. With `may_pad`, last axes of size 1 may be missing."""
     if len(shape) > len(names) or (len(shape) < len(names) and not may_pad) or 0 in shape:
+        fix = f"name each of its {len(shape)} axes, singleton ones too, and leave none empty"
+        if len(shape) < len(names):
+            fix += f". {RESHAPE}"
         raise ValueError(
-            f"{subject} has shape {list(shape)}, and {len(names)} axes are named; name "
-            f"each of its {len(shape)} axes, singleton ones too, and leave none empty"
+            f"{subject} has shape {list(shape)}, and {len(names)} axes are named; {fix}"
         )
 
 

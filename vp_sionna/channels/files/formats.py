@@ -4,6 +4,7 @@ import contextlib
 import errno
 import functools
 import math
+import posixpath
 import struct
 import zipfile
 from collections.abc import Iterator
@@ -41,10 +42,12 @@ def list_arrays(path: Path, magic: bytes, resources: contextlib.ExitStack) -> tu
     if magic.startswith(b"PK"):
         return dict(_npz(resources.enter_context(zipfile.ZipFile(path)))), False
     if magic.startswith((b"\x89HDF", b"MATLAB 7.3")) or h5py.is_hdf5(path):
-        members = _members(resources.enter_context(_open_hdf5(path)))
+        file = resources.enter_context(_open_hdf5(path))
+        members = _members(file)
         is_octave = any("OCTAVE_NEW_FORMAT" in item.attrs for _, item in members)
         walk = _matlab_value if has_mat_header else _octave_value if is_octave else _plain_value
-        return dict(x for member in members for x in walk(*member)), has_mat_header or is_octave
+        arrays = dict(x for member in members for x in walk(*member))
+        return arrays | dict(_soft_links(file, arrays)), has_mat_header or is_octave
     if has_mat_header or _is_matlab_v4(magic):
         return dict(_matlab_before_v73(path)), True
     for starts, description in _OTHER_FORMATS.items():
@@ -130,6 +133,32 @@ def _members(group: h5py.Group) -> list[tuple[str, Any]]:
     # MATLAB keeps the contents of cells in "#refs#"; they are listed under their cells.
     keys = [key for key in group if isinstance(group.get(key, getlink=True), h5py.HardLink)]
     return [(key, group[key]) for key in keys if not key.startswith("#")]
+
+
+def _soft_links(file: h5py.File, arrays: dict[str, StoredArray]) -> Listing:
+    """Return the further names that soft links give the `arrays`. No link leads to another file."""
+    targets = dict(_link_targets(file))
+    for link, target in targets.items():
+        for _ in targets:  # A link may lead through other links, or in a circle.
+            passed = next((x for x in targets if f"{target}/".startswith(f"{x}/")), None)
+            if passed is None:
+                break
+            target = targets[passed] + target.removeprefix(passed)
+        for name, array in arrays.items():
+            if f"{name}/".startswith(f"{target}/"):
+                yield link + name.removeprefix(target), array._replace(is_alias=True)
+
+
+def _link_targets(group: h5py.Group) -> Iterator[tuple[str, str]]:
+    for key in group:
+        link = group.get(key, getlink=True)
+        if isinstance(link, h5py.SoftLink):
+            own, target = (posixpath.join(group.name, x) for x in (key, link.path))
+            yield own.lstrip("/"), posixpath.normpath(target).lstrip("/")
+        elif (
+            isinstance(link, h5py.HardLink) and key[0] != "#" and isinstance(group[key], h5py.Group)
+        ):
+            yield from _link_targets(group[key])
 
 
 def _plain_value(name: str, item: Any) -> Listing:

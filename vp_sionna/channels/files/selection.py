@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vp_sionna.channels.files import unequal_cells
-from vp_sionna.channels.files.axes import role_of
+from vp_sionna.channels.files.axes import RESHAPE, role_of
 from vp_sionna.channels.files.stored_array import MAX_VALUES, StoredArray
 from vp_sionna.spec import checks
 
@@ -26,7 +26,8 @@ class Selection:
         if sizes not in ([], [2]) or (sizes and (len(parts), parts[0].kind) != (1, "real")):
             raise ValueError(
                 f"the name complex is for one axis of size 2 in a real array, got size {sizes[0]} "
-                f"in {parts[0].dtype} of shape {list(self.shape)}; check the order of the axes"
+                f"in {parts[0].dtype} of shape {list(self.shape)}; check the order of the axes. "
+                + RESHAPE
             )
         if not sizes and len(parts) == 1 and parts[0].kind != "complex":
             raise ValueError(

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.io
 
-from vp_sionna.channels.files.axes import check_shape
+from vp_sionna.channels.files.axes import RESHAPE, check_shape
 from vp_sionna.channels.files.formats import list_arrays
 from vp_sionna.channels.files.stored_array import (
     MAX_VALUES,
@@ -28,6 +28,9 @@ _READ_ERRORS = (OSError, EOFError, ValueError, TypeError, IndexError, KeyError, 
 _DAMAGE = (*_READ_ERRORS, zipfile.BadZipFile, zlib.error, scipy.io.matlab.MatReadError)
 _WILDCARDS = {"{:}": r"\{(\d+)\}", "(:)": r"(?:\((\d+)\))?"}  # A lone struct has no index.
 _MAX_LISTED = 20
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_POLAR_WORD = re.compile(r"(abs|ampl?|amplitude|mag|magnitude|modulus|ang|angle|arg|pha|phase)s?")
+_CARTESIAN_WORDS = {"re", "real", "im", "imag", "in", "quadrature"}
 
 
 class Variable(NamedTuple):
@@ -49,6 +52,7 @@ def open_file(
     subject = f"{found.name} in {path}"
     check_shape(found.parts[0].shape, names, subject, found.drops_last_singletons)
     _warn_of_other_rank(found, names)
+    _warn_of_polar_form(found)
     return found
 
 
@@ -61,6 +65,7 @@ def open_files(paths: list[Path], variable: str | None, names: list[str]) -> Var
     shown_shape = max((file.shown_shape for file in files), key=len)
     stacked = Variable(parts, files[0].name, (len(files), *shown_shape), False)
     _warn_of_other_rank(stacked, names)
+    _warn_of_polar_form(stacked)
     return stacked
 
 
@@ -115,18 +120,30 @@ def _find(
         if len(chosen) > 1:
             raise ValueError(
                 f"{path} has several arrays that could be the channels: {_listing(arrays)}; pick "
-                "one with --variable, where {:} or (:) in place of an index takes them all"
+                "one with --variable (or --known-variable), where {:} or (:) in place of an index "
+                "takes them all"
             )
         if may_be_real and len(arrays) == 1:
             chosen = list(arrays)
     else:
-        chosen = [name.strip() for name in variable.split(",")]
+        chosen = [name.strip().removeprefix("/") for name in variable.split(",")]
     found = [_named(path, arrays, name, num_axes) for name in chosen]
     parts = [_with_reported_damage(part, path) for part, _ in found]
     usable_kinds = [["complex"], ["real", "real"]]
     if has_parts_axis or may_be_real:
         usable_kinds.append(["real"])
+    if [part.kind for part in parts] == ["complex", "complex"]:
+        raise ValueError(
+            f"{variable!r} names two complex arrays, but a comma joins a real and an imaginary "
+            f"part; if {chosen[1]} is what the transmitter knows, pass --variable {chosen[0]} "
+            f"--known {chosen[1]} (in Python, known={chosen[1]!r})"
+        )
     if [part.kind for part in parts] not in usable_kinds:
+        if has_parts_axis and not parts and any(x.kind == "real" for x in arrays.values()):
+            raise ValueError(
+                f"found no real array with an axis of size 2 and {num_axes} axes in all in {path}, "
+                f"which has {_listing(arrays)}. {RESHAPE}"
+            )
         wanted = "real array with an axis of size 2" if has_parts_axis else "complex array"
         raise ValueError(
             f"found no {wanted} to read in {path}, which has {_listing(arrays) or 'no arrays'}; "
@@ -147,7 +164,20 @@ def _warn_of_other_rank(variable: Variable, names: list[str]) -> None:
             f"{variable.name} has shape {list(shape)}, but {len(names)} axes are named, so it "
             f"is read as {', '.join(f'{name} = {size}' for name, size in sizes)}. If that is not "
             f"what you meant, name each of its {len(shape)} axes once",
-            stacklevel=4,
+            stacklevel=5,
+        )
+
+
+def _warn_of_polar_form(variable: Variable) -> None:
+    # The groups and structs that hold the parts say nothing about them.
+    own_names = [re.split(r"[./]", name)[-1] for name in variable.name.split(",")]
+    words = {word.lower() for name in own_names for word in _WORDS.findall(name)}
+    is_polar = any(map(_POLAR_WORD.fullmatch, words))
+    if len(variable.parts) == 2 and is_polar and not words & _CARTESIAN_WORDS:
+        warnings.warn(
+            f"{variable.name} is read as the real and the imaginary part, but these names suggest "
+            "a magnitude and a phase; if so, pass the array magnitude * exp(1j * phase)",
+            stacklevel=5,
         )
 
 
