@@ -25,6 +25,18 @@ def link(count, users, antennas=None, bits=2, seed=0):
     return symbols(rng, (count, users), bits), complex_normal(rng, count, users, antennas or users)
 
 
+def fed_back(rng, h, bits):
+    """Each row of h, projected on the best word of a new codebook, which is searched in full."""
+    best = np.zeros_like(h)
+    for _ in range(2**bits):
+        word = complex_normal(rng, *h.shape)
+        projection = word * np.sum(h * word.conj(), -1, keepdims=True)
+        projection /= np.sum(abs(word) ** 2, -1, keepdims=True)
+        is_better = np.sum(abs(h - projection) ** 2 - abs(h - best) ** 2, -1, keepdims=True) < 0
+        best = np.where(is_better, projection, best)
+    return best
+
+
 def single(*arrays):
     return [array.astype(np.complex64) for array in arrays]
 

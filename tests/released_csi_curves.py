@@ -1,4 +1,4 @@
-"""The curves that commit 933c62f saved in data/receivers-format-1.csv and overrides-format-2.csv."""
+"""What commit 933c62f swept for data/receivers-format-1.csv and overrides-format-2.csv."""
 
 import tensorflow as tf
 

@@ -54,6 +54,8 @@ class Case:
     seed: int
     as_function: bool = False
     """THP then runs as a user's NumPy search."""
+    has_known: bool = False
+    """Any stored channels then come with the transmitter's version."""
 
     @property
     def no(self):
@@ -103,7 +105,12 @@ class Case:
         if "channels" in link:
             h = numpy_link.stored_channels(self)
             is_grouped = link["channels"] == "groups"
-            link["channels"] = vp.load_channels(h, "batch,user,antenna", groups=is_grouped)
+            known = numpy_link.stored_estimates(self) if self.has_known else None
+            link["channels"] = vp.load_channels(
+                h, "batch,user,antenna", groups=is_grouped, known=known
+            )
+        if "csi" in link:
+            link["csi"] = numpy_link.crosstalk
         if "spatial_corr" in link:
             from sionna import phy
 
@@ -189,7 +196,11 @@ def draw_case(name, samplings=("plain", "plain", "plain", "importance"), functio
     seed = rng.randrange(2**31)
     measures += tuple(x for x in ("mean_gamma", "mean_nodes", "users") if rng.random() < 0.4)
     is_function = precoder == "thp" and functions and rng.random() < 0.5
-    return Case(precoder, options, link, snr_db, measures, sampling, mode, form, seed, is_function)
+    if sampling == "plain":
+        link |= some({"csi_correlation": [0.9, 0.995]}, 0.3 * ("channels" not in link))
+        link |= some({"feedback_bits": [2, 5]}, 0.25) | some({"csi": ["crosstalk"]}, 0.2)
+    case = Case(precoder, options, link, snr_db, measures, sampling, mode, form, seed, is_function)
+    return case.but(has_known="channels" in link and rng.random() < 0.5)
 
 
 def for_cases(quick, per_round, quick_xla=None, **keywords):

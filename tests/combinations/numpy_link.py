@@ -11,6 +11,8 @@ from scipy import special
 from tests import reference, shaped_reference
 from tests.reference import complex_normal, real
 
+_measured = {}
+
 
 class Draws(NamedTuple):
     h: np.ndarray
@@ -65,6 +67,18 @@ def stored_channels(case):
     return h
 
 
+def stored_estimates(case):
+    """The weaker a location, the worse it is known."""
+    h = stored_channels(case)
+    noise = complex_normal(np.random.default_rng([case.seed, 2]), *h.shape)
+    return h + np.linspace(0.05, 0.2, h.shape[1])[:, None] * noise
+
+
+def crosstalk(h):
+    """A user's `csi`, which NumPy and TensorFlow can both run."""
+    return h + 0.1 * h[:, ::-1, ::-1] + 0.02
+
+
 def correlations(case):
     """Each user's r_tx, and r_rx."""
 
@@ -82,7 +96,9 @@ def correlations(case):
 
 
 def fading(case, count, rng):
-    """h, its users' mean powers [C or 1, U], and the mean power of whoever may be served."""
+    """h and the first estimate, who is served and their mean powers [C or 1, U], and the mean
+    power of whoever may be served.
+    """
     users, antennas = case.users, case.link["num_antennas"]
     if "channels" in case.link:
         stored = stored_channels(case)
@@ -92,24 +108,56 @@ def fading(case, count, rng):
             served = np.argsort(rng.random(is_open[picks].shape) - is_open[picks])[:, :users]
         own = (powers.sum(0) / is_open.sum(0))[served]
         pooled = powers[is_open].mean() if case.link["channels"] == "groups" else own
-        return stored[picks[:, None], served], own, pooled
+        known = stored_estimates(case) if case.has_known else stored
+        return stored[picks[:, None], served], known[picks[:, None], served], served, own, pooled
     r_tx, r_rx = correlations(case)
-    h = np.linalg.cholesky(r_rx) @ complex_normal(rng, count, users, antennas)
-    h = reference.received(np.linalg.cholesky(r_tx).conj(), h)
+
+    def scattered():
+        h = np.linalg.cholesky(r_rx) @ complex_normal(rng, count, users, antennas)
+        return reference.received(np.linalg.cholesky(r_tx).conj(), h)
+
+    h = known = scattered()
+    if rho := case.link.get("csi_correlation"):
+        h, known = rho * h + np.sqrt(1 - rho**2) * scattered(), rho * h
     k = 10 ** (case.link.get("k_factor_db", -np.inf) / 10)
     angle, phase = rng.uniform(-np.pi / 2, np.pi / 2, (2, count, users, 1))
     direct = np.exp(1j * (np.pi * np.arange(antennas) * np.sin(angle) + 2 * phase))
     own = (r_tx[None, :, 0, 0].real + k) / (1 + k)
-    return (h + np.sqrt(k) * direct) / np.sqrt(1 + k), own, own
+    h, known = ((x + np.sqrt(k) * direct) / np.sqrt(1 + k) for x in (h, known))
+    return h, known, np.arange(users)[None], own, own
+
+
+def estimated(case, count, rng):
+    """h, what the transmitter knows, who is served, and the variance of the Gaussian error."""
+    h, known, served, own, pooled = fading(case, count, rng)
+    gains = 10 ** (-np.broadcast_to(case.link.get("path_loss_db", 0), case.users) / 10)
+    h, known = (x * np.sqrt(gains)[:, None] for x in (h, known))
+    power = own * gains if case.link.get("csi_per_user") else np.mean(pooled * gains)
+    variance = np.broadcast_to(power * 10 ** (-case.link.get("zeta_db", np.inf) / 10), h.shape[:2])
+    known = known + np.sqrt(variance)[..., None] * complex_normal(rng, *h.shape)
+    if "feedback_bits" in case.link:
+        known = reference.fed_back(rng, known, case.link["feedback_bits"])
+    if "csi" in case.link:
+        known = crosstalk(known)
+    return h, known, np.broadcast_to(served, h.shape[:2]), variance
+
+
+def long_run_variances(case):
+    """The measured error of each location in each place of a group, [locations, U]."""
+    if (key := repr((case.link, case.seed, case.has_known))) not in _measured:
+        h, known, served, _ = estimated(case, 40_000, np.random.default_rng([case.seed, 3]))
+        errors = np.mean(abs(h - known) ** 2, -1)
+        _measured[key] = np.tile(errors.mean(0), (served.max() + 1, 1))
+        if case.link.get("channels") == "groups" and "csi" not in case.link:
+            for location in range(served.max() + 1):
+                _measured[key][location] = errors.mean(0, where=served == location)
+    return _measured[key]
 
 
 def draw(case, count, rng):
-    h, own, pooled = fading(case, count, rng)
-    gains = 10 ** (-np.broadcast_to(case.link.get("path_loss_db", 0), case.users) / 10)
-    h = h * np.sqrt(gains)[:, None]
-    power = own * gains if case.link.get("csi_per_user") else np.mean(pooled * gains)
-    variance = np.broadcast_to(power * 10 ** (-case.link.get("zeta_db", np.inf) / 10), h.shape[:2])
-    known = h + np.sqrt(variance)[..., None] * complex_normal(rng, *h.shape)
+    h, known, served, variance = estimated(case, count, rng)
+    if case.has_known or {"csi_correlation", "feedback_bits", "csi"} & set(case.link):
+        variance = long_run_variances(case)[served, np.arange(case.users)]
     shape = count, case.link.get("block_length", 1)
     pam_indices = rng.integers(
         np.tile(2 ** (user_bits(case) // 2), 2), size=(*shape, 2 * case.users)

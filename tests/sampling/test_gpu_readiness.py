@@ -39,6 +39,7 @@ def test_every_step_stays_on_the_gpu_and_has_no_forbidden_op(monkeypatch, precis
     small_sweep("fse:normalization=block", channels=channels, block_length=2, **options)
     small_sweep("fse", channels=channels, num_users=1, zeta_db=9, csi_per_user=True, **options)
     small_sweep(["mmse", "fse"], k_factor_db=3, correlation=0.5, measure=["rate", "ser"], **options)
+    small_sweep("mmse", csi_correlation=0.9, feedback_bits=4, **options)
     small_sweep(SHAPED, **RATES, **options)
     small_sweep("thp:ordering=sorted", num_users=9, **options)  # Its levels run as loops.
     with monkeypatch.context() as patch:

@@ -150,7 +150,7 @@ def test_no_tensor_of_a_gpu_s_largest_sub_batch_nears_its_32_bit_indices(monkeyp
 
     sample = PrecoderSampler._sample_sub_batch
     monkeypatch.setenv("VP_SIONNA_FORM", "gpu")
-    monkeypatch.setattr(steps, "is_foreign", lambda _: True)
+    monkeypatch.setattr(steps, "has_users_code", lambda _: True)
     monkeypatch.setattr(graphs.GraphCache, "run", lambda _, key, step, *inputs, **__: step(*inputs))
     monkeypatch.setattr(PrecoderSampler, "_sample_sub_batch", trace_only)
     monkeypatch.setattr("vp_sionna.sweeping.pools.LocalPool.capacity", lambda _: 1)

@@ -9,6 +9,7 @@ import time
 
 import dask
 import distributed
+import keras
 import pytest
 import tensorflow as tf
 
@@ -43,6 +44,18 @@ def test_everything_listens_on_the_loopback_address(client):
     processes = [psutil.Process(pid) for pid in [os.getpid(), *client.run(os.getpid).values()]]
     sockets = [s for p in processes for s in p.net_connections() if s.status == "LISTEN"]
     assert {socket.laddr.ip for socket in sockets} == {"127.0.0.1"}
+
+
+def test_imperfect_csi_gives_the_same_counts_on_workers(client):
+    network = keras.Sequential([keras.Input([2, 2]), keras.layers.Dense(2)])
+
+    def csi(h, rng):
+        error = network(rng.normal(tf.shape(h)))
+        return h + 0.1 * tf.complex(error, -error)
+
+    options = {"feedback_bits": [4, 8], "csi_correlation": 0.99, "csi": csi, "max_vectors": 2000}
+    expected = small_sweep("thp:csi_error_variance=auto", **options)
+    assert small_sweep("thp:csi_error_variance=auto", client=client, **options) == expected
 
 
 def test_counts_do_not_depend_on_the_workers(client):

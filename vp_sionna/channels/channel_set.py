@@ -1,21 +1,19 @@
 """Users' own channels as a checked set of matrices."""
 
-import collections
 import contextlib
 import dataclasses
 import functools
 import hashlib
 import math
-import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from vp_sionna.channels.files import selection, stored_array, variables
-from vp_sionna.channels.files.axes import axis_names, check_shape, warn_of_misleading_names
+from vp_sionna.channels.files import selection
+from vp_sionna.channels.files.axes import axis_names, warn_of_misleading_names
+from vp_sionna.channels.files.sources import Source, open_known, open_source
 from vp_sionna.spec import checks
 
 _DRAW_GROUPS = "draw random groups with --users (in Python, groups=True)"
@@ -24,6 +22,7 @@ _SPREAD_TOLERANCE_DB = 12  # Rayleigh fading alone puts users about 5 dB apart.
 _POWER_RANGE = 1e-25, 1e25  # Where single precision can still factorise.
 _PARALLEL_SINE = 1e-5  # Single precision has a digit or so left there.
 _VALUES_AT_ONCE = 2**22
+_MOST_OFFSET_SHARE, _LEAST_VALUES_FOR_OFFSET = 0.9, 100
 
 
 class _Numbering(NamedTuple):
@@ -53,12 +52,16 @@ class ChannelSet:
     h_double: np.ndarray | None = dataclasses.field(default=None, repr=False)
     """The channels before they were rounded, for precoders in double precision."""
     _numbering: _Numbering = dataclasses.field(default=_Numbering(), repr=False)
+    known: "ChannelSet | None" = dataclasses.field(default=None, repr=False, kw_only=True)
+    """The transmitter's version of each channel, if it does not know the true ones."""
 
     def __post_init__(self) -> None:
         self.__setstate__(vars(self) | {"h": np.asarray(self.h)})
         precise = self.h_double
         if precise is not None and not np.array_equal(precise.astype(self.h.dtype), self.h, True):
             raise ValueError("h_double does not round to h; pass the new array to load_channels")
+        if self.known is not None and self.known.h.shape != self.h.shape:
+            raise ValueError("known has another shape than h; pass both arrays to load_channels")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
@@ -66,9 +69,11 @@ class ChannelSet:
 
     @functools.cached_property
     def digest(self) -> str:
-        """A hash of the channels, which changes with any value of `h`."""
+        """A hash of the channels, which changes with any value of `h` or of `known`."""
         digest = hashlib.sha256(str(self.h.shape).encode())
         digest.update(self.h.data)
+        if self.known is not None:
+            digest.update(self.known.h.data)
         return digest.hexdigest()[:16]
 
     @functools.cached_property
@@ -93,6 +98,21 @@ class ChannelSet:
         """The mean of |h|^2 for a user who is drawn at random, as a sweep draws one."""
         return float(_row_powers(self.h, self.is_blocked).mean(1).mean())
 
+    @functools.cached_property
+    def error_variances(self) -> np.ndarray:
+        """Each user's mean of |h - known|^2 over the channels that do not block it, [U]."""
+        return _frozen(self._row_errors().mean(0).filled(0))
+
+    @functools.cached_property
+    def mean_error_variance(self) -> float:
+        """The mean of |h - known|^2 for a user who is drawn at random."""
+        return float(self._row_errors().mean(1).mean())
+
+    def _row_errors(self) -> np.ma.MaskedArray:
+        if self.known is None:
+            return np.ma.zeros([1, self.h.shape[1]])
+        return _row_powers(self.h - self.known.h, self.is_blocked)
+
     def check_group(self, num_users: int) -> None:
         """Raise unless each channel has that many users who are not blocked."""
         if self.open_counts[fewest := self.open_counts.argmin()] < num_users:
@@ -109,6 +129,8 @@ class ChannelSet:
         """
         if checks.integer("num_users", num_users, 1, self.h.shape[1]) == 1:
             return None
+        if self.known is not None:  # It is the one that gets inverted.
+            return self.known.singularity(num_users)
         fix = "with --select-users, or use regularization > 0"
         step = _VALUES_AT_ONCE // self.h[0].size + 1
         for first in range(0, len(self.h), step):
@@ -133,6 +155,8 @@ class ChannelSet:
 
     def __str__(self) -> str:
         text = "{} channels x {} users x {} antennas from {}".format(*self.h.shape, self.source)
+        if self.known is not None:
+            text += f", known from {self.known.source}"
         blocked = self.h.shape[1] - self.open_counts
         if not blocked.any():
             return text
@@ -141,7 +165,7 @@ class ChannelSet:
 
 
 def load_channels(
-    source: str | os.PathLike | Sequence[str | os.PathLike] | np.ndarray,
+    source: Source,
     axes: str | Sequence[str],
     *,
     variable: str | None = None,
@@ -152,6 +176,8 @@ def load_channels(
     subcarriers: Iterable[int] | None = None,
     snapshots: Iterable[int] | None = None,
     groups: bool = False,
+    known: Source | None = None,
+    known_variable: str | None = None,
 ) -> ChannelSet:
     """Load channels from a .npy, .npz, .mat or HDF5 file, or take them from an array.
 
@@ -180,6 +206,12 @@ def load_channels(
         groups (bool): Whether the users are locations, of which a sweep serves `num_users` at
             random in each draw. There may then be any number of them, and blocked ones (zero or
             NaN) are skipped. Defaults to False.
+        known (str, path, list of these, numpy.ndarray or None): The transmitter's version of each
+            channel, with the same shape and axes. It is a second file, list of files or array, or
+            the name of another variable in `source`. It is selected as the true channels are, and
+            scaled by their factors. Defaults to None, in which case the true channels are known.
+        known_variable (str or None): The array to read from the file `known`. Defaults to None,
+            which takes that file's only complex array.
 
     Returns:
         A `ChannelSet`, which you pass as `channels` to a sweep or a model.
@@ -196,25 +228,8 @@ def load_channels(
     checks.flag("drop_empty", drop_empty)
     checks.choice("normalize", normalize, (None, "mean", "user", "user-per-channel"))
     with contextlib.ExitStack() as resources:
-        files: str | None = None
-        if isinstance(source, str | os.PathLike):
-            found = variables.open_file(Path(source).expanduser(), variable, names, resources)
-            files = str(source)
-            parts, origin = found.parts, f"{found.name} in {files}"
-        elif paths := _listed_paths(source):
-            found = variables.open_files(paths, variable, names)
-            files = f"{len(paths)} files, {paths[0]} to {paths[-1]}"
-            if len(paths) == 1:
-                files = str(paths[0])
-            parts, origin = found.parts, f"{found.name} in {files}"
-        elif np.ma.is_masked(source):
-            raise ValueError("a mask would be ignored; pass array.filled(0) to mark it as blocked")
-        else:
-            if variable is not None:
-                warnings.warn(f"variable={variable!r} has no effect on an array", stacklevel=2)
-            parts, origin = [stored_array.in_memory(np.asarray(source))], "an array"
-            check_shape(parts[0].shape, names)
-        stored = selection.Selection(parts, names, files)
+        stored, origin = open_source(source, variable, names, resources)
+        stored_known, known_origin = open_known(known, known_variable, source, stored, resources)
         warn_of_misleading_names(names, stored.shape)
         users, antennas = stored.numbers("user", users), stored.numbers("antenna", antennas)
         try:
@@ -229,42 +244,33 @@ def load_channels(
         h = stored.read(channels, users, antennas)
         is_blocked = _blocked_rows(h)
         is_kept = _kept_channels(stored, channels, is_blocked.all(1), size, drop_empty)
+        estimate = None
+        if stored_known is not None:
+            estimate = stored_known.read(channels[is_kept], users, antennas)
     h, is_blocked = h[is_kept], is_blocked[is_kept]
     batch_axes = tuple(zip(stored.sizes("batch", names), stored.sizes("batch")))
     numbering = _Numbering(channels[is_kept], users, batch_axes)
     _check_values(h, is_blocked, numbering, groups, stored, antennas)
     h[np.isnan(h)] = 0
-    h = _scaled(h, is_blocked, normalize)
+    _warn_of_offset(h, is_blocked, "the channels")
+    factors = _normalizing_factors(h, is_blocked, normalize)
+    known_set = None
+    if estimate is not None:
+        _check_known_values(estimate, is_blocked, numbering)
+        _warn_of_offset(estimate, is_blocked, "the known channels")
+        estimate[is_blocked] = 0
+        known_set = _as_set(_scaled(estimate, factors), known_origin, numbering)
+    h = _scaled(h, factors)
     _check_powers(h, is_blocked, normalize)
+    return _as_set(h, origin, numbering, known_set)
+
+
+def _as_set(
+    h: np.ndarray, origin: str, numbering: _Numbering, known: ChannelSet | None = None
+) -> ChannelSet:
     precise = None if h.dtype.itemsize <= 8 else np.asarray(h, np.complex128)
-    return ChannelSet(
-        np.asarray(h if precise is None else precise, np.complex64), origin, precise, numbering
-    )
-
-
-def _listed_paths(source: object) -> list[Path]:
-    """Return the checked paths if `source` lists files, and no paths if it holds numbers."""
-    if isinstance(source, Iterator | set | frozenset):
-        raise ValueError(
-            f"the order of the files numbers the first axis, so a {type(source).__name__} will not "
-            "do; pass a list, such as sorted(folder.glob('*.npy'))"
-        )
-    if isinstance(source, np.ndarray) and source.dtype.kind in "UO":
-        source = source.tolist()
-    if not isinstance(source, Sequence):
-        return []
-    if not source:
-        raise ValueError("the list of files is empty; check the folder and the pattern")
-    paths = [Path(item).expanduser() for item in source if isinstance(item, str | os.PathLike)]
-    if 0 < len(paths) < len(source):
-        raise ValueError(
-            f"only {len(paths)} of the {len(source)} entries of the list are files; pass files "
-            "only, or one array"
-        )
-    for path, count in collections.Counter(path.resolve() for path in paths).items():
-        if count > 1:
-            raise ValueError(f"{path} is listed {count} times; list each file once")
-    return paths
+    rounded = np.asarray(h if precise is None else precise, np.complex64)
+    return ChannelSet(rounded, origin, precise, numbering, known=known)
 
 
 def _frozen(values: Any) -> np.ndarray:
@@ -330,6 +336,17 @@ def _check_values(
             )
 
 
+def _check_known_values(known: np.ndarray, is_blocked: np.ndarray, numbering: _Numbering) -> None:
+    is_unusable = ~is_blocked & ~(np.isfinite(known).all(-1) & known.any(-1))
+    if is_unusable.any():
+        channel, user = np.argwhere(is_unusable)[0]
+        raise ValueError(
+            f"known is zero or not finite for user {numbering.users[user]} in "
+            f"{numbering.channel(channel)}, the first of {is_unusable.sum()} such rows; give an "
+            "estimate of each true channel, or leave users out with --select-users"
+        )
+
+
 def _parallel_pair(rows: np.ndarray, is_open: np.ndarray) -> tuple[int, ...] | None:
     """Find two parallel unit rows by sorting on a projection, and return (channel, user, user)."""
     probes = np.random.default_rng(0).normal(size=(rows.shape[-1], 3, 2)) @ [1, 1j]
@@ -360,9 +377,11 @@ def _row_powers(h: np.ndarray, is_blocked: np.ndarray) -> np.ma.MaskedArray:
     return np.ma.masked_array(_powers(h).mean(-1), is_blocked, copy=True)
 
 
-def _scaled(h: np.ndarray, is_blocked: np.ndarray, normalize: str | None) -> np.ndarray:
+def _normalizing_factors(
+    h: np.ndarray, is_blocked: np.ndarray, normalize: str | None
+) -> np.ndarray | None:
     if normalize is None:
-        return h
+        return None
     if normalize == "user-per-channel":
         power = _row_powers(h, is_blocked).filled(1)[..., None]
     else:
@@ -373,7 +392,28 @@ def _scaled(h: np.ndarray, is_blocked: np.ndarray, normalize: str | None) -> np.
             power = np.divide(power, open_shares, out=power + 1, where=open_shares > 0)[:, None]
         else:
             power = power.mean() / open_shares.mean()
-    return h * np.asarray(power**-0.5, np.promote_types(h.real.dtype, np.float32))
+    return power**-0.5
+
+
+def _scaled(h: np.ndarray, factors: np.ndarray | None) -> np.ndarray:
+    if factors is None:
+        return h
+    return h * np.asarray(factors, np.promote_types(h.real.dtype, np.float32))
+
+
+def _warn_of_offset(h: np.ndarray, is_blocked: np.ndarray, subject: str) -> None:
+    values = h[~is_blocked]
+    if values.size < _LEAST_VALUES_FOR_OFFSET or (values == values.flat[0]).all():
+        return
+    offset = values.mean(dtype=np.complex128)
+    share = abs(offset) ** 2 / _powers(values).mean()
+    if share > _MOST_OFFSET_SHARE:
+        warnings.warn(
+            f"the constant {offset:.3g} holds {share:.1%} of the power of {subject}, so all users "
+            "look alike. Data sets for CSI feedback store both parts around 0.5; subtract such an "
+            "offset, and pass the array",
+            stacklevel=3,
+        )
 
 
 def _check_powers(h: np.ndarray, is_blocked: np.ndarray, normalize: str | None) -> None:

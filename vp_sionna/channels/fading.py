@@ -1,33 +1,24 @@
 """Draws the channels of a `Link`, for sweeps and for the Sionna models alike."""
 
 import math
-import weakref
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.elementwise import row_numbers
-from vp_sionna.backend.forms import cpu_barrier
-from vp_sionna.channels import correlation
-from vp_sionna.channels.channel_set import ChannelSet
-from vp_sionna.channels.randomness import (
-    CHANNEL,
-    CSI_ERROR,
-    DATA,
-    GROUP,
-    LINE_OF_SIGHT,
-    FixedRandomness,
-    Randomness,
-)
+from vp_sionna.backend.numpy_behavior import standard_rules
+from vp_sionna.channels import correlation, estimates
+from vp_sionna.channels import randomness as streams
+from vp_sionna.channels.randomness import FixedRandomness, Randomness
+from vp_sionna.channels.stored import Picks
 from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.real_form import scale
 from vp_sionna.spec.link import Link
 
-_SAMPLE_VALUES, _LEAST_SAMPLE_DRAWS = 2**16, 8
+Values = TypeVar("Values", np.ndarray, tf.Tensor)
 
-_tensors: weakref.WeakKeyDictionary[ChannelSet, dict[str, tf.Tensor]] = weakref.WeakKeyDictionary()
+# The sizes of the fixed samples, in values. An override runs on its sample in every batch.
+_VALUES_FOR_VARIANCES, _VALUES_FOR_OVERRIDES, _LEAST_DRAWS = 2**18, 2**16, 8
 
 
 class Fading(NamedTuple):
@@ -40,47 +31,97 @@ class Fading(NamedTuple):
 
 
 def draw_fading(link: Link, random: Randomness, dtype: tf.DType) -> Fading:
-    size, own_powers = (link.num_users, link.num_antennas), None
-    if link.channels is None:
-        white = tf.cast(random.white(CHANNEL, *size), dtype)
-        h = tf.ensure_shape(correlation.correlate(link.spatial_corr, white), white.shape)
-    else:
-        h, own_powers = _stored(link, random, dtype)
-    if link.correlation is not None:
-        h = correlation.correlate_exponentially(link.correlation, h)
-    if link.k_factor_db is not None:
-        uniforms = tf.reshape(random.uniforms(LINE_OF_SIGHT, 2 * size[0]), [2, size[0], -1])
-        h = _add_line_of_sight(h, link.k_factor_db, tf.transpose(uniforms, [0, 2, 1]))
-    if link.path_loss_db is not None:
-        h = scale(h, tf.constant(np.sqrt(_path_gains(link))[:, None], dtype.real_dtype))
-    if link.zeta_db is None:
+    picks = None if link.channels is None else Picks(link, random)
+    h, estimate = _channel_and_estimate(link, random, picks, dtype)
+    if not link.has_csi_error:
         return Fading(h)
+    if picks is None or not link.draws_groups or _is_measured(link):
+        return Fading(h, estimate, tf.constant(error_variances(link)[:, None], dtype.real_dtype))
 
-    noise, references = tf.cast(random.white(CSI_ERROR, *size), dtype), _csi_references(link)
-    variance = tf.constant(references[:, None] * 10 ** (-link.zeta_db / 10), dtype.real_dtype)
-    if link.csi_per_user and own_powers is not None:  # The error follows each user into its group.
-        noise = scale(noise, tf.sqrt(own_powers)[..., None])
-        variance *= tf.transpose(own_powers)
-    return Fading(h, add_csi_error(h, noise, link.zeta_db, references.tolist()), variance)
+    # The errors follow each user into its group.
+    mean_powers = tf.constant(user_powers(link)[:, None], dtype.real_dtype)
+    powers = mean_powers * picks.relative("user_powers", dtype.real_dtype)
+    variance = mean_powers * picks.relative("error_variances", dtype.real_dtype)
+    references = powers if link.csi_per_user else tf.reduce_mean(mean_powers)
+    return Fading(h, estimate, _after_noise_and_feedback(link, variance, powers, references))
+
+
+def _channel_and_estimate(
+    link: Link, random: Randomness, picks: Picks | None, dtype: tf.DType
+) -> tuple[tf.Tensor, tf.Tensor]:
+    def white(stream: int) -> tf.Tensor:
+        return tf.cast(random.white(stream, link.num_users, link.num_antennas), dtype)
+
+    # The true channels, and any other version that the transmitter starts from.
+    if picks is None:
+        versions = [white(streams.CHANNEL)]
+        if link.csi_correlation is not None:
+            innovation = white(streams.AGEING)
+            versions.append(estimates.predicted(versions[0], innovation, link.csi_correlation))
+    else:
+        sets = [x for x in (link.channels, link.channels.known) if x is not None]
+        versions = [picks.matrices(x, dtype) for x in sets]
+    versions = _shaped(link, random, versions)
+    h, estimate = versions[0], versions[-1]
+
+    if link.zeta_db is not None:
+        noise = white(streams.CSI_ERROR)
+        if link.csi_per_user and picks is not None and link.draws_groups:
+            own_powers = tf.transpose(picks.relative("user_powers", dtype.real_dtype))
+            noise = scale(noise, tf.sqrt(own_powers)[..., None])
+        estimate = add_csi_error(estimate, noise, link.zeta_db, _csi_references(link).tolist())
+    if link.feedback_bits is not None:
+        estimate = estimates.fed_back(estimate, white(streams.FEEDBACK), link.feedback_bits)
+    if link.csi is not None:
+        low, high = tf.unstack(tf.cast(random.words(streams.OWN_CSI, 2)[:, 0], tf.int64))
+        estimate = estimates.run_csi(link.csi, estimate, high * 2**32 + low)
+    return h, estimate
+
+
+def _shaped(link: Link, random: Randomness, versions: list[tf.Tensor]) -> list[tf.Tensor]:
+    """Give each version the same correlation, line of sight and path loss."""
+    if link.spatial_corr is not None:
+        versions = [
+            tf.ensure_shape(correlation.correlate(link.spatial_corr, h), h.shape) for h in versions
+        ]
+    if link.correlation is not None:
+        versions = [correlation.correlate_exponentially(link.correlation, h) for h in versions]
+    if link.k_factor_db is not None:
+        uniforms = random.uniforms(streams.LINE_OF_SIGHT, 2 * link.num_users)
+        uniforms = tf.transpose(tf.reshape(uniforms, [2, link.num_users, -1]), [0, 2, 1])
+        versions = [_add_line_of_sight(h, link.k_factor_db, uniforms) for h in versions]
+    if link.path_loss_db is not None:
+        gains = tf.constant(np.sqrt(_path_gains(link))[:, None], versions[0].dtype.real_dtype)
+        versions = [scale(h, gains) for h in versions]
+    return versions
+
+
+def fixed_draws(link: Link, num_draws: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return true channels and their estimates [C, U, M], which are the same in every run."""
+    num_draws = num_draws or _VALUES_FOR_VARIANCES // (link.num_users * link.num_antennas)
+    random = FixedRandomness(num_draws)
+    with tf.init_scope(), tf.device("/CPU:0"), standard_rules():
+        picks = None if link.channels is None else Picks(link, random)
+        pair = _channel_and_estimate(link, random, picks, tf.complex64)
+    h, estimate = (x.numpy().astype(complex) for x in pair)
+    if link.csi is not None and not np.isfinite(estimate).all():
+        raise ValueError("csi returns a NaN or an infinity; it must give finite channels")
+    return h, estimate
 
 
 def fixed_inputs(link: Link) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return a precoder's s [C, F, U] and h [C, 1, U, M] for draws that are always the same."""
+    """Return a precoder's s [C, F, U] and h [C, 1, U, M], which are the same in every run."""
     values_per_draw = link.num_users * max(link.num_antennas, link.block_length)
-    count = max(_SAMPLE_VALUES // values_per_draw, _LEAST_SAMPLE_DRAWS)
-    rng = np.random.default_rng(DATA)
+    count = max(_VALUES_FOR_OVERRIDES // values_per_draw, _LEAST_DRAWS)
+    rng = np.random.default_rng(streams.DATA)
     axes = [rng.choice(qam.amplitudes, [count, link.block_length, 2]) for qam in link.qams]
-    with tf.init_scope(), tf.device("/CPU:0"):
-        h, estimate, _ = draw_fading(link, FixedRandomness(count), tf.complex64)
-    known = h if estimate is None else estimate
-    return tf.constant(np.stack(axes, 2) @ [1, 1j]), tf.constant(known.numpy()[:, None])
+    _, estimate = fixed_draws(link, count)
+    return tf.constant(np.stack(axes, 2) @ [1, 1j]), tf.constant(estimate[:, None])
 
 
-def channel_name(link: Link) -> str:
-    """Return the column `channel`. Raise if the link's `spatial_corr` does not suit it."""
-    settings = link.spatial_corr, link.num_users, link.num_antennas
-    correlation.check_correlation(*settings)
-    return link.channel_name(correlation.fading_name(*settings))
+def has_users_code(link: Link) -> bool:
+    """Return whether drawing it runs a user's own code, which XLA may be unable to compile."""
+    return link.csi is not None or correlation.is_foreign(link.spatial_corr)
 
 
 def user_powers(link: Link) -> np.ndarray:
@@ -96,11 +137,41 @@ def user_powers(link: Link) -> np.ndarray:
     return powers * _path_gains(link)
 
 
-def csi_error_variance(link: Link) -> float:
-    """Return the variance of the CSI error of the user who is known best."""
-    if link.zeta_db is None:
-        return 0.0
-    return float(_csi_references(link).min()) * 10 ** (-link.zeta_db / 10)
+def error_variances(link: Link) -> np.ndarray:
+    """Return each user's mean of |h - estimate|^2, [U]."""
+    if _is_measured(link):
+        h, estimate = fixed_draws(link)
+        return np.mean(abs(h - estimate) ** 2, (0, 2))
+    powers, variances = user_powers(link), np.zeros(link.num_users)
+    if link.draws_groups:
+        variances += link.channels.mean_error_variance * _path_gains(link)
+    elif link.channels is not None:
+        variances += link.channels.error_variances * _path_gains(link)
+    elif link.csi_correlation is not None:  # The line of sight does not age.
+        direct = 0 if link.k_factor_db is None else _direct_share(link.k_factor_db)
+        variances += (1 - link.csi_correlation**2) * (powers - direct * _path_gains(link))
+    return _after_noise_and_feedback(link, variances, powers, _csi_references(link))
+
+
+def _is_measured(link: Link) -> bool:
+    """Return whether the error passes through a user's code, so that it has no closed form."""
+    is_aged = link.csi_correlation is not None
+    return link.csi is not None or (is_aged and correlation.is_foreign(link.spatial_corr))
+
+
+def _after_noise_and_feedback(
+    link: Link, variances: Values, powers: Values, references: Values
+) -> Values:
+    """Return the error's `variances` after these two steps, for users with these mean `powers`.
+
+    Feedback keeps a share of any estimate on average, whatever the channel's distribution.
+    """
+    if link.zeta_db is not None:
+        variances = variances + references * 10 ** (-link.zeta_db / 10)
+    if link.feedback_bits is not None:
+        loss = estimates.feedback_loss(link.feedback_bits, link.num_antennas)
+        variances = (1 - loss) * variances + loss * powers
+    return variances
 
 
 def _csi_references(link: Link) -> np.ndarray:
@@ -135,46 +206,3 @@ def _add_line_of_sight(scattered: tf.Tensor, k_factor_db: float, uniforms: tf.Te
         scale(paths, tf.constant(_direct_share(sign * k_factor_db) ** 0.5, angle.dtype))
         for paths, sign in ((direct, 1), (scattered, -1))
     )
-
-
-def _stored(link: Link, random: Randomness, dtype: tf.DType) -> tuple[tf.Tensor, tf.Tensor | None]:
-    """Draw from the set: whole channels, or groups of users who are not blocked, in random order.
-
-    A group comes with its users' mean powers over the whole set's, [C, U].
-    """
-    channels, size = link.channels, link.num_users
-    is_precise = dtype == tf.complex128 and channels.h_double is not None
-    name = "h_double" if is_precise else "h"
-    matrices = _on_device(channels, name, lambda: getattr(channels, name))
-    picks = random.indices(CHANNEL, len(channels.h))[0]
-    if not link.draws_groups:
-        return tf.cast(tf.gather(matrices, picks), dtype), None
-    counts = tf.gather(_on_device(channels, "counts", lambda: channels.open_counts), picks)
-    ranks = _made_distinct(random.indices(GROUP, counts - np.arange(size)[:, None], size))
-    open_first = _on_device(channels, "open", lambda: channels.is_blocked.argsort(kind="stable"))
-    starts = picks[:, None] * channels.h.shape[1]
-    users = tf.gather(tf.reshape(open_first, [-1]), starts + tf.transpose(ranks))
-    powers = _on_device(channels, "powers", lambda: channels.user_powers / channels.mean_power)
-    rows = tf.gather(tf.reshape(matrices, [-1, link.num_antennas]), starts + users)
-    return tf.cast(rows, dtype), tf.cast(tf.gather(powers, users), dtype.real_dtype)
-
-
-def _made_distinct(ranks: tf.Tensor) -> tf.Tensor:
-    """Row k counts among those whom the earlier rows have left; the result counts among all.
-
-    >>> _made_distinct(tf.constant([[1], [1], [0], [0]])).numpy().ravel().tolist()
-    [1, 2, 0, 3]
-    """
-    for turn in reversed(range(ranks.shape[0] - 1)):
-        ranks += tf.cast((row_numbers(ranks) > turn) & (ranks >= ranks[turn]), ranks.dtype)
-        ranks = cpu_barrier(ranks)
-    return ranks
-
-
-def _on_device(channels: ChannelSet, name: str, make: Callable[[], np.ndarray]) -> tf.Tensor:
-    """One copy serves all links. As a constant of a graph, it would be copied into each."""
-    tensors = _tensors.setdefault(channels, {})
-    if name not in tensors:
-        with tf.init_scope():
-            tensors[name] = tf.constant(make())
-    return tensors[name]

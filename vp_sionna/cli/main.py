@@ -137,17 +137,23 @@ def _channels(flags: argparse.Namespace) -> Any:
         "snapshots": flags.select_snapshots,
         "normalize": flags.normalize_channels,
         "drop_empty": flags.drop_empty_channels,
+        "known": _one_or_several(flags.known),
+        "known_variable": flags.known_variable,
     }
     if flags.channels is not None:
-        # A single file holds every axis, whereas a list of files makes the first one.
-        source = flags.channels[0] if len(flags.channels) == 1 else flags.channels
+        source = _one_or_several(flags.channels)
         return vp.load_channels(source, groups=flags.num_users is not None, **options)
     if any(options.values()):
         raise ValueError(
-            "--axes, --variable, the --select flags, --normalize-channels and "
+            "--axes, --variable, --known, the --select flags, --normalize-channels and "
             "--drop-empty-channels describe a file; name it with --channels"
         )
     return None
+
+
+def _one_or_several(files: list[str] | None) -> Any:
+    """A single file holds every axis, whereas a list of files makes the first one."""
+    return files[0] if files and len(files) == 1 else files
 
 
 def _merge(flags: argparse.Namespace) -> int:

@@ -178,6 +178,15 @@ def _add_channel_flags(parser: argparse.ArgumentParser) -> None:
         "user, antenna and complex (the real and imaginary parts) hold separate channels",
     )
     add("--variable", metavar="NAME", help="the array to read, or REAL,IMAG for its two parts")
+    add(
+        "--known",
+        nargs="+",
+        action="extend",
+        metavar="FILE",
+        help="the transmitter's version of each channel: a second file or files, or the name of "
+        "another variable in --channels (default: it knows the true channels)",
+    )
+    add("--known-variable", metavar="NAME", help="the array to read from the file --known")
     for name in ("users", "antennas", "subcarriers", "snapshots"):
         add(f"--select-{name}", type=number_list, metavar="LIST", help="from 0, such as 0:3 or 0,5")
     add(

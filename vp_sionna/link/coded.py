@@ -12,6 +12,8 @@ from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.precoding.pipeline import Precoding
 from vp_sionna.spec import checks
 
+_RESIDUALS = True, False, "per_user"
+
 
 @register
 class CodedDownlinkModel(DownlinkModel):
@@ -77,11 +79,9 @@ class CodedDownlinkModel(DownlinkModel):
         self.k = checks.integer("k", k, 12, 8448)
         self.n = checks.integer("n", n, self.k + 1)
         self.demapper = checks.choice("demapper", demapper, ("modulo", "plain"))
-        checks.choice("residual_interference", residual_interference, (True, False, "per_user"))
-        is_named = isinstance(residual_interference, str)
-        self.residual_interference = (
-            residual_interference if is_named else bool(residual_interference)
-        )
+        self.residual_interference = residual_interference
+        if checks.choice("residual_interference", residual_interference, _RESIDUALS) != "per_user":
+            self.residual_interference = bool(residual_interference)
         self.knows_csi_error = checks.flag("knows_csi_error", knows_csi_error)
         if demapper == "plain" and options_of(precoder).has_prior:
             raise ValueError(

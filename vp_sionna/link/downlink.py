@@ -20,6 +20,7 @@ from vp_sionna.channels.correlation import (
 )
 from vp_sionna.channels.fading import draw_fading, fixed_inputs
 from vp_sionna.channels.randomness import Randomness
+from vp_sionna.channels.validation import check_estimate
 from vp_sionna.environment import import_phy
 from vp_sionna.lattice.real_form import through
 from vp_sionna.layers.as_written import own_interference, precode_as_written
@@ -119,6 +120,7 @@ class DownlinkModel(keras.Model):
         link = Link(**given)
         check_effect([link])
         check_correlation(link.spatial_corr, link.num_users, link.num_antennas)
+        check_estimate(link)
         check_on_link(precoder, link)
         # A user's subclass may have its own use for the name of a setting that it does not pass.
         is_ours = type(self).__module__.startswith("vp_sionna.")
@@ -185,6 +187,8 @@ class DownlinkModel(keras.Model):
         config = self._arguments() | {"spatial_corr": correlation_config(self.spatial_corr)}
         if "channels" in config:
             config["channels"] = _packed(self._link.channels)
+        if "csi" in config:
+            config["csi"] = _csi_config(self._link.csi)
         return config | {"precoder": keras.saving.serialize_keras_object(self.precoder)}
 
     @classmethod
@@ -197,6 +201,8 @@ class DownlinkModel(keras.Model):
         }
         if "channels" in config:
             objects["channels"] = _unpacked(**config["channels"])
+        if "csi" in config:
+            objects["csi"] = keras.saving.deserialize_keras_object(config["csi"], custom_objects)
         return cls(**{**config, **objects})
 
     def __reduce__(self) -> tuple:
@@ -207,9 +213,8 @@ class DownlinkModel(keras.Model):
 
     def _arguments(self) -> dict[str, Any]:
         settings = {name: x for name, x in self._link.changed().items() if name in _SETTINGS}
-        return (
-            settings | {"name": self.name, "precision": self.precision} | self._recorded_options()
-        )
+        settings |= {"name": self.name, "precision": self.precision}
+        return settings | self._recorded_options()
 
     def _recorded_options(self) -> dict[str, object]:
         return {name: getattr(self, name) for name in self.option_names}
@@ -294,12 +299,27 @@ class DownlinkModel(keras.Model):
 show_settings(DownlinkModel.__init__, DownlinkModel, _SETTINGS)
 
 
-def _packed(channels: ChannelSet) -> dict[str, str]:
+def _csi_config(csi: Callable) -> dict[str, Any]:
+    is_registered = csi in keras.saving.get_custom_objects().values()
+    if not (isinstance(csi, keras.Layer) or is_registered):
+        raise ValueError(
+            "cannot save this csi with the model; make it a Keras layer or model, or decorate the "
+            "function with @keras.saving.register_keras_serializable()"
+        )
+    return keras.saving.serialize_keras_object(csi)
+
+
+def _packed(channels: ChannelSet) -> dict[str, Any]:
     file = io.BytesIO()
     np.save(file, channels.h if channels.h_double is None else channels.h_double)
-    return {"npy": base64.b64encode(file.getvalue()).decode(), "source": channels.source}
+    packed = {"npy": base64.b64encode(file.getvalue()).decode(), "source": channels.source}
+    if channels.known is None:
+        return packed
+    return packed | {"known": _packed(channels.known)}
 
 
-def _unpacked(npy: str, source: str) -> ChannelSet:
+def _unpacked(npy: str, source: str, known: dict[str, Any] | None = None) -> ChannelSet:
     h = np.load(io.BytesIO(base64.b64decode(npy)))
-    return ChannelSet(h.astype(np.complex64), source, h if h.dtype == np.complex128 else None)
+    precise = h if h.dtype == np.complex128 else None
+    known_set = None if known is None else _unpacked(**known)
+    return ChannelSet(h.astype(np.complex64), source, precise, known=known_set)

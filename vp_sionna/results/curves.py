@@ -139,7 +139,7 @@ def capacity_bounds(curves: list[Series], x: str) -> list[Series]:
 
     At each place, that with most draws.
     """
-    unrelated = {x, "block_length", "zeta_db"}
+    unrelated = {x, "block_length", "zeta_db", "csi_correlation", "feedback_bits"}
     if x != "ebno_db":
         unrelated.add("bits_per_symbol")
     names = [name for name in [*_OF_THE_LINK, *AXES] if name not in unrelated]

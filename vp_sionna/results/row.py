@@ -92,10 +92,13 @@ class Row(_Measured, Settings):
             `definition` then lists them.
         block_length: The number of vectors in a draw.
         zeta_db: The ratio of the channel's power to that of the CSI error, in dB.
+        csi_correlation: The correlation of the channel with the earlier one that is known.
+        feedback_bits: The bits with which each user feeds back its channel's direction.
         k_factor_db: The Rician K-factor in dB.
         correlation: The correlation of neighbouring transmit antennas.
         channel: The kind of channel: "rayleigh", "rician", "correlated-DIGEST", "set-DIGEST" or
-            "model". Any `path_loss_db` and `csi_per_user` follow it.
+            "model". Any `path_loss_db` and `csi_per_user` follow it, and "csi-DIGEST" for a
+            function `csi`.
         definition: The class and the options of the precoder or model. For code of your own, it
             also has a digest of the code and the weights, and the versions that made this digest.
         regularization: The regularisation factor that the point used.

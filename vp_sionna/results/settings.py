@@ -35,7 +35,7 @@ _CAUSES = {
         for x in OPTIONAL
     },
     "precision": " (a high SNR takes double by itself, as rounding may make a false floor there)",
-    "channel": " (the channels have changed)",
+    "channel": " (the channels have changed, or the function csi has)",
     "definition": " (its options, code or weights have changed, or it is random: a search must "
     "draw from its argument rng, and a model must give a RandomInterleaver or Scrambler its seed)",
 }
@@ -51,7 +51,7 @@ def with_columns(columns: Mapping[str, tuple[Any, Any]]) -> Any:
 
 
 _Declared: Any = with_columns(
-    {x.column: (int | None if x.sets_shapes else float | None, None) for x in BY_COLUMN.values()}
+    {x.column: (int | None if x.kind == "int" else float | None, None) for x in BY_COLUMN.values()}
     | dict.fromkeys(MEASURE_COLUMNS, (str, "no"))
 )
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from vp_sionna.results.curves import Series, joined
 from vp_sionna.results.row import Row
 from vp_sionna.spec.names import Spec, as_text
-from vp_sionna.spec.options import PRECODERS, SYMBOLS
+from vp_sionna.spec.options import AUTO, PRECODERS, SYMBOLS
 
 _NAMES = {"qrdm": "QRDM-E", "round": "Rounding", "se": "Sphere encoder"}
 _WORDS = {
@@ -13,6 +13,7 @@ _WORDS = {
     ("ordering", "user"): "user order",
     ("reduction", "lll"): "LLL",
     ("reduction", "none"): "no reduction",
+    ("csi_error_variance", AUTO): "regularised for the CSI error",
     ("normalization", "block"): "block \N{GREEK SMALL LETTER GAMMA}",
     ("normalization", "vector"): "\N{GREEK SMALL LETTER GAMMA} per vector",
 }

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
+from vp_sionna.channels.estimates import warn_of_wrong_gain
 from vp_sionna.channels.fading import fixed_inputs
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
-from vp_sionna.layers.as_written import Sample, precode_as_written
+from vp_sionna.layers.as_written import Sample, observe, precode_as_written
 from vp_sionna.layers.function import FunctionPrecoder
 from vp_sionna.layers.precoder import Precoder, options_of, search_of
 from vp_sionna.layers.sphere import SpherePrecoder
@@ -58,6 +59,7 @@ class Curve(NamedTuple):
                 if type(precoder) is not FunctionPrecoder:  # Its Python runs anew for each batch.
                     trial.refuse_frozen_state()
                 trial.warn_of_faults([snr.no or 0.0 for snr in validated_at])
+                _check_channel_of_parent(precoder, link, validated_at[0])
         return cls(
             precoder=precoder,
             options=options.with_current_values(),
@@ -105,10 +107,24 @@ class Curve(NamedTuple):
             )
 
 
+def _check_channel_of_parent(precoder: Precoder, link: Link, snr: Snr) -> None:
+    """An override that passes on its own estimate of h can get the gain wrong, as `csi` can."""
+    if not overridden_entries(precoder):
+        return
+    s, h = _trial_inputs(link)
+    parent_h = observe(precoder, s, h, tf.constant(snr.no or 0.0)).parent_h
+    if parent_h is not None:
+        subject = f"the channel that {type(precoder).__name__} passes to its parent"
+        warn_of_wrong_gain(subject, h.numpy()[:, 0], parent_h.numpy()[:, 0])
+
+
 def _trial(precoder: Precoder, link: Link) -> PrecoderTrial:
+    precode = functools.partial(precode_as_written, precoder)
+    return PrecoderTrial(precoder, precode, *_trial_inputs(link))
+
+
+def _trial_inputs(link: Link) -> tuple[tf.Tensor, tf.Tensor]:
     num_draws = max(_TRIAL_VECTORS // link.block_length, _LEAST_TRIAL_DRAWS)
     draws = draw(link, num_draws, "single", *tf.zeros([2], tf.int64))
     s = tf.transpose(complex_vector(sent_symbols(draws.pam_indices, link.qams)))
-    h = complex_channel(draws.known_channel)[:, None]
-    precode = functools.partial(precode_as_written, precoder)
-    return PrecoderTrial(precoder, precode, s, h)
+    return s, complex_channel(draws.known_channel)[:, None]

@@ -38,7 +38,7 @@ class Draws(NamedTuple):
 
 def has_shared_graphs(link: Link) -> bool:
     """Return whether the graph of its draws holds no object of the user's, which might change."""
-    return link.channels is None and link.spatial_corr is None
+    return link.channels is None and link.spatial_corr is None and link.csi is None
 
 
 def draw(

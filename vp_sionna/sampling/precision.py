@@ -22,5 +22,6 @@ def least_noise(link: Link) -> dict[str, float]:
     power = fading.user_powers(link).max()
     if link.draws_groups:
         power *= link.channels.user_powers.max() / link.channels.mean_power
-    scale, hidden = _ROUNDING_MARGIN * link.num_antennas * power, fading.csi_error_variance(link)
+    scale = _ROUNDING_MARGIN * link.num_antennas * power
+    hidden = fading.error_variances(link).min()
     return {name: scale * float(np.finfo(name).eps) - hidden for name in ("single", "double")}

@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.graphs import GraphCache
-from vp_sionna.channels.correlation import is_foreign
+from vp_sionna.channels.fading import has_users_code
 from vp_sionna.layers.inputs import check_memory
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.precoding.options import Options
@@ -93,7 +93,7 @@ class PrecoderSampler(Sampler):
         curve = self._curves[point.curve]
         if curve.runs_as_written and self._with_llrs:  # Each tile would run it on its whole sample.
             return False
-        runs_on_host = curve.calls_python or is_foreign(self._link.spatial_corr)
+        runs_on_host = curve.calls_python or has_users_code(self._link)
         return point.is_compiled and not runs_on_host
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:

@@ -9,7 +9,7 @@ import tensorflow as tf
 from vp_sionna.backend import forms
 from vp_sionna.backend.graphs import GraphCache, shared_graphs
 from vp_sionna.backend.numpy_behavior import standard_rules
-from vp_sionna.channels.correlation import is_foreign
+from vp_sionna.channels.fading import has_users_code
 from vp_sionna.sampling import sending
 from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.draws import Draws, has_shared_graphs
@@ -44,7 +44,7 @@ class Steps(NamedTuple):
         sub_batch: SubBatch,
     ) -> Result:
         """Run `step(link, count, precision, seed, first)`, as `draws.draw` takes them."""
-        is_users = is_foreign(link.spatial_corr)
+        is_users = has_users_code(link)
         static_count = sub_batch.size if self.is_compiled or is_users else None
 
         def draw(dynamic_count: tf.Tensor, seed: tf.Tensor, first: tf.Tensor) -> Result:

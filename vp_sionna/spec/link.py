@@ -7,6 +7,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 from vp_sionna.spec import checks
@@ -14,6 +15,7 @@ from vp_sionna.spec.names import as_text
 from vp_sionna.spec.qam import Qam, constellation_name, user_qams
 
 MAX_LINKS, MAX_GRID_POINTS = 256, 10_000
+MAX_FEEDBACK_BITS = 10_000
 
 
 class Setting(NamedTuple):
@@ -58,6 +60,25 @@ def _correlation(name: str, value: Any) -> float:
     if checks.number(name, value, 0, 1) == 1:
         raise ValueError("correlation = 1 makes all antennas alike; use a value below 1")
     return float(value)
+
+
+def _csi_correlation(name: str, value: Any) -> float:
+    if isinstance(value, Real) and -1 <= float(value) <= 0:
+        raise ValueError(
+            f"{name} must be above 0, got {value!r}; at 0 the transmitter knows nothing, and a "
+            "negative correlation predicts as well as its absolute value"
+        )
+    return checks.number(name, value, 0, 1)
+
+
+def _function(name: str, value: Any) -> Any:
+    if isinstance(value, type) or not callable(value):
+        raise TypeError(
+            f"{name} must be a function or a Keras model from channels [batch, U, M] to what the "
+            f"transmitter knows, got {type(value).__name__}; pass stored estimates as "
+            "vp.load_channels(..., known=...)"
+        )
+    return value
 
 
 def _channel_set(name: str, value: Any) -> Any:
@@ -136,6 +157,29 @@ class Link:
         absent=math.inf,
         keeps_iid=True,
     )
+    csi_correlation: float | None = _setting(
+        None,
+        _csi_correlation,
+        "The correlation of the channel with the earlier one that the transmitter knows, above 0 "
+        "and at most 1. By default the transmitter knows the present channel.",
+        kind="float",
+        column="csi_correlation",
+        title=r"Correlation of the known channel with the true one, $\rho$",
+        words=("CSI correlation {}", "fresh CSI"),
+        sentence=lambda link: f"outdated CSI with the correlation {link.csi_correlation:g}",
+    )
+    feedback_bits: int | None = _setting(
+        None,
+        functools.partial(checks.integer, low=0, high=MAX_FEEDBACK_BITS),
+        "The bits with which each user feeds back its channel's direction, by random vector "
+        "quantisation. The default, inf, quantises nothing.",
+        kind="int",
+        column="feedback_bits",
+        title="Feedback bits per user",
+        words=("{} feedback bits", "unquantised CSI"),
+        sentence=lambda link: f"{link.feedback_bits}-bit feedback of each user's direction",
+        absent=math.inf,
+    )
     k_factor_db: float | None = _setting(
         None,
         checks.decibels,
@@ -184,6 +228,15 @@ class Link:
         kind="callable",
         flag=None,
         shapes_fading=True,
+    )
+    csi: Any = _setting(
+        None,
+        _function,
+        "Your own last step of the transmitter's CSI: a function or a Keras model from channels "
+        "[batch, U, M] to what the transmitter knows. It may have a second argument `rng`.",
+        kind="callable",
+        sentence=lambda link: f"CSI from {getattr(link.csi, '__name__', type(link.csi).__name__)}",
+        flag=None,
     )
     channels: Any = _setting(
         None,
@@ -255,7 +308,12 @@ class Link:
     @property
     def has_csi_error(self) -> bool:
         """Whether the transmitter knows anything other than the true channel."""
-        return self.zeta_db is not None
+        steps = self.csi_correlation, self.zeta_db, self.feedback_bits, self.csi
+        return self.has_stored_estimates or any(step is not None for step in steps)
+
+    @property
+    def has_stored_estimates(self) -> bool:
+        return self.channels is not None and self.channels.known is not None
 
     @property
     def draws_groups(self) -> bool:
@@ -312,6 +370,11 @@ def refuse_rivals(given: Mapping[str, Any]) -> None:
                 f"{name} shapes random fading, which a channel file replaces; pass it or "
                 "channels, not both"
             )
+    if all(given.get(name) is not None for name in ("csi_correlation", "channels")):
+        raise ValueError(
+            "csi_correlation ages random fading, and stored channels have no earlier version; "
+            "store that too, and pass it with --known (in Python, load_channels(..., known=...))"
+        )
     if all(given.get(name) is not None for name in ("correlation", "spatial_corr")):
         raise ValueError("correlation is a short form of spatial_corr; pass one, not both")
 
@@ -319,9 +382,13 @@ def refuse_rivals(given: Mapping[str, Any]) -> None:
 def check_effect(links: list[Link]) -> None:
     """Refuse, or warn of, a setting that changes none of `links`."""
     if all(link.csi_per_user and link.zeta_db is None for link in links):
-        raise ValueError("csi_per_user scales the CSI error, and there is none; set zeta_db")
+        raise ValueError(
+            "csi_per_user scales the CSI error of zeta_db, and there is none; set zeta_db"
+        )
     if all(link.correlation and link.num_antennas == 1 for link in links):
         warnings.warn("correlation has no effect, as there is one antenna", stacklevel=4)
+    if all(link.feedback_bits is not None and link.num_antennas == 1 for link in links):
+        warnings.warn("feedback_bits has no effect, as there is one antenna", stacklevel=4)
     link = links[0]
     are_alike = (
         link.channels is link.spatial_corr is None and len(set(link.path_loss_db or [0])) == 1

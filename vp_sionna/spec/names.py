@@ -11,7 +11,7 @@ from importlib import import_module
 from typing import Any, NamedTuple
 
 from vp_sionna.spec import checks, options
-from vp_sionna.spec.options import OPTIONS, PRECODERS, SYMBOLS
+from vp_sionna.spec.options import AUTO, OPTIONS, PRECODERS, SYMBOLS
 
 _MAX_VALUES = 10_000
 _OPTION = re.compile(r" (\w+)=(\S+)")
@@ -49,6 +49,9 @@ class Spec:
                     f"unknown or repeated option {setting!r} in {text!r}; write KEY=VALUE once "
                     f"for any of {', '.join(spellings)}, and a list as 1/1/0.5"
                 )
+            if (key, value) == ("csi_error_variance", AUTO):
+                found[key] = AUTO
+                continue
             is_none = value == "none" and known[key] is None
             found[key] = options.check(key, None if is_none else _literal(value), name)
         return cls(name, found)
@@ -60,6 +63,17 @@ class Spec:
         """
         own = PRECODERS[self.name][1]
         return {**options.defaults(self.name), **shared, **own, **self.options}
+
+    @property
+    def follows_link(self) -> bool:
+        """Whether it regularises for the CSI error of whichever link it runs on."""
+        return self.options.get("csi_error_variance") == AUTO
+
+    def for_error(self, variance: float) -> "Spec":
+        """Return the precoder for a link whose CSI error has this variance."""
+        if not self.follows_link:
+            return self
+        return Spec(self.name, self.options | {"csi_error_variance": variance})
 
     def check_link(self, num_users: int, block_length: int) -> None:
         """Raise if the precoder cannot serve this link."""

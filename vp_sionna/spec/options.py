@@ -8,6 +8,9 @@ from typing import Any, NamedTuple
 
 from vp_sionna.spec import checks
 
+AUTO = "auto"
+"""In a precoder's name, this `csi_error_variance` stands for that of each link."""
+
 
 class Option(NamedTuple):
     """A keyword of precoder layers, and so a setting after the colon of a name."""
@@ -31,6 +34,15 @@ def _one_of(*allowed: Any) -> Callable[[str, Any], Any]:
 
 def _integer(low: int, high: int) -> Callable[[str, Any], Any]:
     return functools.partial(checks.integer, low=low, high=high)
+
+
+def _error_variance(name: str, value: Any) -> float:
+    if isinstance(value, str) and value == AUTO:
+        raise ValueError(
+            f"{name}={AUTO} needs a link, so only a sweep takes it, in a name such as "
+            f'"thp:{name}={AUTO}"; give a layer a number'
+        )
+    return checks.number(name, value, low=0)
 
 
 def _option(
@@ -66,9 +78,10 @@ class SharedOptions:
     )
     csi_error_variance: float = _option(
         0.0,
-        functools.partial(checks.number, low=0),
+        _error_variance,
         "float",
-        "The variance of the error in each entry of h. The precoder treats that error as noise.",
+        "The variance of the error in each entry of h. The precoder treats that error as noise. "
+        "In a sweep's names, the value auto takes it from the link.",
         is_new=False,
     )
     ordering: str = _option(
@@ -224,9 +237,13 @@ def idle_in_layer(precoder: str, given: Mapping[str, Any]) -> dict[str, str]:
     return idle
 
 
-def idle_in_sweep(precoder: str, given: Mapping[str, Any], num_users: int) -> dict[str, str]:
+def idle_in_sweep(
+    precoder: str, given: Mapping[str, Any], num_users: int, has_csi_error: bool
+) -> dict[str, str]:
     """Return the options that change the layer's outputs, but nothing that a sweep measures."""
     own, idle = {**defaults(precoder), **given}, {}
+    if own["csi_error_variance"] == AUTO and not has_csi_error:
+        idle["csi_error_variance"] = "the transmitter knows the true channel"
     if precoder == "zf" or own["regularization"] == 0:
         idle["csi_error_variance"] = "it enters only through the regularization, which is 0"
     if precoder == "zf" or (precoder == "mmse" and own["regularization"] == 0):

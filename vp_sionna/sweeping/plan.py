@@ -1,14 +1,14 @@
 """From a request and the saved rows to samplers and their points."""
 
 import dataclasses
-import functools
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 from vp_sionna.backend.numpy_behavior import standard_rules
-from vp_sionna.channels import correlation
-from vp_sionna.channels.fading import channel_name
+from vp_sionna.channels.fading import error_variances
+from vp_sionna.channels.validation import channel_name, check_link
 from vp_sionna.layers.function import FunctionPrecoder
 from vp_sionna.layers.link_checks import check_on_link
 from vp_sionna.layers.precoder import Precoder
@@ -26,13 +26,14 @@ from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.spec import checks, options
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Spec, short_label
+from vp_sionna.sweeping.bias import warn_of_bias
 from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.request import Request, check_unique
 from vp_sionna.user_code import models as own_models
 from vp_sionna.user_code.overrides import is_original
-from vp_sionna.user_code.spatial_corr import check_independence
 
 _MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS = 100, 8000
+_STATED_ERROR = re.compile(r"(?<= csi_error_variance=)\S+")
 
 
 class Plan:
@@ -52,6 +53,9 @@ class Plan:
         self.points: list[Point] = []
         self.replayed_sources: dict[str, str] = {}  # Of models that cannot be seeded, by label.
         self._rounded: list[Point] = []  # Those whose precision cannot serve their SNR.
+        self._following_links = {
+            str(label): x for label, x in request.curves if isinstance(x, Spec) and x.follows_link
+        }
 
         by_constellation = {link.num_bits_per_symbol: link for link in request.links}
         built = {bits: self._build(link) for bits, link in by_constellation.items()}
@@ -79,7 +83,7 @@ class Plan:
         labels, curves, shared = [], [], self.request.shared_options(link)
         for label, curve in self.request.curves:
             if isinstance(curve, Spec):
-                curve = curve.build(shared)
+                curve = curve.for_error(0.0).build(shared)
             else:
                 self._check_shared_options(shared, curve)
             labels.append(label or _default_label(curve))
@@ -105,13 +109,15 @@ class Plan:
             raise ValueError(
                 'mode="eager" is for models that cannot be traced; use "xla" or "graph"'
             )
-        _check_spatial_corr(link)
+        check_link(link)
+        precoders = precoders | self._regularized_for(link)
         columns = link.columns | request.method_columns | {"channel": channel_name(link)}
         columns["interval_covers"] = _what_intervals_cover(link) or "channel distribution"
         snrs, least_noise = self._snrs(link.bits_per_vector), precision.least_noise(link)
         curves = [Curve.of(precoder, link, snrs) for precoder in precoders.values()]
         for label, curve in zip(precoders, curves):
             curve.check_costs(label, request.measures)
+            warn_of_bias(label, curve.options, link, snrs[-1])
         measures: tuple[str, ...] = "counted_ber", "bler"
         if request.estimator != "count":
             measures = "ber", *measures
@@ -123,6 +129,8 @@ class Plan:
         for number, (label, curve) in enumerate(zip(precoders, curves)):
             columns |= {"precoder": label, "precision": self._precision(curve)}
             columns["definition"] = curve.definition
+            if label in self._following_links:  # It is one curve over all links.
+                columns["definition"] = _STATED_ERROR.sub(options.AUTO, curve.definition)
             columns["regularization"] = float(curve.options.regularization)
             points = self._add_curve(number, snrs, link.block_length, columns)
             rounded = _too_coarse(points, least_noise)
@@ -134,6 +142,16 @@ class Plan:
             self._rounded += _too_coarse(rounded, least_noise)
             for point in points:
                 self._choose_mode_and_sizing(point, sampler)
+
+    def _regularized_for(self, link: Link) -> dict[str, Precoder]:
+        """Return the precoders with csi_error_variance=auto, built for the users' mean error."""
+        if not self._following_links:
+            return {}
+        variance, shared = float(error_variances(link).mean()), self.request.shared_options(link)
+        return {
+            label: spec.for_error(variance).build(shared)
+            for label, spec in self._following_links.items()
+        }
 
     def _choose_mode_and_sizing(self, point: Point, sampler: PrecoderSampler) -> None:
         """A saved point keeps its mode. A new one is not compiled just because others were."""
@@ -175,12 +193,14 @@ class Plan:
         words, link = [getattr(model, "__name__", type(model).__name__)], None
         if isinstance(model, DownlinkModel):
             link = model._link
-            _check_spatial_corr(link)
+            check_link(link)
             columns |= link.columns | {"precision": model.precision}
             columns["regularization"] = float(model.precoder.regularization)
             columns["interval_covers"] = _what_intervals_cover(link) or columns["interval_covers"]
             words += [f"{name}={value}" for name, value in model._recorded_options().items()]
-            words += [channel_name(link), Curve.of(model.precoder, link, snrs).definition]
+            curve = Curve.of(model.precoder, link, snrs)
+            warn_of_bias(label, curve.options, link, snrs[-1])
+            words += [channel_name(link), curve.definition]
         if type(model) not in (DownlinkModel, CodedDownlinkModel):
             sampler = self._validated(label, sampler, snrs[0])
             words[1:] = [sampler.digest()]
@@ -226,10 +246,14 @@ class Plan:
 
     def _warn(self, curves: dict[str, Any]) -> None:
         most_users = max(link.num_users for link in self.request.links)
-        for curve in curves.values():
+        has_csi_error = any(link.has_csi_error for link in self.request.links)
+        for label, curve in curves.items():
             if isinstance(curve, Precoder) and is_original(curve):
                 name, values = str(curve._short_name), curve.get_config()
-                options.warn_of_idle(name, values, options.idle_in_sweep(name, values, most_users))
+                if label in self._following_links:
+                    values["csi_error_variance"] = options.AUTO
+                idle = options.idle_in_sweep(name, values, most_users, has_csi_error)
+                options.warn_of_idle(name, values, idle)
         rounded = sorted((x.settings for x in self._rounded), key=lambda x: -x.key[1])
         for (label, name), first in {(x.precoder, x.precision): x for x in rounded}.items():
             fix = "leave them out"
@@ -256,12 +280,6 @@ def _model_batch(model: Callable) -> int:
         blocks = vectors_per_draw(model) / model._link.block_length
         draws = min(draws, int(GPU.sub_batch_bytes / (size * blocks)))
     return max(draws, 1)
-
-
-def _check_spatial_corr(link: Link) -> None:
-    if correlation.is_foreign(link.spatial_corr):
-        correlate = functools.partial(correlation.correlate, link.spatial_corr)
-        check_independence(correlate, link.spatial_corr, link.num_users, link.num_antennas)
 
 
 def _may_take_double(curve: Curve) -> bool:

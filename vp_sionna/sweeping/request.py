@@ -75,7 +75,8 @@ class Request:
         if self.sampling == "importance" and (obstacle := self.importance_obstacle):
             raise ValueError(
                 "importance sampling weighs the exact error probabilities of i.i.d. Rayleigh "
-                f'channels, so it cannot serve {obstacle}; use sampling="plain"'
+                f"channels with at most a Gaussian CSI error, so it cannot serve {obstacle}; use "
+                'sampling="plain"'
             )
         if self.measures and self._has_models:
             raise ValueError(
@@ -129,7 +130,7 @@ class Request:
             columns = own.columns | self.method_columns | {"precoder": label}
             if spec.name != "zf":
                 columns["regularization"] = values["regularization"]
-            if link.spatial_corr is None:
+            if link.spatial_corr is None and link.csi is None:
                 columns["channel"] = link.channel_name()
             known.append(columns)
         return known

@@ -53,6 +53,16 @@ def draws_globally(step: Graph) -> bool:
     return uses_op(step, starts)
 
 
+def draws_unseeded(step: Graph) -> bool:
+    """Return whether a traced `step` draws from `tf.random` or from a generator with a state."""
+    return draws_globally(step) or any(map(is_generator, step.variables))
+
+
+def calls_python(step: Graph) -> bool:
+    """Return whether a traced `step` calls Python, whose code no digest covers."""
+    return uses_op(step, ("PyFunc", "EagerPyFunc"))
+
+
 def reads_a_data_set(step: Graph) -> bool:
     """Return whether a traced `step` takes the next element of a `tf.data` iterator."""
     return uses_op(step, ("IteratorGetNext",))

@@ -8,9 +8,8 @@ import tensorflow as tf
 
 from vp_sionna.backend.graphs import Graph
 from vp_sionna.precoding.pipeline import Precoding
-from vp_sionna.user_code.graph_digest import digest_of, draws_globally, uses_op
+from vp_sionna.user_code.graph_digest import calls_python, digest_of, draws_unseeded
 from vp_sionna.user_code.hidden_state import frozen_state
-from vp_sionna.user_code.variables import is_generator
 
 _POWER_TOLERANCE, _INTEGER_TOLERANCE = 0.01, 1e-3
 _UNSEEDED = (
@@ -40,7 +39,7 @@ class PrecoderTrial:
 
     @property
     def calls_python(self) -> bool:
-        return uses_op(self._graph, ("PyFunc", "EagerPyFunc"))
+        return calls_python(self._graph)
 
     def refuse_frozen_state(self) -> None:
         if frozen := frozen_state(self._graph, self._trace, self._precoder):
@@ -53,7 +52,7 @@ class PrecoderTrial:
     def warn_of_faults(self, variances: Sequence[float]) -> None:
         """Warn of each rule that the precoder breaks at the least or the largest noise variance."""
         faults = []
-        if draws_globally(self._graph) or any(map(is_generator, self._graph.variables)):
+        if draws_unseeded(self._graph):
             faults.append(_UNSEEDED)
         for no in dict.fromkeys([min(variances), max(variances)]):
             faults += self._faults(tf.constant(no))

@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import standard_rules
-from vp_sionna.channels.fading import csi_error_variance
+from vp_sionna.channels.fading import error_variances
 from vp_sionna.channels.randomness import SPARE
 from vp_sionna.lattice.factorization import Reduction
 from vp_sionna.lattice.real_form import real_channel
@@ -47,7 +47,7 @@ class ImportanceSampler(PrecoderSampler):
     def adapt(self, point: SamplePoint, max_draws: int) -> Adapted:
         """Fit the proposal of `point` in a few short rounds, which are never compiled."""
         link, no, curve = self._link, point.snr.no or 1.0, self._curves[point.curve]
-        has_floor, disturbance = curve.can_have_floor, no + csi_error_variance(link)
+        has_floor, disturbance = curve.can_have_floor, no + float(error_variances(link).min())
         options = curve.options
         # The loading adds alpha |a|^2 to the energy of a^H h, which makes a long combination
         # harmless. So does a floor, which outweighs it.
