@@ -2,6 +2,7 @@
 
 from experiments.benchmarks import (
     compile_rule,
+    csi_cost,
     eager_calls,
     exact_search,
     ofdm_calls,
@@ -23,5 +24,6 @@ if __name__ == "__main__":
         throughput.run,
         exact_search.run,
         table_mode.run,
+        csi_cost.run,
         time_to_precision.run,
     )

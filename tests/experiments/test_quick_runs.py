@@ -9,8 +9,8 @@ ROOT = Path(__file__).parents[2]
 SCRIPTS = {
     "paper": "ber_4x4 p1_vs_p2 imperfect_csi ber_vs_candidates csi_bound paper error_floors",
     "studies": "ber_overview tradeoff which_precoder coded_link rate ofdm_rates link_throughput "
-    "other_links headline_throughput abstraction",
-    "benchmarks": "hardware throughput table_mode time_to_precision whole_job peak_memory",
+    "other_links headline_throughput abstraction csi_requirements csi_rates",
+    "benchmarks": "hardware throughput table_mode time_to_precision whole_job peak_memory csi_cost",
     "benchmarks.gpu_cost": "gpu_cost",
     "studies.importance_checks": "importance_checks importance_speed",
     "studies.interval_coverage": "coverage",
