@@ -5,6 +5,7 @@ import inspect
 import re
 from pathlib import Path
 
+import keras
 import nbformat
 import numpy as np
 import pytest
@@ -106,6 +107,19 @@ def test_the_search_of_the_guide_lies_between_thp_and_the_optimum():
     needed = [page["results"].required_snr(label, 1e-3)[0] for label in labels]
     assert needed == sorted(needed, reverse=True) and Path("tradeoff.png").exists()
     assert page["both"].rows[0].ber == pytest.approx(page["both"].rows[1].ber, rel=1e-3)
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_csi_page_shows_what_it_says():
+    keras.utils.set_random_seed(1)
+    page = run_page("docs/csi.md")
+    assert round(page["rho"], 2) == 0.98 and Path("feedback.png").exists()
+    mmse, thp, mmse_auto, thp_auto = (row.ber for row in page["regularized"].rows)
+    assert thp_auto < mmse_auto < mmse < thp
+    cleaned = page["denoised"](page["true"] + 0.1**0.5 * page["noise"]).numpy()
+    assert np.mean(abs(cleaned - page["true"]) ** 2) < 0.08  # From 0.1; the optimum is 0.05.
+    assert page["learned"].rows[0].channel.startswith("rayleigh csi-")
 
 
 def test_the_reference_lists_each_name_and_explains_each_argument_and_column():
