@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import io
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import keras
 import numpy as np
@@ -18,10 +18,12 @@ from vp_sionna.channels.correlation import (
     correlation_config,
     correlation_from_config,
 )
-from vp_sionna.channels.fading import Randomness, draw_fading
+from vp_sionna.channels.fading import draw_fading, fixed_inputs
+from vp_sionna.channels.randomness import Randomness
+from vp_sionna.channels.validation import check_estimate
 from vp_sionna.environment import import_phy
 from vp_sionna.lattice.real_form import through
-from vp_sionna.layers.as_written import precode_as_written
+from vp_sionna.layers.as_written import own_interference, precode_as_written
 from vp_sionna.layers.base import as_plain_tensorflow, chosen_precision, register
 from vp_sionna.layers.demapper import Demapper, ModuloDemapper, ShapedDemapper
 from vp_sionna.layers.inputs import real_input
@@ -30,6 +32,7 @@ from vp_sionna.layers.mapper import QAMMapper
 from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.layers.receiver import ModuloReceiver
 from vp_sionna.precoding.pipeline import Precoding
+from vp_sionna.receiving.effective_noise import effective_noise
 from vp_sionna.spec.link import SETTINGS, Link, check_effect, show_settings
 
 _SETTINGS = [name for name in SETTINGS if name != "num_bits_per_symbol"]
@@ -117,6 +120,7 @@ class DownlinkModel(keras.Model):
         link = Link(**given)
         check_effect([link])
         check_correlation(link.spatial_corr, link.num_users, link.num_antennas)
+        check_estimate(link)
         check_on_link(precoder, link)
         # A user's subclass may have its own use for the name of a setting that it does not pass.
         is_ours = type(self).__module__.startswith("vp_sionna.")
@@ -179,18 +183,22 @@ class DownlinkModel(keras.Model):
         config = self._arguments() | {"spatial_corr": correlation_config(self.spatial_corr)}
         if "channels" in config:
             config["channels"] = _packed(self._link.channels)
+        if "csi" in config:
+            config["csi"] = _csi_config(self._link.csi)
         return config | {"precoder": keras.saving.serialize_keras_object(self.precoder)}
 
     @classmethod
     def from_config(
         cls, config: dict[str, Any], custom_objects: dict[str, object] | None = None
-    ) -> "DownlinkModel":
+    ) -> Self:
         objects = {
             "precoder": keras.saving.deserialize_keras_object(config["precoder"], custom_objects),
             "spatial_corr": correlation_from_config(config["spatial_corr"]),
         }
         if "channels" in config:
             objects["channels"] = _unpacked(**config["channels"])
+        if "csi" in config:
+            objects["csi"] = keras.saving.deserialize_keras_object(config["csi"], custom_objects)
         return cls(**{**config, **objects})
 
     def __reduce__(self) -> tuple:
@@ -201,7 +209,11 @@ class DownlinkModel(keras.Model):
 
     def _arguments(self) -> dict[str, Any]:
         settings = {name: x for name, x in self._link.changed().items() if name in _SETTINGS}
-        return settings | {x: getattr(self, x) for x in ("name", "precision", *self.option_names)}
+        settings |= {"name": self.name, "precision": self.precision}
+        return settings | self._recorded_options()
+
+    def _recorded_options(self) -> dict[str, object]:
+        return {name: getattr(self, name) for name in self.option_names}
 
     def _transmit(
         self, bits: tf.Tensor, batch_size: tf.Tensor, ebno_db: tf.Tensor
@@ -224,15 +236,13 @@ class DownlinkModel(keras.Model):
             self._link, _SionnaRandomness(self._rayleigh, num_blocks), dtype
         )
         known = h if estimate is None else estimate
-        sent = precode_as_written(self.precoder, s, known[:, None], no)
+        sample = functools.partial(fixed_inputs, self._link) if self._needs_no_eff else None
+        sent = precode_as_written(self.precoder, s, known[:, None], no, sample)
         y = tf.ensure_shape(self._noise(through(h[:, None], sent.x), no), s.shape)
-        interference = self._known_interference(sent)
-        if self.precoder.receiver == "shaped" and interference is sent.interference:
-            # As in a sweep, the receivers know the true variance of the CSI error.
-            true = 0.0 if error_variance is None else tf.transpose(error_variance)[:, None]
-            unstated = (true - self.precoder.csi_error_variance) * sent.gamma
-            interference = tf.maximum(interference + unstated, 0)
-        received = self._receiver(y, sent.gamma, no, interference)
+        z, no_eff = self._receiver(y, sent.gamma, no)
+        if self._needs_no_eff:
+            no_eff = self._no_eff(sent, no, error_variance) + tf.zeros_like(no_eff)
+        received: tuple[tf.Tensor, ...] = z, no_eff
         if options_of(self.precoder).has_prior:
             received = (*received, sent.power)
         shape = [batch_size, self.vectors_per_draw, users]
@@ -244,12 +254,30 @@ class DownlinkModel(keras.Model):
             return ShapedDemapper(bits, hard_out=hard_out)
         return ModuloDemapper(bits, hard_out=hard_out, modulo=self.precoder.modulo)
 
-    def _known_interference(self, sent: Precoding) -> tf.Tensor | float:
-        """Return what the receivers add to their noise variance.
+    @property
+    def _needs_no_eff(self) -> bool:
+        """Whether the receivers allow for more than the noise. A modulo's decisions need not."""
+        return self.precoder.receiver == "shaped"
 
-        A modulo's decisions need nothing.
-        """
-        return sent.interference if self.precoder.receiver == "shaped" else 0.0
+    def _no_eff(
+        self, sent: Precoding, no: tf.Tensor, error_variance: tf.Tensor | None
+    ) -> tf.Tensor:
+        """Return no_eff [blocks, F, 1 or U], for the CSI error's variance [U, 1 or blocks]."""
+        gamma, interference = (
+            x if x.shape.rank == 3 else x[..., None] for x in (sent.gamma, self._signalled(sent))
+        )
+        if error_variance is not None:
+            error_variance = tf.transpose(error_variance)[:, None]
+        interference = own_interference(options_of(self.precoder), interference, gamma)
+        return effective_noise(gamma, no, interference, self._assumed_variance(error_variance))
+
+    def _signalled(self, sent: Precoding) -> tf.Tensor:
+        """Return the interference that the receivers are told."""
+        return sent.interference
+
+    def _assumed_variance(self, true_variance: tf.Tensor | None) -> tf.Tensor | None:
+        """Return the variance that the receivers take the CSI error to have."""
+        return true_variance
 
     @staticmethod
     def _guard(decided: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
@@ -267,12 +295,27 @@ class DownlinkModel(keras.Model):
 show_settings(DownlinkModel.__init__, DownlinkModel, _SETTINGS)
 
 
-def _packed(channels: ChannelSet) -> dict[str, str]:
+def _csi_config(csi: Callable) -> dict[str, Any]:
+    is_registered = csi in keras.saving.get_custom_objects().values()
+    if not (isinstance(csi, keras.Layer) or is_registered):
+        raise ValueError(
+            "cannot save this csi with the model; make it a Keras layer or model, or decorate the "
+            "function with @keras.saving.register_keras_serializable()"
+        )
+    return keras.saving.serialize_keras_object(csi)
+
+
+def _packed(channels: ChannelSet) -> dict[str, Any]:
     file = io.BytesIO()
     np.save(file, channels.h if channels.h_double is None else channels.h_double)
-    return {"npy": base64.b64encode(file.getvalue()).decode(), "source": channels.source}
+    packed = {"npy": base64.b64encode(file.getvalue()).decode(), "source": channels.source}
+    if channels.known is None:
+        return packed
+    return packed | {"known": _packed(channels.known)}
 
 
-def _unpacked(npy: str, source: str) -> ChannelSet:
+def _unpacked(npy: str, source: str, known: dict[str, Any] | None = None) -> ChannelSet:
     h = np.load(io.BytesIO(base64.b64decode(npy)))
-    return ChannelSet(h.astype(np.complex64), source, h if h.dtype == np.complex128 else None)
+    precise = h if h.dtype == np.complex128 else None
+    known_set = None if known is None else _unpacked(**known)
+    return ChannelSet(h.astype(np.complex64), source, precise, known=known_set)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from vp_sionna.backend.elementwise import column
-from vp_sionna.channels.fading import DATA, NOISE, draw_fading
+from vp_sionna.channels.fading import draw_fading
+from vp_sionna.channels.randomness import DATA, NOISE
 from vp_sionna.lattice.real_form import real_channel
 from vp_sionna.sampling.philox import Streams
 from vp_sionna.spec.link import Link
@@ -37,7 +38,7 @@ class Draws(NamedTuple):
 
 def has_shared_graphs(link: Link) -> bool:
     """Return whether the graph of its draws holds no object of the user's, which might change."""
-    return link.channels is None and link.spatial_corr is None
+    return link.channels is None and link.spatial_corr is None and link.csi is None
 
 
 def draw(
