@@ -116,6 +116,14 @@ def test_too_little_memory_halves_the_sub_batch_that_failed(computed, monkeypatc
     assert tried == [2000, 1000, 500, 500, 500, 500]
 
 
+def test_the_curves_of_one_snr_share_its_capacity(monkeypatch):
+    called, run = [], steps.Steps.run
+    monkeypatch.setattr(steps.Steps, "run", lambda *x: called.append(x[1].__name__) or run(*x))
+    rows = small_sweep(["zf", "mmse"], [3, 9], measure="capacity", max_vectors=500).rows
+    assert called.count("sum_capacity") == 2 and called.count("score") == 4
+    assert rows[0].capacity == rows[2].capacity < rows[1].capacity == rows[3].capacity
+
+
 def test_a_search_of_your_own_may_read_static_shapes(computed):
     class Unperturbed(vp.Precoder):
         def search(self, lower, symbols):

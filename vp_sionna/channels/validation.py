@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import tensorflow as tf
@@ -23,7 +24,7 @@ def channel_name(link: Link) -> str:
     name = link.channel_name(correlation.fading_name(*settings))
     if link.csi is None:
         return name
-    graph = _csi_graph(link)
+    graph = _csi_graph(link.csi, link)
     digest, _, _ = graph_digest.digest_of(graph, graph.variables).partition("@")
     return f"{name} csi-{digest}"
 
@@ -35,7 +36,7 @@ def check_link(link: Link) -> None:
         correlate = functools.partial(correlation.correlate, link.spatial_corr)
         check_independence("spatial_corr", correlate, link.spatial_corr, *size)
     if link.csi is not None:
-        _check_csi(link)
+        _check_csi(link.csi, link)
     check_estimate(link)
 
 
@@ -54,8 +55,8 @@ def check_estimate(link: Link) -> None:
         estimates.warn_of_wrong_gain("the estimate in known", *fixed_draws(link))
 
 
-def _check_csi(link: Link) -> None:
-    graph = _csi_graph(link)
+def _check_csi(csi: Callable, link: Link) -> None:
+    graph = _csi_graph(csi, link)
     if graph_digest.calls_python(graph):
         raise ValueError(
             "csi calls Python from its graph, where a sweep can neither seed it nor see it change; "
@@ -63,9 +64,9 @@ def _check_csi(link: Link) -> None:
         )
 
     def with_new_seed(h: tf.Tensor) -> tf.Tensor:
-        return estimates.run_csi(link.csi, h, tf.random.uniform([], 0, 2**62, tf.int64))
+        return estimates.run_csi(csi, h, tf.random.uniform([], 0, 2**62, tf.int64))
 
-    check_independence("csi", with_new_seed, link.csi, link.num_users, link.num_antennas)
+    check_independence("csi", with_new_seed, csi, link.num_users, link.num_antennas)
     if graph_digest.draws_unseeded(graph):
         warnings.warn(
             "csi draws random numbers, which the sweep cannot seed, so its counts are not "
@@ -74,9 +75,9 @@ def _check_csi(link: Link) -> None:
         )
 
 
-def _csi_graph(link: Link) -> Graph:
+def _csi_graph(csi: Callable, link: Link) -> Graph:
     def run(h: tf.Tensor) -> tf.Tensor:
-        return estimates.run_csi(link.csi, h, tf.zeros([], tf.int64))
+        return estimates.run_csi(csi, h, tf.zeros([], tf.int64))
 
     fixed_draws(link, 2)  # A network builds its weights in its first call.
     try:

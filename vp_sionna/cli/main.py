@@ -137,7 +137,7 @@ def _channels(flags: argparse.Namespace) -> Any:
         "snapshots": flags.select_snapshots,
         "normalize": flags.normalize_channels,
         "drop_empty": flags.drop_empty_channels,
-        "known": _one_or_several(flags.known),
+        "known": flags.known and _one_or_several(flags.known),
         "known_variable": flags.known_variable,
     }
     if flags.channels is not None:
@@ -151,9 +151,9 @@ def _channels(flags: argparse.Namespace) -> Any:
     return None
 
 
-def _one_or_several(files: list[str] | None) -> Any:
+def _one_or_several(files: list[str]) -> str | list[str]:
     """A single file holds every axis, whereas a list of files makes the first one."""
-    return files[0] if files and len(files) == 1 else files
+    return files[0] if len(files) == 1 else files
 
 
 def _merge(flags: argparse.Namespace) -> int:

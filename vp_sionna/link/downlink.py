@@ -183,8 +183,8 @@ class DownlinkModel(keras.Model):
         config = self._arguments() | {"spatial_corr": correlation_config(self.spatial_corr)}
         if "channels" in config:
             config["channels"] = _packed(self._link.channels)
-        if "csi" in config:
-            config["csi"] = _csi_config(self._link.csi)
+        if (csi := self._link.csi) is not None:
+            config["csi"] = _csi_config(csi)
         return config | {"precoder": keras.saving.serialize_keras_object(self.precoder)}
 
     @classmethod

@@ -25,6 +25,8 @@ class Draws(NamedTuple):
     """N(0, 1), [K, F, C]."""
     error_variance: tf.Tensor | None = None
     """The error variance of each user's entries of the estimate, [U, 1 or C]."""
+    capacity: tf.Tensor | None = None
+    """The sum capacity of each true channel at one SNR, [C], if a sweep measures it."""
 
     @property
     def known_channel(self) -> tf.Tensor:

@@ -22,7 +22,7 @@ from vp_sionna.sampling import SamplePoint
 from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.draws import Draws, draw, has_shared_graphs
-from vp_sionna.sampling.scoring import score
+from vp_sionna.sampling.scoring import score, sum_capacity
 from vp_sionna.sampling.sending import Factored, Unfactored, factorize, send
 from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.sampling.sums import packed_size
@@ -167,9 +167,11 @@ class LongRun:
             draws, mask = _stored((draw(self._link, size, program.precision, seed, first), mask))
 
             def add_snr(snr: tf.Tensor, sums: tf.Tensor) -> tf.Tensor:
-                found = []
+                no, scored, found = variances[snr], draws, []
+                if "capacity" in self._measures:
+                    scored = draws._replace(capacity=_stored(sum_capacity(draws.channel, no)))
                 for group, flags in zip(groups, tf.split(wanted[snr], list(map(len, groups)))):
-                    work = functools.partial(self._group, group, flags, draws, variances[snr], mask)
+                    work = functools.partial(self._group, group, flags, scored, no, mask)
                     found.append(self._if_any(flags, mask, work) if len(groups) > 1 else work())
                 return tf.tensor_scatter_nd_add(sums, [[span, snr]], tf.concat(found, 0)[None])
 

@@ -15,10 +15,10 @@ from vp_sionna.precoding.options import Options
 from vp_sionna.sampling import SamplePoint, costs
 from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import Device
-from vp_sionna.sampling.draws import draw
+from vp_sionna.sampling.draws import Draws, draw
 from vp_sionna.sampling.long_run import LongRun
 from vp_sionna.sampling.sampler import Sampler
-from vp_sionna.sampling.scoring import score
+from vp_sionna.sampling.scoring import score, sum_capacity
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.steps import Steps
 from vp_sionna.sampling.sums import counted_draws
@@ -118,24 +118,34 @@ class PrecoderSampler(Sampler):
         return point.is_compiled and not runs_on_host
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
-        groups: dict[tuple[float | None, Options | None], list[SamplePoint]] = {}
-        for point in points:  # The points of a group share their factors.
-            key = point.snr.no, self._curves[point.curve].factor_options
-            groups.setdefault(key, []).append(point)
-
         steps, mask = self._steps(points[0]), counted_draws(sub_batch)
         draws = steps.draw(draw, self._link, points[0].precision, self._seed, sub_batch)
+        sums: dict[SamplePoint, tf.Tensor] = {}
+        for variance in dict.fromkeys(point.snr.no for point in points):
+            members = [point for point in points if point.snr.no == variance]
+            sums |= self._at_one_snr(steps, draws, mask, members)
+        return [sums[point] for point in points]
+
+    def _at_one_snr(
+        self, steps: Steps, draws: Draws, mask: tf.Tensor, points: list[SamplePoint]
+    ) -> dict[SamplePoint, tf.Tensor]:
+        no = tf.constant(points[0].snr.no, tf.float64)
+        received = draws.for_receivers(self._with_llrs)
+        if "capacity" in self._measures:
+            received = received._replace(capacity=steps.run(sum_capacity, (), draws.channel, no))
+        groups: dict[Options | None, list[SamplePoint]] = {}
+        for point in points:  # The points of a group share their factors.
+            groups.setdefault(self._curves[point.curve].factor_options, []).append(point)
+
         sums = {}
-        for (variance, _), members in groups.items():
-            no = tf.constant(variance, tf.float64)
+        for members in groups.values():
             factored = steps.factorize(self._curves[members[0].curve], draws, no)
             for point in members:
                 curve = self._curves[point.curve]
                 sent = steps.send(curve, self._link.qams, self._with_llrs, draws, factored)
                 settings = self._link.qams, curve.precoder.modulo, self._measures
-                received = draws.for_receivers(self._with_llrs)
                 sums[point] = steps.run(score, settings, received, sent, no, mask)
-        return [sums[point] for point in points]
+        return sums
 
     def _steps(self, point: SamplePoint) -> Steps:
         return Steps(point.is_compiled, self._own_graphs)

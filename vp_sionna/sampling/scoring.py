@@ -85,7 +85,7 @@ class Reception:
     @property
     def capacity(self) -> tf.Tensor:
         """The sum capacity of each draw's true channel, [C]."""
-        return tf.cast(dirty_paper_capacity(self._draws.channel, self._no), self._z.dtype)
+        return self._draws.capacity
 
     @property
     def gamma(self) -> tf.Tensor:
@@ -162,6 +162,11 @@ def sent_symbols(pam_indices: tf.Tensor, qams: Qams) -> tf.Tensor:
     return cpu_barrier(
         _by_stream(qams, lambda qam: (pam_indices - (qam.size - 1) / 2) * qam.spacing)
     )
+
+
+def sum_capacity(channel: tf.Tensor, no: tf.Tensor) -> tf.Tensor:
+    """Return `Draws.capacity`. It takes more work than most searches, so all curves share it."""
+    return tf.cast(dirty_paper_capacity(channel, no), channel.dtype)
 
 
 def score(
