@@ -109,6 +109,15 @@ def test_the_cause_of_an_unused_gpu_is_named_and_the_advice_fits(machine, fault,
     assert said in cause and unsaid not in cause
 
 
+@pytest.mark.parametrize(
+    ("chosen", "said"), [("2,0", "GPU 2; choose a number below 2"), ("1", "pip")]
+)
+def test_a_gpu_number_that_does_not_exist_is_named(machine, monkeypatch, chosen, said):
+    machine(smi=f"{LISTING}\nGPU 1: NVIDIA A100 (UUID: GPU-2)", installed=[])
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", chosen)
+    assert said in gpu_setup.why_gpu_is_unused()
+
+
 def test_a_driver_without_a_gpu_is_no_fault(machine):
     machine(smi="No devices were found")
     assert gpu_setup.why_gpu_is_unused() is None

@@ -42,7 +42,7 @@ def why_gpu_is_unused() -> str | None:
         return "TensorFlow's GPU comes from a plug-in such as Metal, and vp_sionna needs CUDA"
     if tf.config.list_physical_devices("GPU"):
         return None
-    answer = _ask_nvidia_smi()
+    answer, *other_lines = _ask_nvidia_smi().split("\n")
     if not answer or answer.startswith("No devices"):
         return None
     if not answer.startswith("GPU "):
@@ -50,7 +50,9 @@ def why_gpu_is_unused() -> str | None:
             f"NVIDIA's driver does not work (nvidia-smi says: {answer}); reboot, or "
             f"{gpu_advice.how_to_update_driver(555)}"
         )
-    return f"TensorFlow cannot use {answer.partition(' (UUID')[0]}, as {_why_cuda_is_not_loaded()}"
+    num_gpus = 1 + sum(line.startswith("GPU ") for line in other_lines)
+    cause = _why_cuda_is_not_loaded(num_gpus)
+    return f"TensorFlow cannot use {answer.partition(' (UUID')[0]}, as {cause}"
 
 
 def cuda_of_driver() -> tuple[int, int] | None:
@@ -64,7 +66,7 @@ def cuda_of_driver() -> tuple[int, int] | None:
     return (version.value // 1000, version.value % 1000 // 10) if version.value else None
 
 
-def _why_cuda_is_not_loaded() -> str:
+def _why_cuda_is_not_loaded(num_gpus: int) -> str:
     import tensorflow as tf
 
     install = gpu_advice.how_to_install_cuda()
@@ -74,6 +76,9 @@ def _why_cuda_is_not_loaded() -> str:
         )
     if _are_gpus_hidden():
         return "CUDA_VISIBLE_DEVICES hides it; unset that variable to use it"
+    first_chosen = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0].strip()
+    if first_chosen.isdecimal() and int(first_chosen) >= num_gpus:
+        return f"CUDA_VISIBLE_DEVICES names GPU {first_chosen}; choose a number below {num_gpus}"
     if (cuda := cuda_of_driver()) and cuda < (12, 0):
         return f"the driver is too old for CUDA 12; {gpu_advice.how_to_update_driver(525)}"
     if missing := gpu_advice.missing_cuda_packages():
@@ -89,7 +94,7 @@ def _why_cuda_is_not_loaded() -> str:
 
 
 def _ask_nvidia_smi() -> str:
-    """Return the first line of its list of GPUs, or of its complaint."""
+    """Return its list of GPUs, or its complaint."""
     if not (tool := shutil.which("nvidia-smi")):
         return ""
     try:
@@ -98,7 +103,7 @@ def _ask_nvidia_smi() -> str:
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         return str(error)
-    return (listing.stdout + listing.stderr).strip().partition("\n")[0]
+    return (listing.stdout + listing.stderr).strip()
 
 
 def _are_gpus_hidden() -> bool:
