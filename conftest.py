@@ -31,6 +31,12 @@ def kernels(monkeypatch):
     return choose
 
 
+@pytest.fixture
+def no_gpu_note(monkeypatch):
+    """For tests that read all that a sweep prints, which on some machines names a hidden GPU."""
+    monkeypatch.setattr("vp_sionna.gpu_setup.why_gpu_is_unused", lambda: None)
+
+
 def pytest_addoption(parser):
     parser.addoption("--require-gpu", action="store_true", help="fail, not skip, without a GPU")
 

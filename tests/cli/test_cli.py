@@ -131,6 +131,7 @@ def test_a_mismatched_results_file_is_refused_before_tensorflow_loads():
         assert run.returncode == 2 and named in run.stderr
 
 
+@pytest.mark.usefixtures("no_gpu_note")
 def test_a_quiet_sweep_still_says_which_link_it_understood(capsys):
     np.save("h.npy", reference.link(20, 2, 3)[1])
     words = ["--quiet", "--snr", "0", "--channels", "h.npy", "--axes", "batch,user,antenna"]

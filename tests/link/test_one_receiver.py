@@ -103,7 +103,7 @@ def test_an_error_that_an_override_adds_to_x_is_known_only_in_the_long_run():
 def test_released_models_go_on_only_with_the_receiver_that_they_had(tmp_path):
     out = shutil.copy(DATA / "receivers-format-1.csv", tmp_path)
     curves, run = released_csi_curves.curves(), released_csi_curves.RUN | {"max_vectors": 4000}
-    with pytest.raises(FileExistsError, match="knows_csi_error=True"):
+    with pytest.raises(FileExistsError, match="give the model knows_csi_error=False"):
         vp.sweep(curves, out=out, **run)
     curves["noisy"].knows_csi_error = False
     assert tallies(vp.sweep(curves, out=out, **run)) == tallies(vp.sweep(curves, **run))

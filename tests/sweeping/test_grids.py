@@ -100,6 +100,7 @@ def test_importance_sampling_serves_each_link():
     assert grid.select(zeta_db=40) == small_sweep(zeta_db=40, **options)
 
 
+@pytest.mark.usefixtures("no_gpu_note")
 def test_the_size_of_a_grid_is_shown_first(capsys):
     small_sweep("zf", num_users=1, zeta_db=range(10), progress=True, max_vectors=10)
     lines = capsys.readouterr().err.splitlines()

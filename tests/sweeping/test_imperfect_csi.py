@@ -127,6 +127,23 @@ def test_a_saved_model_keeps_its_csi(tmp_path, kind):
     assert loaded.knows_csi_error and np.any(np.not_equal(*decisions[0]))
 
 
+@keras.saving.register_keras_serializable("tests")
+class Gain(keras.layers.Layer):
+    def build(self, shape):
+        self.gain = self.add_weight(shape=(), initializer="zeros")
+
+    def call(self, h):
+        return h * tf.complex(self.gain, 0.0)
+
+
+def test_loading_does_not_judge_a_network_before_it_has_its_weights(tmp_path):
+    trained = Gain()
+    trained(tf.constant(H, tf.complex64))
+    trained.set_weights([np.array(1.0)])
+    vp.DownlinkModel(vp.MMSEPrecoder(), 2, 2, csi=trained).save(tmp_path / "link.keras")
+    assert keras.saving.load_model(tmp_path / "link.keras").csi.get_weights() == [1.0]
+
+
 def test_a_model_with_a_plain_function_says_how_to_save_it(tmp_path):
     with pytest.raises(ValueError, match="register_keras_serializable"):
         vp.DownlinkModel(vp.MMSEPrecoder(), csi=noisy).save(tmp_path / "link.keras")
@@ -139,7 +156,7 @@ def shadowed(h):
 @pytest.mark.parametrize(
     ("link", "message"),
     [
-        ({"csi_correlation": 1.1}, "from 0 to 1, got 1.1"),
+        ({"csi_correlation": 1.1}, "at most 1, got 1.1"),
         ({"csi_correlation": -0.3}, "absolute value"),
         ({"csi_correlation": np.nan}, "finite"),
         ({"feedback_bits": 2.5}, "integer from 0"),

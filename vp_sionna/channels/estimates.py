@@ -114,8 +114,9 @@ def warn_of_wrong_gain(subject: str, h: np.ndarray, estimate: np.ndarray) -> Non
         warnings.warn(
             f"{subject} is not on the scale and phase of the true channel, as with bare "
             f"eigenvectors: an error in each user's gain has {along:.0%} of the channel's power. "
-            "The receivers of a flat link estimate no gain, so they will fail. Replace each row w "
-            "of the estimate by the projection of the true row h on it, "
+            "The receivers of a flat link estimate no gain, so they will fail. If the estimate is "
+            "conjugated or transposed, undo that. Otherwise, replace each of its rows w by the "
+            "projection on w of the row h that it was made from, "
             "w * sum(h * conj(w)) / sum(|w|^2)",
             stacklevel=2,
         )

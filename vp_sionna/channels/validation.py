@@ -70,7 +70,8 @@ def _check_csi(csi: Callable, link: Link) -> None:
     if graph_digest.draws_unseeded(graph):
         warnings.warn(
             "csi draws random numbers, which the sweep cannot seed, so its counts are not "
-            "reproducible; give it an argument rng, and draw from that",
+            "reproducible; give it an argument rng and draw from that, or use zeta_db in place of "
+            "vp.CSIError",
             stacklevel=1,
         )
 

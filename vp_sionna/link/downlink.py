@@ -4,6 +4,7 @@ import base64
 import dataclasses
 import functools
 import io
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -199,7 +200,9 @@ class DownlinkModel(keras.Model):
             objects["channels"] = _unpacked(**config["channels"])
         if "csi" in config:
             objects["csi"] = keras.saving.deserialize_keras_object(config["csi"], custom_objects)
-        return cls(**{**config, **objects})
+        with warnings.catch_warnings():  # A network that serves as csi has no weights yet.
+            warnings.filterwarnings("ignore", "the estimate that csi returns")
+            return cls(**{**config, **objects})
 
     def __reduce__(self) -> tuple:
         if not type(self).__module__.startswith("vp_sionna."):

@@ -39,6 +39,10 @@ _CAUSES = {
     "definition": " (its options, code or weights have changed, or it is random: a search must "
     "draw from its argument rng, and a model must give a RandomInterleaver or Scrambler its seed)",
 }
+_OLD_RECEIVER = (
+    "was saved with receivers that do not know the CSI error (to go on with those, give the model "
+    "knows_csi_error=False)"
+)
 _FOLLOWS_SHAPE = re.compile(r" num_bits_per_symbol=\d+(?= |$)|(?<!set)[ -][0-9a-f]{16}(@\S+)?")
 
 Columns = Mapping[str, Any]
@@ -218,6 +222,8 @@ def first_conflict(old: Iterable[Settings], new: Iterable[Columns]) -> str | Non
                 was, now = apart_from(differing, was), apart_from(differing, now)
             if was != now and name not in free:
                 cause = "" if _is_model(other) and name in LINK_COLUMNS else _CAUSES.get(name, "")
+                if name == "definition" and was == now.replace(" knows_csi_error=True", ""):
+                    return f"{other['precoder']!r} {_OLD_RECEIVER}"
                 return f"{other['precoder']!r} has {name} = {was}, not {now}{cause}"
     return None
 

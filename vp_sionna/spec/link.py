@@ -63,10 +63,10 @@ def _correlation(name: str, value: Any) -> float:
 
 
 def _csi_correlation(name: str, value: object) -> float:
-    if isinstance(value, Real) and -1 <= float(value) <= 0:
+    if isinstance(value, Real) and (float(value) <= 0 or float(value) > 1):
         raise ValueError(
-            f"{name} must be above 0, got {value!r}; at 0 the transmitter knows nothing, and a "
-            "negative correlation predicts as well as its absolute value"
+            f"{name} must be above 0 and at most 1, got {value!r}; at 0 the transmitter knows "
+            "nothing, and a negative correlation predicts as well as its absolute value"
         )
     return checks.number(name, value, 0, 1)
 

@@ -14,7 +14,8 @@ from vp_sionna.user_code.hidden_state import frozen_state
 _POWER_TOLERANCE, _INTEGER_TOLERANCE = 0.01, 1e-3
 _UNSEEDED = (
     "draws random numbers, which the sweep cannot seed, so its counts are not reproducible; give "
-    "the search an argument rng, and draw from that"
+    "the search an argument rng, and draw from that. call and precode get no rng, so move a CSI "
+    "error to the link setting csi or zeta_db"
 )
 
 
