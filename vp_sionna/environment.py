@@ -9,11 +9,14 @@ import warnings
 from importlib import import_module, metadata
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import wrapt
 
 import vp_sionna
+
+if TYPE_CHECKING:
+    import tensorflow as tf
 
 FORM_VARIABLE = "VP_SIONNA_FORM"
 _UNINSTALL = "pip uninstall -y sionna sionna-no-rt"
@@ -65,6 +68,12 @@ def configured_precision() -> str:
     """Return `sionna.phy.config.precision`, but do not import Sionna for it."""
     config = getattr(sys.modules.get("sionna.phy"), "config", None)
     return getattr(config, "precision", "single")
+
+
+def sionna_generator() -> "tf.random.Generator | None":
+    """Return `sionna.phy.config.tf_rng`, but do not import Sionna for it."""
+    config = getattr(sys.modules.get("sionna.phy"), "config", None)
+    return getattr(config, "tf_rng", None)
 
 
 QUIET_ENVIRONMENT = {

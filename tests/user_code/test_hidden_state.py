@@ -3,6 +3,7 @@
 import functools
 import itertools
 import random
+import re
 
 import numpy as np
 import pytest
@@ -99,6 +100,28 @@ def test_a_model_whose_batch_shares_one_channel_is_warned_of():
     vp.sweep(link, 10, max_vectors=10, batch_size=1, progress=False)
 
 
+@pytest.mark.parametrize("bits", [1, 16])
+@pytest.mark.parametrize("cause", ["constant", "every tenth call", "stateless", "half of them"])
+def test_a_model_that_uses_the_same_channels_in_each_batch_is_warned_of(cause, bits):
+    rng, calls = np.random.default_rng(3), itertools.count()
+    stored = rng.rayleigh(0.5**0.5, (40, 200, 1)).astype(np.float32)
+    gains = {
+        "constant": lambda: stored[0],
+        "every tenth call": lambda: stored[next(calls) // 10],
+        "stateless": lambda: abs(tf.random.stateless_normal([200, 1], [1, 2])),
+        "half of them": lambda: tf.concat([stored[0, :100], rayleigh([100, 1])], 0),
+    }
+
+    def link(batch_size, no):
+        sent = phy.mapping.BinarySource()([batch_size, bits])
+        noise = phy.config.tf_rng.normal([batch_size, bits]) * tf.sqrt(no / 2)
+        return sent, gains[cause]() * (2 * sent - 1) + noise > 0
+
+    with pytest.warns(UserWarning) as caught:
+        vp.sweep(link, 10, batch_size=200, max_vectors=200, progress=False)
+    assert "same places in batch after batch" in str(caught[-1].message)
+
+
 def test_a_model_in_numpy_alone_runs_eagerly():
     rng = np.random.default_rng(0)
 
@@ -106,7 +129,7 @@ def test_a_model_in_numpy_alone_runs_eagerly():
         bits = rng.integers(2, size=(batch_size, 50))
         return bits, 2 * bits - 1 + np.sqrt(no) * rng.normal(size=bits.shape) > 0
 
-    with pytest.warns(UserWarning, match="cannot be traced. It runs in the slower eager mode"):
+    with pytest.warns(UserWarning, match="cannot be traced, so it runs in the slower eager mode"):
         assert agrees(vp.sweep(link, 0, progress=False).rows[0], stats.norm.sf(1))
     with pytest.raises(ValueError, match='cannot be traced.*mode="eager"'):
         vp.sweep(link, 0, mode="graph", progress=False)
@@ -131,8 +154,9 @@ def test_a_model_that_reads_a_data_set_is_warned_of_and_does_not_resume(source, 
     """At 40 dB it makes no error, so the other channels do not show at once."""
     options = {"out": tmp_path / "ber.csv", "progress": False}
     for budget in 200, 200:  # A finished file still opens.
-        with pytest.warns(UserWarning, match="not independent.*load_channels"):
+        with pytest.warns(UserWarning) as caught:
             vp.sweep(faded(data_sets()[source]), 40, max_vectors=budget, **options)
+        assert re.search("not independent.*load_channels", str(caught[0].message))
     saved = options["out"].read_bytes()
     with pytest.warns(UserWarning), pytest.raises(FileExistsError, match="cannot join the saved"):
         vp.sweep(faded(data_sets()[source]), 40, max_vectors=400, **options)
@@ -149,7 +173,7 @@ def test_a_spatial_corr_must_draw_anew_for_each_channel():
         return h * tf.cast(tf.random.uniform([]), h.dtype)
 
     def for_each(h):
-        is_weak = tf.random.uniform([tf.shape(h)[0], 1, 1]) < 0.5
+        is_weak = phy.config.tf_rng.uniform([tf.shape(h)[0], 1, 1]) < 0.5
         return h * tf.cast(tf.where(is_weak, 0.1, 1.0), h.dtype)
 
     def partly_alike(h):

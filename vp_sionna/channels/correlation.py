@@ -9,6 +9,8 @@ import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.environment import import_phy
+from vp_sionna.precoding.rng import SeededGenerator, needs_rng
+from vp_sionna.user_code.seeding import generator_states, seeded
 
 # Of the largest eigenvalue: what single precision can leave of a matrix's symmetry and rank.
 _TOLERANCE = 1e-4
@@ -79,8 +81,8 @@ def check_correlation(spatial_corr: Any, num_users: int, num_antennas: int) -> N
         )
 
 
-def correlate(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
-    """Apply `spatial_corr`, if any, to h [C, U, M].
+def correlate(spatial_corr: Any, h: tf.Tensor, seed: tf.Tensor | int = 0) -> tf.Tensor:
+    """Apply `spatial_corr`, if any, to h [C, U, M]. The `seed` is for its argument `rng`.
 
     Sionna's two models are applied here from their matrices. Its own code takes neither real nor
     semidefinite ones, and a GPU would round its products to TF32.
@@ -89,7 +91,7 @@ def correlate(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
         return h
     model = _model_name(spatial_corr)
     if model not in ("KroneckerModel", "PerColumnModel"):
-        return _call(spatial_corr, h)
+        return _call(spatial_corr, h, seed)
     roots = {name: _root(name, matrix) for name, matrix in _matrices(spatial_corr).items()}
     if "r_tx" in roots:
         h = _mix_last_axis(h, roots["r_tx"].conj())
@@ -116,7 +118,8 @@ def user_powers(spatial_corr: Any, num_users: int, num_antennas: int) -> np.ndar
     if is_foreign(spatial_corr):
         shape = -(-_POWER_PROBE_VALUES // (num_users * num_antennas)), num_users, num_antennas, 2
         white = np.random.default_rng(0).normal(size=shape) @ [0.5**0.5, 0.5**0.5 * 1j]
-        mixed = _response(correlate, spatial_corr, white)
+        with tf.init_scope(), seeded(generator_states(spatial_corr), 0):
+            mixed = _response(correlate, spatial_corr, white)
         return np.mean(abs(mixed) ** 2, (0, 2)) / np.mean(abs(white) ** 2, (0, 2))
     powers = np.ones((num_users, num_antennas))
     for name, matrix in _matrices(spatial_corr).items():
@@ -126,7 +129,7 @@ def user_powers(spatial_corr: Any, num_users: int, num_antennas: int) -> np.ndar
 
 
 def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
-    """Return a name that differs between correlations, from their effect on a fixed matrix."""
+    """Return the name of a model that its matrices describe, from its effect on a fixed matrix."""
     if spatial_corr is None:
         return "rayleigh"
     probe = np.exp(1j * np.arange(num_users * num_antennas) ** 2).reshape(1, num_users, -1)
@@ -134,7 +137,7 @@ def fading_name(spatial_corr: Any, num_users: int, num_antennas: int) -> str:
     can_run_itself = all(matrix.dtype.kind == "c" for matrix in _matrices(spatial_corr).values())
     response = np.array(np.nan)
     if can_run_itself:
-        response = _response(_call, spatial_corr, probe).reshape(probe.shape)
+        response = _response(_call, spatial_corr, probe)
     if not np.isfinite(response).all():
         response = _response(correlate, spatial_corr, probe)
     if 0 < abs(response).max() < 0.01:  # With path loss, every value would round to zero.
@@ -218,24 +221,25 @@ def _mix_last_axis(h: tf.Tensor, roots: np.ndarray) -> tf.Tensor:
     return sum((h[..., k, None] * column for k, column in enumerate(columns)), tf.zeros_like(h))
 
 
-def _call(spatial_corr: Any, h: tf.Tensor) -> tf.Tensor:
+def _call(spatial_corr: Any, h: tf.Tensor, seed: tf.Tensor | int = 0) -> tf.Tensor:
     """Run a model's own code, in the precision of any complex matrices that it has."""
     dtypes = [m.dtype for m in _matrices(spatial_corr).values() if m.dtype.kind == "c"]
     is_ours = type(spatial_corr) is PerUserCorrelation
+    keywords = {}
+    if needs_rng(spatial_corr):
+        keywords["rng"] = SeededGenerator(tf.cast(seed, tf.int64))
     with users_rules():
-        mixed = spatial_corr(h if is_ours or not dtypes else tf.cast(h, dtypes[0]))
+        mixed = spatial_corr(h if is_ours or not dtypes else tf.cast(h, dtypes[0]), **keywords)
     mixed = tf.convert_to_tensor(mixed)
     if not mixed.dtype.is_complex:
         raise TypeError(f"spatial_corr must return complex channels, got {mixed.dtype.name}")
-    return tf.cast(mixed, h.dtype)
+    if not mixed.shape.is_compatible_with(h.shape):
+        raise ValueError(
+            f"spatial_corr must keep the shape of h, but turned {h.shape} into {mixed.shape}"
+        )
+    return tf.ensure_shape(tf.cast(mixed, h.dtype), h.shape)
 
 
 def _response(apply: Any, spatial_corr: Any, probe: np.ndarray) -> np.ndarray:
     with tf.init_scope(), tf.device("/CPU:0"):
-        response = apply(spatial_corr, tf.constant(probe, tf.complex64)).numpy()
-    if response.size != probe.size or response.shape[-2:] != probe.shape[-2:]:
-        raise ValueError(
-            f"spatial_corr must keep the shape of h, but turned {list(probe.shape)} into "
-            f"{list(response.shape)}"
-        )
-    return response
+        return apply(spatial_corr, tf.constant(probe, tf.complex64)).numpy()

@@ -3,7 +3,6 @@
 Each step maps an estimate [C, U, M] to the next. `fading.py` runs them in the order of a real link.
 """
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -16,7 +15,7 @@ from vp_sionna.backend.elementwise import dot_rows
 from vp_sionna.backend.forms import cpu_barrier
 from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.lattice.real_form import scale
-from vp_sionna.precoding.search import SeededGenerator
+from vp_sionna.precoding.rng import SeededGenerator, takes_rng
 
 # From so many bits on, a further bit only scales the error, to within 1e-9.
 _ASYMPTOTIC_BITS = 30
@@ -74,7 +73,7 @@ def feedback_loss(bits: int, num_antennas: int) -> float:
 def run_csi(csi: Callable[..., tf.Tensor], h: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
     """Return what the user's function makes of h. It is given single precision, as a network is."""
     keywords = {}
-    if "rng" in inspect.signature(getattr(csi, "call", csi)).parameters:
+    if takes_rng(csi):
         keywords["rng"] = SeededGenerator(seed)
     with users_rules():
         known = csi(tf.cast(h, tf.complex64), **keywords)

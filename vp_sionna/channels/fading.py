@@ -1,5 +1,6 @@
 """Draws the channels of a `Link`, for sweeps and for the Sionna models alike."""
 
+import contextlib
 import math
 from typing import NamedTuple, TypeVar
 
@@ -13,7 +14,9 @@ from vp_sionna.channels.randomness import FixedRandomness, Randomness
 from vp_sionna.channels.stored import Picks
 from vp_sionna.lattice.csi import add_csi_error
 from vp_sionna.lattice.real_form import scale
+from vp_sionna.precoding.rng import needs_rng
 from vp_sionna.spec.link import Link
+from vp_sionna.user_code.seeding import generator_states, seeded
 
 Values = TypeVar("Values", np.ndarray, tf.Tensor)
 
@@ -73,17 +76,15 @@ def _channel_and_estimate(
     if link.feedback_bits is not None:
         estimate = estimates.fed_back(estimate, white(streams.FEEDBACK), link.feedback_bits)
     if link.csi is not None:
-        low, high = tf.unstack(tf.cast(random.words(streams.OWN_CSI, 2)[:, 0], tf.int64))
-        estimate = estimates.run_csi(link.csi, estimate, high * 2**32 + low)
+        estimate = estimates.run_csi(link.csi, estimate, random.seed_from(streams.OWN_CSI))
     return h, estimate
 
 
 def _shaped(link: Link, random: Randomness, versions: list[tf.Tensor]) -> list[tf.Tensor]:
     """Give each version the same correlation, line of sight and path loss."""
     if link.spatial_corr is not None:
-        versions = [
-            tf.ensure_shape(correlation.correlate(link.spatial_corr, h), h.shape) for h in versions
-        ]
+        seed = random.seed_from(streams.OWN_FADING) if needs_rng(link.spatial_corr) else 0
+        versions = [correlation.correlate(link.spatial_corr, h, seed) for h in versions]
     if link.correlation is not None:
         versions = [correlation.correlate_exponentially(link.correlation, h) for h in versions]
     if link.k_factor_db is not None:
@@ -100,7 +101,9 @@ def fixed_draws(link: Link, num_draws: int | None = None) -> tuple[np.ndarray, n
     """Return true channels and their estimates [C, U, M], which are the same in every run."""
     num_draws = num_draws or _VALUES_FOR_VARIANCES // (link.num_users * link.num_antennas)
     random = FixedRandomness(num_draws)
-    with tf.init_scope(), tf.device("/CPU:0"), standard_rules():
+    with tf.init_scope(), tf.device("/CPU:0"), standard_rules(), contextlib.ExitStack() as stack:
+        if has_users_code(link):
+            stack.enter_context(seeded(generator_states([link.spatial_corr, link.csi]), 0))
         picks = None if link.channels is None else Picks(link, random)
         pair = _channel_and_estimate(link, random, picks, tf.complex64)
     h, estimate = (x.numpy().astype(complex) for x in pair)

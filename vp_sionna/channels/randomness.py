@@ -7,7 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 # The streams of random numbers. Saved results depend on their order, so a new one comes last.
-CHANNEL, CSI_ERROR, DATA, NOISE, SPARE, LINE_OF_SIGHT, GROUP, AGEING, FEEDBACK, OWN_CSI = range(10)
+CHANNEL, CSI_ERROR, DATA, NOISE, SPARE, LINE_OF_SIGHT, GROUP, AGEING, FEEDBACK = range(9)
+OWN_CSI, OWN_FADING, OWN_PRECODER = range(9, 12)
 
 
 class Randomness(abc.ABC):
@@ -26,6 +27,11 @@ class Randomness(abc.ABC):
         words = tf.cast(self.words(stream, 2 * size), tf.int64) % 2**32
         low, high = words[0::2], words[1::2]
         return ((high % limits) * (2**32 % limits) + low) % limits
+
+    def seed_from(self, stream: int) -> tf.Tensor:
+        """Draw one int64 for all draws together, as the seed of a user's `rng`."""
+        low, high = tf.unstack(tf.cast(self.words(stream, 2)[:, 0], tf.int64))
+        return high * 2**32 + low
 
     def uniforms(self, stream: int, size: int) -> tf.Tensor:
         """Draw float64 values in [0, 1), [size, C]."""

@@ -72,9 +72,8 @@ class FunctionPrecoder(Precoder):
         run, inputs = functools.partial(function.on_tree, self.tau), [*tree[:2], seed_of(tree)]
         if tf.executing_eagerly():
             shifts, nodes = map(tf.constant, run(*map(np.asarray, inputs)))
-        else:  # With this constant, the digest of any graph follows the function's code.
-            inputs.append(tf.constant(function.digest(tree.num_levels, self.search_qam)))
-            shifts, nodes = tf.numpy_function(lambda *x: run(*x[:3]), inputs, [symbols.dtype] * 2)
+        else:
+            shifts, nodes = tf.numpy_function(run, inputs, [symbols.dtype] * 2)
         shifts = tf.ensure_shape(shifts, symbols.shape)
         return tree.single_leaf(shifts, tf.ensure_shape(nodes, symbols.shape[1:]))
 

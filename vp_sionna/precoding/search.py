@@ -7,10 +7,8 @@ A search is a function `search(lower, symbols)` that makes |L (s + tau t)|^2 sma
 - It returns t [K, F, C], the pair (t, nodes), or a `SearchResult`.
 """
 
-import inspect
-import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import tensorflow as tf
@@ -18,6 +16,7 @@ import tensorflow as tf
 from vp_sionna.backend.elementwise import batch_numbers
 from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.lattice.tree import Rows, SearchResult, Tree
+from vp_sionna.precoding.rng import SeededGenerator, takes_rng
 
 
 class Search(NamedTuple):
@@ -31,39 +30,6 @@ class Search(NamedTuple):
     values_per_vector: Callable[[int], int] = lambda num_users: 2 * num_users
     varies_in_length: bool = False
     """Whether a batch waits for its longest search, so that small cache tiles would wait often."""
-
-
-class SeededGenerator:
-    """Offers the methods of `tf.random.Generator` that a search needs, without a variable.
-
-    Each call in the code draws anew. In a `tf.while_loop`, fold the counter into `make_seeds()`.
-    """
-
-    def __init__(self, seed: tf.Tensor) -> None:
-        self._seed, self._calls = seed, itertools.count()
-
-    def normal(
-        self,
-        shape: Sequence[int] | tf.Tensor,
-        mean: float | tf.Tensor = 0.0,
-        stddev: float | tf.Tensor = 1.0,
-        dtype: tf.DType = tf.float32,
-    ) -> tf.Tensor:
-        return tf.random.stateless_normal(shape, self.make_seeds()[:, 0], mean, stddev, dtype)
-
-    def uniform(
-        self,
-        shape: Sequence[int] | tf.Tensor,
-        minval: float | tf.Tensor = 0,
-        maxval: float | tf.Tensor | None = None,
-        dtype: tf.DType = tf.float32,
-    ) -> tf.Tensor:
-        return tf.random.stateless_uniform(shape, self.make_seeds()[:, 0], minval, maxval, dtype)
-
-    def make_seeds(self, count: int = 1) -> tf.Tensor:
-        """Return seeds for `tf.random.stateless_*`, [2, count]."""
-        seed = tf.stack([self._seed, tf.constant(next(self._calls), tf.int64)])
-        return tf.random.stateless_uniform([2, count], seed, None, None, tf.int64)
 
 
 def run_search(search: Search, tree: Tree) -> SearchResult:
@@ -85,12 +51,12 @@ def run_search(search: Search, tree: Tree) -> SearchResult:
     return tree.single_leaf(_checked_t(t, search.name, tree), num_nodes)
 
 
-def takes_rng(function: Callable[..., object]) -> bool:
-    return "rng" in inspect.signature(function).parameters
-
-
 def seed_of(tree: Tree) -> tf.Tensor:
-    """Return a hash of what is searched, so that the same inputs give the same t on any worker."""
+    """Return a hash of what is searched, which in a sweep follows from its seed and its draws.
+
+    It needs no state, so every tile of a compiled loop gets its own numbers, and a repeated call
+    finds the same t.
+    """
     values = tf.concat([tf.reshape(x, [-1]) for x in (tree.lower, tree.symbols)], 0)
     words = tf.cast(tf.bitcast(tf.cast(values, tf.float32), tf.int32), tf.int64)
     return tf.reduce_sum(words * (2 * tf.cast(batch_numbers(values), tf.int64) + 1))

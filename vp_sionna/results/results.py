@@ -10,8 +10,9 @@ import numpy as np
 
 from vp_sionna.results import csv_format, files, readings
 from vp_sionna.results.curves import by_user, split, swept_axis
+from vp_sionna.results.merging import merged
 from vp_sionna.results.row import Row, in_order
-from vp_sionna.results.settings import AXES, first_conflict, select, swept_columns
+from vp_sionna.results.settings import AXES, select, swept_columns
 from vp_sionna.results.tables import as_table
 from vp_sionna.spec import checks
 from vp_sionna.spec.measures import TARGETS
@@ -123,15 +124,12 @@ class Results:
         """Pool these results with runs of the same settings and other seeds.
 
         Raises:
-            ValueError: if settings differ, or two runs have used one seed for a point.
+            ValueError: If settings or code differ, or two runs have used one seed for a point.
         """
-        pooled = {row.key: row for row in self.rows}
+        rows = self.rows
         for other in others:
-            if conflict := first_conflict(pooled.values(), map(vars, other.rows)):
-                raise ValueError(f"cannot merge runs with other settings: {conflict}")
-            for row in other.rows:
-                pooled[row.key] = _pool(pooled[row.key], row) if row.key in pooled else row
-        return Results(in_order(pooled.values()))
+            rows = merged(rows, other.rows)
+        return Results(in_order(rows))
 
     def plot(
         self,
@@ -180,8 +178,7 @@ class Results:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Results):
             return NotImplemented
-        # As text, where an unknown rate equals an unknown rate.
-        return csv_format.to_text(in_order(self.rows)) == csv_format.to_text(in_order(other.rows))
+        return _comparable(self.rows) == _comparable(other.rows)
 
     def __repr__(self) -> str:
         return as_table(in_order(self.rows), swept_axis(self.rows))
@@ -207,20 +204,6 @@ def _check_one_link(label: str, rows: list[Row]) -> None:
         )
 
 
-def _pool(first: Row, second: Row) -> Row:
-    seeds = [*first.seed.split("|"), *second.seed.split("|")]
-    if repeated := {seed for seed in seeds if seeds.count(seed) > 1}:
-        raise ValueError(
-            f"both runs have seed {min(repeated)} for {first.precoder!r} at {first.key[1]:g} dB, "
-            "so merging would count the same draws twice; give each run its own --seed"
-        )
-    settings = dataclasses.replace(
-        first,
-        seed="|".join(sorted(seeds, key=int)),
-        proposal="",
-        floor_weight=max(first.floor_weight, second.floor_weight),
-        rel_error=min(first.rel_error, second.rel_error),
-        max_vectors=first.max_vectors + second.max_vectors,
-    )
-    user_sums = {name: x + second.user_sums.get(name, 0) for name, x in first.user_sums.items()}
-    return Row.of(settings, first.tally.plus(second.tally._asdict()), user_sums or second.user_sums)
+def _comparable(rows: list[Row]) -> str:
+    """Return text, where an unknown rate equals an unknown rate. A replay is no result."""
+    return csv_format.to_text([dataclasses.replace(row, replay="") for row in in_order(rows)])

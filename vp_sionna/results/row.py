@@ -99,8 +99,11 @@ class Row(_Measured, Settings):
         channel: The kind of channel: "rayleigh", "rician", "correlated-DIGEST", "set-DIGEST" or
             "model". Any `path_loss_db` and `csi_per_user` follow it, and "csi-DIGEST" for a
             function `csi`.
-        definition: The class and the options of the precoder or model. For code of your own, it
-            also has a digest of the code and the weights, and the versions that made this digest.
+        definition: The class and the options of the precoder or model. For code of your own that
+            is traced, it also has a digest of the operations and the weights, and the versions that
+            made this digest.
+        replay: The sums that the curve gave on a fixed batch of its link, by which resuming and
+            merging tell whether its code has changed.
         regularization: The regularisation factor that the point used.
         precision: The precision that the point used, "single" or "double".
         estimator: Either "analytic" or "count".

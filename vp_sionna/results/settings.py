@@ -10,7 +10,7 @@ from vp_sionna.results.intervals import StopRule
 from vp_sionna.spec import checks
 from vp_sionna.spec.link import BY_COLUMN, SETTINGS
 from vp_sionna.spec.measures import OPTIONAL, asked_as, how_to_ask
-from vp_sionna.spec.names import Definition, as_text, as_value
+from vp_sionna.spec.names import Definition, as_text, as_value, is_incomparable, without_digests
 from vp_sionna.spec.options import OPTIONS, SYMBOLS
 
 MODEL_CHANNEL = "model"
@@ -35,15 +35,15 @@ _CAUSES = {
         for x in OPTIONAL
     },
     "precision": " (a high SNR takes double by itself, as rounding may make a false floor there)",
-    "channel": " (the channels have changed, or the function csi has)",
-    "definition": " (its options, code or weights have changed, or it is random: a search must "
-    "draw from its argument rng, and a model must give a RandomInterleaver or Scrambler its seed)",
+    "channel": " (the channels have changed, or the function spatial_corr or csi has)",
+    "definition": " (its options, code or weights have changed, or it has random constants: "
+    "give a RandomInterleaver or Scrambler its seed)",
 }
 _OLD_RECEIVER = (
     "was saved with receivers that do not know the CSI error (to go on with those, give the model "
     "knows_csi_error=False)"
 )
-_FOLLOWS_SHAPE = re.compile(r" num_bits_per_symbol=\d+(?= |$)|(?<!set)[ -][0-9a-f]{16}(@\S+)?")
+_CONSTELLATION = re.compile(r" num_bits_per_symbol=\d+(?= |$)")
 
 Columns = Mapping[str, Any]
 
@@ -92,6 +92,7 @@ class Settings(_Declared, _Place):
     sampling: str = "plain"
     proposal: str = ""
     floor_weight: float = 0.0
+    replay: str = ""
 
     @property
     def method(self) -> str:
@@ -123,6 +124,11 @@ class Settings(_Declared, _Place):
         return link_of(vars(self))
 
     @property
+    def curve_key(self) -> tuple[str, tuple[float, ...]]:
+        """The curve's name and the link."""
+        return self.precoder, self.link
+
+    @property
     def key(self) -> tuple[str, float, tuple[float, ...]]:
         """The curve's name, the place on it in dB, and the link."""
         decibels = self.ebno_db if self.snr_db is None else self.snr_db
@@ -147,7 +153,7 @@ def apart_from(names: Collection[str], text: str) -> str:
     if "k_factor_db" in names:
         text = re.sub("^rayleigh", "rician", re.sub("^correlated", "rician correlated", text))
     if any(name in BY_COLUMN and BY_COLUMN[name].sets_shapes for name in names):
-        text = _FOLLOWS_SHAPE.sub("", text)
+        text = without_digests(_CONSTELLATION.sub("", text))
     return text
 
 
@@ -197,7 +203,8 @@ def _matches(name: str, own: Any, wanted: Any) -> bool:
 def first_conflict(old: Iterable[Settings], new: Iterable[Columns]) -> str | None:
     """Name a setting in which `new` points disagree with the `old`. They may lack curve columns.
 
-    A link setting may differ where either side has swept it.
+    A link setting may differ where either side has swept it. Digests that cannot be compared are
+    left to the replay.
     """
     saved, asked = (
         {(x["precoder"], link_of(x), x.get("snr_db"), x.get("ebno_db")): x for x in side}
@@ -220,6 +227,8 @@ def first_conflict(old: Iterable[Settings], new: Iterable[Columns]) -> str | Non
             was, now = other[name], columns.get(name, other[name])
             if differing and isinstance(was, str):
                 was, now = apart_from(differing, was), apart_from(differing, now)
+            if name in ("definition", "channel") and is_incomparable(was, now):
+                continue
             if was != now and name not in free:
                 cause = "" if _is_model(other) and name in LINK_COLUMNS else _CAUSES.get(name, "")
                 if name == "definition" and was == now.replace(" knows_csi_error=True", ""):

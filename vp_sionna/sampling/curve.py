@@ -1,4 +1,4 @@
-"""A precoder as a sweep runs it. A user's own is validated and fingerprinted on the way."""
+"""A precoder as a sweep runs it. A user's own is validated on the way."""
 
 import functools
 from collections.abc import Hashable, Sequence
@@ -15,7 +15,8 @@ from vp_sionna.layers.precoder import Precoder, options_of, search_of
 from vp_sionna.layers.sphere import SpherePrecoder
 from vp_sionna.precoding.fast_calls import graph_key
 from vp_sionna.precoding.options import Options
-from vp_sionna.precoding.search import Search, takes_rng
+from vp_sionna.precoding.rng import takes_rng
+from vp_sionna.precoding.search import Search
 from vp_sionna.sampling import Snr
 from vp_sionna.sampling.draws import draw
 from vp_sionna.sampling.scoring import sent_symbols
@@ -23,6 +24,7 @@ from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Definition
 from vp_sionna.user_code.overrides import overridden_entries
 from vp_sionna.user_code.precoders import PrecoderTrial
+from vp_sionna.user_code.seeding import Sources, seeded
 
 _TRIAL_VECTORS, _LEAST_TRIAL_DRAWS = 512, 8
 
@@ -59,7 +61,8 @@ class Curve(NamedTuple):
                 if type(precoder) is not FunctionPrecoder:  # Its Python runs anew for each batch.
                     trial.refuse_frozen_state()
                 trial.warn_of_faults([snr.no or 0.0 for snr in validated_at])
-                _check_channel_of_parent(precoder, link, validated_at[0])
+                with seeded(trial.sources.states, 0):
+                    _check_channel_of_parent(precoder, link, validated_at[0])
         return cls(
             precoder=precoder,
             options=options.with_current_values(),
@@ -78,11 +81,13 @@ class Curve(NamedTuple):
         return None if self.runs_as_written else self.options.for_factors()
 
     @property
-    def is_random(self) -> bool:
-        """Whether its search takes the argument `rng`."""
-        if isinstance(self.precoder, FunctionPrecoder):
-            return self.precoder._function.takes_rng
-        return takes_rng(self.precoder.search)
+    def sources(self) -> Sources:
+        """Where it gets random numbers."""
+        if self.trial is None:
+            return Sources()
+        if _search_takes_rng(self.precoder):
+            return self.trial.sources._replace(draws=True)
+        return self.trial.sources
 
     @property
     def can_have_floor(self) -> bool:
@@ -105,6 +110,17 @@ class Curve(NamedTuple):
                 f"the gamma that {label!r} returns on a shaped link includes each user's gain, so "
                 'it is not the cost in power; measure that with receiver="classic"'
             )
+
+
+def is_chaotic(precoder: Precoder) -> bool:
+    """A search's `rng` is seeded by its inputs' bits, and a reduced basis has exact ties."""
+    return _search_takes_rng(precoder) or options_of(precoder).is_reduced
+
+
+def _search_takes_rng(precoder: Precoder) -> bool:
+    if isinstance(precoder, FunctionPrecoder):
+        return precoder._function.takes_rng
+    return takes_rng(precoder.search)
 
 
 def _check_channel_of_parent(precoder: Precoder, link: Link, snr: Snr) -> None:

@@ -4,90 +4,169 @@ import contextlib
 import functools
 import inspect
 import math
-import threading
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend import forms
 from vp_sionna.backend.graphs import Graph, shared_graphs
 from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.backend.variables import VariableCopies
 from vp_sionna.environment import import_phy
-from vp_sionna.sampling import SamplePoint, Snr
-from vp_sionna.sampling.sampler import Sampler
+from vp_sionna.layers.precoder import Precoder
+from vp_sionna.precoding.rng import needs_rng
+from vp_sionna.results.replay import Replay
+from vp_sionna.sampling import SamplePoint, Snr, platforms
+from vp_sionna.sampling.curve import is_chaotic
+from vp_sionna.sampling.sampler import REPLAY_SEED, Sampler
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import counted_draws, packed_sums
 from vp_sionna.spec.measures import ErrorCounts
+from vp_sionna.user_code import seeding
 from vp_sionna.user_code.graph_digest import digest_of
 from vp_sionna.user_code.models import Bits, ModelTrial
-from vp_sionna.user_code.variables import is_counter, is_generator, reachable_variables
+from vp_sionna.user_code.variables import reachable, reachable_variables
 
 _TRUNCATED = np.array(ErrorCounts(truncated_vectors=1), float)
-# Sionna's generator and precision, and the TF32 switch, belong to the whole process.
-_process_turn = threading.Lock()
+_LOWERINGS_DB = 10, 20, 30, 40, 50, 60
+_ENOUGH_ERRING_DRAWS, _ENOUGH_ERRING_SHARE = 30, 0.1
+
+
+class _Step(NamedTuple):
+    """The model for one size of sub-batch."""
+
+    function: Graph
+    states: list[tf.Variable]
+    """Those of its generators."""
+    counters: list[tf.Variable]
+    """Its sphere encoders' counts of truncated searches."""
 
 
 class ModelSampler(Sampler):
-    """It has one curve, the model, which makes its own draws."""
+    """It has one curve, the model, which makes its own draws. `snrs` are those of the sweep."""
 
     def __init__(
-        self, model: Callable, seed: int, sionna_precision: str, batch_size: int, mode: str
+        self,
+        model: Callable,
+        snrs: list[Snr],
+        seed: int,
+        sionna_precision: str,
+        batch_size: int,
+        mode: str,
     ) -> None:
         super().__init__()
         self.batch_size, self.mode = batch_size, mode
         self.sizing = Sizing(batch_size, has_one_shape=True)
-        self._model, self._seed, self._sionna_precision = model, seed, sionna_precision
-        self.snr_argument = snr_argument(model)
-        self._steps: dict[int, tuple[Graph, list[tf.Variable]]] = {}
+        self.unseeded_source: seeding.Unseeded | None = None
+        self._model, self._snrs = model, snrs
+        self._seed, self._sionna_precision = seed, sionna_precision
+        self._snr_argument = snr_argument(model)
+        self._steps: dict[int, _Step] = {}
         self._copies = VariableCopies()
 
     def __reduce__(self) -> tuple:
         import cloudpickle  # It comes with Dask, and only workers need it.
 
-        settings = self._seed, self._sionna_precision, self.batch_size, self.mode
-        return _unpack, (cloudpickle.dumps(self._model), *settings)
+        settings = self._snrs, self._seed, self._sionna_precision, self.batch_size, self.mode
+        return _unpack, (cloudpickle.dumps(self._model), self._replays.get(0), *settings)
 
     def in_eager_mode(self) -> "ModelSampler":
         return ModelSampler(
-            self._model, self._seed, self._sionna_precision, self.batch_size, "eager"
+            self._model, self._snrs, self._seed, self._sionna_precision, self.batch_size, "eager"
         )
 
     def digest(self) -> str:
-        """Return a digest of the model's operations and weights."""
-        if self.mode == "eager":
-            return digest_of(None, reachable_variables(self._model))
+        """Return a digest of a traced model's operations and weights."""
+        form = forms.for_xla() if self.mode == "xla" else ""
         with _process_settings(self._sionna_precision):
             # Sionna's 3GPP channels keep the batch size of their first call.
-            return digest_of(*self._step(self.batch_size))
+            graph = self._step(self.batch_size).function
+            return digest_of(graph, functools.partial(self._trial_batch, 0), form)
 
-    def trial(self, label: str, lowest: Snr) -> ModelTrial:
+    def trial(self, label: str) -> ModelTrial:
         """Return the ways in which `user_code.models` may run the model to validate it."""
-        size = self.batch_size
-
-        @_process_settings(self._sionna_precision)
-        def run(batch_number: int, offset_db: float) -> Bits:
-            (sub_batch,) = self.sizing.cut(batch_number * size, (batch_number + 1) * size)
-            snr = Snr(*(None if x is None else x + offset_db for x in lowest))
-            return self._run(sub_batch, SamplePoint(0, snr))
 
         @_process_settings(self._sionna_precision)
         def graph() -> Graph:
-            return self._step(size)[0]
+            return self._step(self.batch_size).function
 
         @_process_settings(self._sionna_precision)
         def trace_again() -> Graph:
-            return self._trace(size)
+            return self._trace(self.batch_size)
 
-        is_traced = self.mode != "eager"
-        return ModelTrial(label, self._model, run, graph if is_traced else None, trace_again)
+        own_graph = None if self.mode == "eager" else graph
+        return ModelTrial(label, self._model, self._trial_batch, own_graph, trace_again)
+
+    def is_chaotic(self, curve: int) -> bool:
+        """XLA has another random number generator for each kind of device."""
+        precoders = [x for x in reachable(self._model) if isinstance(x, Precoder)]
+        is_unseeded = self.unseeded_source is not None
+        return is_unseeded or self.mode == "xla" or any(map(is_chaotic, precoders))
+
+    def is_random(self, curve: int) -> bool:
+        return True
+
+    def unseeded(self, curve: int) -> seeding.Unseeded | None:
+        return self.unseeded_source
+
+    def _replay(self, curve: int, saved: Replay | None) -> Replay:
+        if saved is None or saved.decibels is None:
+            decibels, sums = self._first_replay
+        else:
+            decibels = saved.decibels
+            sums = self._replayed_sums(decibels, int(saved.sums["draws"]))
+        platform = ""
+        if self.unseeded_source is None:
+            platform = platforms.digest(has_own_kernels=True, manner=self.mode)
+        return Replay(sums, platform, self.is_chaotic(curve), decibels)
+
+    @functools.cached_property
+    def _first_replay(self) -> tuple[float, dict[str, float]]:
+        """A high SNR at which errors are plentiful, in dB, and the sums of a batch there.
+
+        A model need not work at SNRs that are not swept, so those are the last resort.
+        """
+        swept = sorted(getattr(snr, self._axis) for snr in self._snrs)
+        lower = [swept[0] - lowering for lowering in _LOWERINGS_DB]
+        enough = min(_ENOUGH_ERRING_DRAWS, _ENOUGH_ERRING_SHARE * self.batch_size)
+        for decibels in dict.fromkeys([swept[-1], swept[len(swept) // 2], swept[0], *lower]):
+            sums = self._replayed_sums(decibels, self.batch_size)
+            if sums["bit_errors"] ** 2 > enough * sums["bit_errors_sq"]:
+                break
+        return float(decibels), sums
+
+    def _replayed_sums(self, decibels: float, size: int) -> dict[str, float]:
+        sizing = Sizing(size, has_one_shape=True)
+        return self._replayer.total(0, size, self._point_at(decibels), sizing)
+
+    @functools.cached_property
+    def _replayer(self) -> "ModelSampler":
+        settings = self._sionna_precision, self.batch_size, self.mode
+        replayer = ModelSampler(self._model, self._snrs, REPLAY_SEED, *settings)
+        replayer._steps, replayer._copies = self._steps, self._copies
+        return replayer
+
+    @property
+    def _axis(self) -> str:
+        return "ebno_db" if self._snr_argument == "ebno_db" else "snr_db"
+
+    def _point_at(self, decibels: float) -> SamplePoint:
+        return SamplePoint(0, Snr.on(self._axis, decibels, None))
+
+    def _trial_batch(self, number: int) -> Bits:
+        (sub_batch,) = self.sizing.cut(number * self.batch_size, (number + 1) * self.batch_size)
+        point = self._point_at(self._first_replay[0])
+        with _process_settings(self._sionna_precision):
+            return self._run(sub_batch, point)
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         sums, per_draw = [], vectors_per_draw(self._model)
         count, mask = functools.partial(_count, per_draw), counted_draws(sub_batch)
         for point in points:
             with _process_settings(self._sionna_precision):
-                counters = list(filter(is_counter, self._step(sub_batch.size)[1]))
+                counters = self._step(sub_batch.size).counters
                 before = sum(map(int, counters))
                 sent, decided = self._run(sub_batch, point)
                 truncated = sum(map(int, counters)) - before
@@ -95,36 +174,39 @@ class ModelSampler(Sampler):
             sums.append(counted + truncated * _TRUNCATED)
         return sums
 
-    def _run(self, sub_batch: SubBatch, point: SamplePoint) -> tuple[tf.Tensor, tf.Tensor]:
-        step, variables = self._step(sub_batch.size)
-        with self._seeded(variables, sub_batch), self._copies.kept_in_step():
-            sent, decided = step(tf.constant(getattr(point.snr, self.snr_argument), tf.float64))
+    def _run(self, sub_batch: SubBatch, point: SamplePoint) -> Bits:
+        step = self._step(sub_batch.size)
+        snr = tf.constant(getattr(point.snr, self._snr_argument), tf.float64)
+        entropy = self._seed, sub_batch.first, sub_batch.size
+        with seeding.seeded(step.states, *entropy), self._copies.kept_in_step():
+            sent, decided = step.function(snr)
         if sent.shape != decided.shape or tuple(sent.shape)[:1] != (sub_batch.size,):
             raise _wrong_outputs(sub_batch.size, f"the shapes {sent.shape} and {decided.shape}")
         return sent, decided
 
-    def _step(self, size: int) -> tuple[Graph, list[tf.Variable]]:
-        """Return the step for `size` draws, and the variables that it uses."""
+    def _step(self, size: int) -> _Step:
         if size in self._steps:
             return self._steps[size]
-        shared = import_phy().config.tf_rng.state  # Made here, as a trace may not make variables.
         if self.mode == "eager":
-            own = [
-                variable for variable in reachable_variables(self._model) if variable is not shared
-            ]
-            return self._steps.setdefault(size, (self._function(size), [shared, *own]))
-        traced = self._trace(size)
-        if self.mode == "xla":
-            self._copies.give_to(traced)
-        return self._steps.setdefault(size, (traced, list(traced.variables)))
+            function, variables = self._function(size), reachable_variables(self._model)
+            states = seeding.generator_states(self._model)
+        else:
+            function = self._trace(size)
+            if self.mode == "xla":
+                self._copies.give_to(function)
+            variables, states = function.variables, seeding.generator_states(self._model, function)
+        counters = [variable for variable in variables if "num_truncated" in variable.name]
+        return self._steps.setdefault(size, _Step(function, states, counters))
 
     def _function(self, size: int) -> Callable[[tf.Tensor], list[tf.Tensor]]:
         precision = getattr(self._model, "precision", None) or self._sionna_precision
+        generator = import_phy().config.tf_rng  # It is made now, as a trace may not make variables.
+        keywords = {"rng": generator} if needs_rng(self._model) else {}
 
         def step(snr: tf.Tensor) -> list[tf.Tensor]:
             snr = tf.cast(snr, tf.float64 if precision == "double" else tf.float32)
             with users_rules():
-                outputs = self._model(batch_size=size, **{self.snr_argument: snr})
+                outputs = self._model(batch_size=size, **{self._snr_argument: snr}, **keywords)
             return _bits(outputs, size)
 
         return step
@@ -139,21 +221,6 @@ class ModelSampler(Sampler):
                 "where it can read the source, which a worker cannot for a script or notebook; use "
                 'tf.cond or tf.where, move the model into a module, or pass mode="eager"'
             ) from error
-
-    @contextlib.contextmanager
-    def _seeded(self, variables: list[tf.Variable], sub_batch: SubBatch) -> Iterator[None]:
-        """Set every generator from the seed and the sub-batch, and put it back afterwards."""
-        states = list(filter(is_generator, variables))
-        saved = [state.numpy() for state in states]
-        try:
-            for number, state in enumerate(states):
-                rng = np.random.default_rng([self._seed, sub_batch.first, sub_batch.size, number])
-                dtype = state.dtype.as_numpy_dtype
-                state.assign(rng.integers(0, np.iinfo(dtype).max // 2, state.shape, dtype))
-            yield
-        finally:
-            for state, value in zip(states, saved):
-                state.assign(value)
 
 
 def vectors_per_draw(model: Callable) -> int:
@@ -174,12 +241,25 @@ def snr_argument(model: Callable) -> str:
 
 
 def _unpack(
-    model: bytes, seed: int, sionna_precision: str, batch_size: int, mode: str
+    model: bytes,
+    replay: Replay | None,
+    snrs: list[Snr],
+    seed: int,
+    sionna_precision: str,
+    batch_size: int,
+    mode: str,
 ) -> ModelSampler:
     import cloudpickle
 
     with _process_settings(sionna_precision):  # A Keras model makes its Sionna blocks anew.
-        return ModelSampler(cloudpickle.loads(model), seed, sionna_precision, batch_size, mode)
+        unpacked = cloudpickle.loads(model)
+    sampler = ModelSampler(unpacked, snrs, seed, sionna_precision, batch_size, mode)
+    if replay is not None and not sampler.replay(0, replay).agrees_with(replay):
+        raise ValueError(
+            "a model computes something else on a worker, which gets a copy of it; give the "
+            "workers the same code, and give a RandomInterleaver or Scrambler its seed"
+        )
+    return sampler
 
 
 def _bits(outputs: object, size: int) -> list[tf.Tensor]:
@@ -222,7 +302,7 @@ def _count(per_draw: int, sent: tf.Tensor, decided: tf.Tensor, mask: tf.Tensor) 
 def _process_settings(sionna_precision: str) -> Iterator[None]:
     """Be the only model that runs, in Sionna's precision of the sweep's start and without TF32."""
     config, experimental = import_phy().config, tf.config.experimental
-    with _process_turn:
+    with seeding.turn:
         precision, had_tf32 = config.precision, experimental.tensor_float_32_execution_enabled()
         config.precision = sionna_precision
         experimental.enable_tensor_float_32_execution(False)

@@ -1,6 +1,8 @@
 """Samples precoders on a shared link: draw once, factorise once per SNR, then search and score."""
 
+import collections
 import contextlib
+import functools
 import math
 import threading
 
@@ -8,24 +10,33 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.graphs import GraphCache
-from vp_sionna.channels.fading import has_users_code
+from vp_sionna.channels.fading import has_users_code, user_powers
+from vp_sionna.channels.randomness import OWN_FADING, OWN_PRECODER
+from vp_sionna.channels.validation import link_sources
 from vp_sionna.layers.inputs import check_memory
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.precoding.options import Options
-from vp_sionna.sampling import SamplePoint, costs
-from vp_sionna.sampling.curve import Curve
+from vp_sionna.results.replay import Replay
+from vp_sionna.sampling import SamplePoint, Snr, costs, platforms
+from vp_sionna.sampling.curve import Curve, is_chaotic
 from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.draws import Draws, draw
 from vp_sionna.sampling.long_run import LongRun
-from vp_sionna.sampling.sampler import Sampler
-from vp_sionna.sampling.scoring import score, sum_capacity
+from vp_sionna.sampling.sampler import REPLAY_SEED, Sampler
+from vp_sionna.sampling.scoring import Transmission, score, sum_capacity
+from vp_sionna.sampling.sending import Factored, Unfactored
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.steps import Steps
 from vp_sionna.sampling.sums import counted_draws
 from vp_sionna.spec.link import Link
+from vp_sionna.spec.names import is_incomparable
+from vp_sionna.user_code.seeding import Sources, Unseeded, seeded, worst_of
 
 # With 16 batches, a GPU needs about as long for FSE's work as the host does for its launches.
 _GROWTH, _LAUNCHES_PER_BATCH = 16, 1500
+# Errors are plentiful at the first, and searches differ most at the last. They hold for unit power.
+_REPLAY_SNRS_DB = 5.0, 15.0, 25.0
+_REPLAY_VECTORS = 2500  # At each SNR, unless that is more than a quarter of a batch.
 _whole_memory = threading.Lock()
 
 
@@ -47,17 +58,24 @@ class PrecoderSampler(Sampler):
 
     def __reduce__(self) -> tuple:
         curves = [(curve.precoder, curve.definition) for curve in self._curves]
-        return _unpack, (type(self), curves, self._link, self._measures, self._seed, self._device)
+        settings = self._link, self._measures, self._seed, self._device
+        return _unpack, (type(self), curves, self._replays, *settings)
 
     def sizing(self, point: SamplePoint, batch_size: int, may_end_early: bool) -> Sizing:
         """Return the largest sub-batches of `point` that suit the device and fit its memory."""
-        least, most = self._batches_at_once(self._curves[point.curve])
-        sizing = Sizing(batch_size, most, least_batches=least if may_end_early else None)
+        if self.is_random(point.curve):
+            # Users' code is seeded for a whole sub-batch, which must not depend on where it stops.
+            sizing = Sizing(batch_size, has_one_shape=True)
+        else:
+            least, most = self._batches_at_once(self._curves[point.curve])
+            sizing = Sizing(batch_size, most, least_batches=least if may_end_early else None)
         sizing = sizing.within(self._device.sub_batch_bytes // self._bytes_per_draw(point))
         return sizing.for_compiled_code() if point.is_compiled else sizing
 
     def break_even_draws(self, curve: int, sizing: Sizing) -> float:
         """Return the draws of a curve from which on compiling it saves more time than it takes."""
+        if self._curves[curve].sources.draws:  # Its counts would depend on when it is compiled.
+            return math.inf
         device, precoder = self._device, self._curves[curve].precoder
         size = sizing.most_batches * sizing.width
         host = costs.host_work(precoder, self._link, self._measures)
@@ -67,8 +85,44 @@ class PrecoderSampler(Sampler):
         return size * device.compile_seconds * costs.program_size(precoder, self._link) / saved
 
     def is_chaotic(self, curve: int) -> bool:
-        """A random search is seeded by its inputs' bits, and a reduced basis has exact ties."""
-        return self._curves[curve].is_random or self._curves[curve].options.is_reduced
+        return is_chaotic(self._curves[curve].precoder) or self.unseeded(curve) is not None
+
+    def is_random(self, curve: int) -> bool:
+        return self._curves[curve].sources.draws or self._link_sources.draws
+
+    def unseeded(self, curve: int) -> Unseeded | None:
+        return worst_of(self._curves[curve].sources.unseeded, self._link_sources.unseeded)
+
+    @functools.cached_property
+    def _link_sources(self) -> Sources:
+        return link_sources(self._link)
+
+    @functools.cached_property
+    def _replayer(self) -> "PrecoderSampler":
+        """Its gamma shows another t even where that causes no error."""
+        measures = tuple(dict.fromkeys([*self._measures, "mean_gamma"]))
+        replayer = PrecoderSampler(self._curves, self._link, measures, REPLAY_SEED, self._device)
+        replayer._link_sources = self._link_sources
+        return replayer
+
+    def _replay(self, curve: int, saved: Replay | None) -> Replay:
+        link, own = self._link, self._curves[curve]
+        size = max(min(_REPLAY_VECTORS // link.block_length, costs.default_batch(link) // 4), 1)
+        if saved is not None:
+            size = max(int(saved.sums["draws"]) // len(_REPLAY_SNRS_DB), 1)
+        gain_db = 10 * math.log10(user_powers(link).mean() or 1)
+        precision = own.precoder.precision or "single"
+
+        sums: collections.Counter[str] = collections.Counter()
+        for number, snr_db in enumerate(_REPLAY_SNRS_DB):
+            point = SamplePoint(curve, Snr(snr_db - gain_db, None), precision)
+            fitting = self._device.sub_batch_bytes // self._bytes_per_draw(point)
+            sizing = Sizing(size).within(fitting)
+            sums.update(self._replayer.total(number * size, (number + 1) * size, point, sizing))
+
+        has_own_kernels = has_users_code(link) or not (own.key is not None or own.calls_python)
+        platform = "" if self.unseeded(curve) else platforms.digest(has_own_kernels, precision)
+        return Replay(sums, platform, self.is_chaotic(curve))
 
     def _batches_at_once(self, curve: Curve) -> tuple[int, int]:
         """Return the batches in a point's first sub-batch and in its largest.
@@ -76,9 +130,7 @@ class PrecoderSampler(Sampler):
         While the host's launches set the pace, more draws cost nothing. So a curve with many
         launches starts with a large sub-batch.
         """
-        # A NumPy search gains nothing from more. A random search is seeded by its whole sub-batch,
-        # so that must not depend on where a sweep stops.
-        if curve.calls_python or curve.is_random:
+        if curve.calls_python:  # A NumPy search gains nothing from more.
             return 1, 1
         launches = costs.host_work(curve.precoder, self._link, self._measures).launches
         least = 2 ** int(math.log2(max(launches / _LAUNCHES_PER_BATCH, 1)))
@@ -115,19 +167,27 @@ class PrecoderSampler(Sampler):
         if curve.runs_as_written and self._with_llrs:  # Each tile would run it on its whole sample.
             return False
         runs_on_host = curve.calls_python or has_users_code(self._link)
+        if curve.sources.states:  # The host seeds them for each sub-batch.
+            return False
         return point.is_compiled and not runs_on_host
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         steps, mask = self._steps(points[0]), counted_draws(sub_batch)
-        draws = steps.draw(draw, self._link, points[0].precision, self._seed, sub_batch)
+        with self._seeded(has_users_code(self._link), self._link_sources, sub_batch, OWN_FADING):
+            draws = steps.draw(draw, self._link, points[0].precision, self._seed, sub_batch)
         sums: dict[SamplePoint, tf.Tensor] = {}
         for variance in dict.fromkeys(point.snr.no for point in points):
             members = [point for point in points if point.snr.no == variance]
-            sums |= self._at_one_snr(steps, draws, mask, members)
+            sums |= self._at_one_snr(steps, sub_batch, draws, mask, members)
         return [sums[point] for point in points]
 
     def _at_one_snr(
-        self, steps: Steps, draws: Draws, mask: tf.Tensor, points: list[SamplePoint]
+        self,
+        steps: Steps,
+        sub_batch: SubBatch,
+        draws: Draws,
+        mask: tf.Tensor,
+        points: list[SamplePoint],
     ) -> dict[SamplePoint, tf.Tensor]:
         no = tf.constant(points[0].snr.no, tf.float64)
         received = draws.for_receivers(self._with_llrs)
@@ -142,10 +202,28 @@ class PrecoderSampler(Sampler):
             factored = steps.factorize(self._curves[members[0].curve], draws, no)
             for point in members:
                 curve = self._curves[point.curve]
-                sent = steps.send(curve, self._link.qams, self._with_llrs, draws, factored)
+                sent = self._send(steps, curve, sub_batch, draws, factored)
                 settings = self._link.qams, curve.precoder.modulo, self._measures
                 sums[point] = steps.run(score, settings, received, sent, no, mask)
         return sums
+
+    def _send(
+        self,
+        steps: Steps,
+        curve: Curve,
+        sub_batch: SubBatch,
+        draws: Draws,
+        source: Factored | Unfactored,
+    ) -> Transmission:
+        with self._seeded(curve.key is None, curve.sources, sub_batch, OWN_PRECODER):
+            return steps.send(curve, self._link.qams, self._with_llrs, draws, source)
+
+    def _seeded(
+        self, is_users_code: bool, sources: Sources, sub_batch: SubBatch, stream: int
+    ) -> contextlib.AbstractContextManager:
+        if not is_users_code:
+            return contextlib.nullcontext()
+        return seeded(sources.states, self._seed, sub_batch.first, sub_batch.size, stream)
 
     def _steps(self, point: SamplePoint) -> Steps:
         return Steps(point.is_compiled, self._own_graphs)
@@ -154,17 +232,22 @@ class PrecoderSampler(Sampler):
 def _unpack(
     kind: type[PrecoderSampler],
     curves: list[tuple[Precoder, str]],
+    replays: dict[int, Replay],
     link: Link,
     measures: tuple[str, ...],
     seed: int,
     device: Device,
 ) -> PrecoderSampler:
     rebuilt = [Curve.of(precoder, link) for precoder, _ in curves]
-    for (precoder, definition), curve in zip(curves, rebuilt):
-        if curve.definition != definition:
+    sampler = kind(rebuilt, link, measures, seed, device)
+    for number, ((precoder, definition), curve) in enumerate(zip(curves, rebuilt)):
+        is_same = curve.definition == definition or is_incomparable(definition, curve.definition)
+        if is_same and number in replays and (curve.key is None or has_users_code(link)):
+            is_same = sampler.replay(number, replays[number]).agrees_with(replays[number])
+        if not is_same:
             raise ValueError(
-                f"{type(precoder).__name__} computes something else on a worker, which builds it "
-                "from get_config() and its weights; make every setting a constructor argument, "
-                "and give the workers the same code"
+                f"{type(precoder).__name__} or its link computes something else on a worker, which "
+                "builds a precoder from get_config() and its weights; make every setting a "
+                "constructor argument, and give the workers the same code"
             )
-    return kind(rebuilt, link, measures, seed, device)
+    return sampler

@@ -10,11 +10,17 @@ from typing import TypeVar
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.results.replay import Replay
 from vp_sionna.sampling import SamplePoint
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import unpacked
+from vp_sionna.spec.measures import SUMS
+from vp_sionna.user_code.seeding import Unseeded
 
 Result = TypeVar("Result")
+
+REPLAY_SEED = 0
+"""All sweeps replay the same draws, so that runs with other seeds can be compared."""
 
 
 class Sampler(abc.ABC):
@@ -22,6 +28,7 @@ class Sampler(abc.ABC):
 
     def __init__(self) -> None:
         self._most_draws = sys.maxsize  # It falls whenever the device runs out of memory.
+        self._replays: dict[int, Replay] = {}
 
     def sample(
         self, start: int, stop: int, points: list[SamplePoint], sizing: Sizing
@@ -33,9 +40,30 @@ class Sampler(abc.ABC):
         work = functools.partial(self._sample_batches, start, stop, points)
         return unpacked(self._within_memory(start, stop, sizing, work))
 
+    def total(self, start: int, stop: int, point: SamplePoint, sizing: Sizing) -> dict[str, float]:
+        """Return each sum of one point over the draws [start, stop)."""
+        sums = self.sample(start, stop, [point], sizing)
+        return {name: float(sums[name].sum()) for name in SUMS}
+
+    def replay(self, curve: int, saved: Replay | None = None) -> Replay:
+        """Run a curve on a fixed batch, which is that of the `saved` replay if there is one."""
+        self._replays[curve] = self._replay(curve, saved)
+        return self._replays[curve]
+
+    @abc.abstractmethod
     def is_chaotic(self, curve: int) -> bool:
         """Return whether any change in rounding gives this curve other, equally valid counts."""
-        return False
+
+    @abc.abstractmethod
+    def is_random(self, curve: int) -> bool:
+        """Return whether users' code in this curve or its link draws random numbers."""
+
+    @abc.abstractmethod
+    def unseeded(self, curve: int) -> Unseeded | None:
+        """Return a source of this curve or its link that cannot be seeded, if there is one."""
+
+    @abc.abstractmethod
+    def _replay(self, curve: int, saved: Replay | None) -> Replay: ...
 
     def _within_memory(
         self, start: int, stop: int, sizing: Sizing, work: Callable[[Sizing], Result]

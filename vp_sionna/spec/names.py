@@ -17,6 +17,7 @@ _MAX_VALUES = 10_000
 _OPTION = re.compile(r" (\w+)=(\S+)")
 _CHANNEL = re.compile(r" ((?:rayleigh|rician|correlated-|set-).*?) [A-Z_]")
 _DIGEST = re.compile(r" [0-9a-f]{16}(@\S+)?$")
+_CODE_DIGEST = re.compile(r"(?<!set)[ -][0-9a-f]{16}(@\S+)?")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -122,12 +123,38 @@ class Definition(NamedTuple):
         # A user's subclass has its parent's options under another name, so all classes count.
         unrecorded = options.unrecorded_defaults()
         settings = [
-            f"{key}={as_text(value) if key in OPTIONS else str(value).removesuffix('.0')}"
+            f"{key}={as_text(value) if key in OPTIONS else _own_text(value)}"
             for key, value in config.items()
             if key not in ("name", "precision")
             and not (key in unrecorded and value == unrecorded[key])
         ]
         return " ".join([kind, *settings])
+
+
+def is_incomparable(saved: str, current: str) -> bool:
+    """Return whether two definitions or channels differ only in digests with different stamps.
+
+    >>> is_incomparable("Own 0123456789abcdef@0.5.0", "Own fedcba9876543210@0.6.0")
+    True
+    >>> is_incomparable("Own 0123456789abcdef@0.6.0", "Own fedcba9876543210@0.6.0")
+    False
+    """
+    has_same_stem = without_digests(saved) == without_digests(current)
+    return has_same_stem and _CODE_DIGEST.findall(saved) != _CODE_DIGEST.findall(current)
+
+
+def without_digests(text: str) -> str:
+    """Return a definition or a channel's name without its digests of code."""
+    return _CODE_DIGEST.sub("", text)
+
+
+def _own_text(value: object) -> str:
+    """Return the text of a user's own option, without what changes from process to process."""
+    if isinstance(value, dict) and "class_name" in value:  # Keras numbers the names of layers.
+        return str(value["class_name"])
+    if callable(value) or " at 0x" in str(value):
+        return getattr(value, "__name__", type(value).__name__)
+    return str(value).removesuffix(".0")
 
 
 def expand(text: str, regularizations: list[float]) -> list[tuple[str, list[str]]]:

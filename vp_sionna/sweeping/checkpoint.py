@@ -42,6 +42,9 @@ class Checkpoint:
                 f"{self.path} holds a sweep with other settings: {conflict}; {_FIX}"
             )
 
+    def refusal(self, reason: str) -> FileExistsError:
+        return FileExistsError(f"{self.path} cannot be resumed: {reason}; {_FIX}")
+
     def update(self, rows: list[Row]) -> None:
         """Add or replace `rows`, and save."""
         self.rows.update((row.key, row) for row in rows)

@@ -8,7 +8,7 @@ from typing import Any
 
 from vp_sionna.backend.numpy_behavior import standard_rules
 from vp_sionna.channels.fading import error_variances
-from vp_sionna.channels.validation import channel_name, check_link
+from vp_sionna.channels.validation import channel_name, check_link, link_sources
 from vp_sionna.layers.function import FunctionPrecoder
 from vp_sionna.layers.link_checks import check_on_link
 from vp_sionna.layers.precoder import Precoder
@@ -31,6 +31,7 @@ from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.request import Request, check_unique
 from vp_sionna.user_code import models as own_models
 from vp_sionna.user_code.overrides import is_original
+from vp_sionna.user_code.seeding import worst_of
 
 _MODEL_BATCH_DRAWS, _MODEL_BATCH_VECTORS, _MODEL_BATCH_BYTES = 100, 8000, 3 * 2**29
 _STATED_ERROR = re.compile(r"(?<= csi_error_variance=)\S+")
@@ -51,7 +52,6 @@ class Plan:
         self.samplers: list[Sampler] = []
         self.links: list[str] = []
         self.points: list[Point] = []
-        self.replayed_sources: dict[str, str] = {}  # Of models that cannot be seeded, by label.
         self._rounded: list[Point] = []  # Those whose precision cannot serve their SNR.
         self._following_links = {
             str(label): x for label, x in request.curves if isinstance(x, Spec) and x.follows_link
@@ -178,15 +178,17 @@ class Plan:
         return "double"
 
     def _add_model(self, label: str, model: Any) -> None:
-        batching = self._batching(label, _model_batch(model), "graph")  # XLA may not compile it.
-        sampler = ModelSampler(model, self.request.seed, self.request.sionna_precision, **batching)
         snrs = self._snrs(getattr(model, "bits_per_vector", None))
-        if getattr(snrs[0], sampler.snr_argument) is None:
-            axis = "ebno_db" if sampler.snr_argument == "ebno_db" else "snr_db"
+        argument = snr_argument(model)
+        if getattr(snrs[0], argument) is None:
+            axis = "ebno_db" if argument == "ebno_db" else "snr_db"
             raise ValueError(
-                f"the model {label!r} takes {sampler.snr_argument}; sweep it over {axis}, or give "
-                "it the attribute bits_per_vector (information bits per channel use) to convert by"
+                f"the model {label!r} takes {argument}; sweep it over {axis}, or give it the "
+                "attribute bits_per_vector (information bits per channel use) to convert by"
             )
+        batching = self._batching(label, _model_batch(model), "graph")  # XLA may not compile it.
+        request = self.request
+        sampler = ModelSampler(model, snrs, request.seed, request.sionna_precision, **batching)
         columns: dict[str, Any] = {"precoder": label, "estimator": "count", "precision": ""}
         columns |= {"channel": MODEL_CHANNEL, "interval_covers": "the model's own draws"}
         # Our own models are described by their options, and any other by a digest of its graph.
@@ -201,9 +203,10 @@ class Plan:
             curve = Curve.of(model.precoder, link, snrs)
             warn_of_bias(label, curve.options, link, snrs[-1])
             words += [channel_name(link), curve.definition]
+            sampler.unseeded_source = worst_of(curve.sources.unseeded, link_sources(link).unseeded)
         if type(model) not in (DownlinkModel, CodedDownlinkModel):
-            sampler = self._validated(label, sampler, snrs[0])
-            words[1:] = [sampler.digest()]
+            sampler = self._validated(label, sampler)
+            words[1:] = [] if sampler.mode == "eager" else [sampler.digest()]
         columns |= {"batch_size": sampler.batch_size, "mode": sampler.mode}
         columns["definition"] = " ".join(words)
         self.samplers.append(sampler)
@@ -213,13 +216,12 @@ class Plan:
             point.sizing = sampler.sizing
         self._rounded += _too_coarse(points, precision.least_noise(link)) if link else []
 
-    def _validated(self, label: str, sampler: ModelSampler, lowest: Snr) -> ModelSampler:
+    def _validated(self, label: str, sampler: ModelSampler) -> ModelSampler:
         """Return the sampler of a user's model, in eager mode if tracing would falsify it."""
-        fault = own_models.why_it_needs_eager_mode(sampler.trial(label, lowest), self.request.mode)
+        fault = own_models.why_it_needs_eager_mode(sampler.trial(label), self.request.mode)
         if fault is not None:
             sampler = sampler.in_eager_mode()
-        if source := own_models.check_draws(sampler.trial(label, lowest), fault):
-            self.replayed_sources[label] = source
+        sampler.unseeded_source = own_models.check_draws(sampler.trial(label), fault)
         return sampler
 
     def _add_curve(self, curve: int, snrs: list[Snr], vectors: int, columns: dict) -> list[Point]:

@@ -1,73 +1,113 @@
-"""Decides whether the saved points of a user's own curve can go on."""
+"""Decides whether saved points can go on: their code must still compute the same."""
 
 import collections
 import dataclasses
-import math
-import operator
 
+from vp_sionna.results.replay import CHANCE, ROUNDING, Replay, means_agree
 from vp_sionna.results.row import Row
+from vp_sionna.results.settings import MODEL_CHANNEL
 from vp_sionna.sampling.sampler import Sampler
+from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.point import Point
-from vp_sionna.user_code.graph_digest import is_incomparable
 
-_REPLAYED = "bit_errors", "bit_errors_sq", "expected_errors", "lost_bits"
-_ROUNDING_TOLERANCE = 1e-4
-_MOST_STANDARD_ERRORS = 3
+_REPEATED_SUMS = "bit_errors", "expected_errors", "lost_bits"
+_MOST_REPEATED_BATCHES, _ENOUGH_ERRORS = 2, 100
 
 
-def renew_digests(saved: dict[tuple, Row], plan: Plan) -> None:
-    """Give today's digest to each curve that reproduces its shortest saved point.
+def replay_curves(plan: Plan, checkpoint: Checkpoint) -> None:
+    """Give each point its curve's replay. Raise if saved counts came from other code."""
+    points: dict[tuple, list[Point]] = collections.defaultdict(list)
+    for point in plan.points:
+        points[point.settings.curve_key].append(point)
+    saved: dict[tuple, list[Row]] = collections.defaultdict(list)
+    for row in checkpoint.rows.values():
+        saved[row.curve_key].append(row)
 
-    An upgrade changes the graph of a user's curve, so its saved digest can no longer be compared.
-    """
-    curve_of = operator.attrgetter("precoder", "link", "sampling", "seed")
-    curves: dict[tuple, list[Row]] = collections.defaultdict(list)
-    for row in saved.values():
-        curves[curve_of(row)].append(row)
-    for curve, point in {curve_of(point.settings): point for point in plan.points}.items():
-        new = point.settings.definition
-        if rows := [x for x in curves[curve] if x.draws and is_incomparable(x.definition, new)]:
-            shortest = min(rows, key=lambda row: (not row.bit_errors, row.draws))
-            if _is_reproduced(shortest, point, plan.samplers[point.sampler]):
-                saved |= {x.key: dataclasses.replace(x, definition=new) for x in curves[curve]}
+    for key, (point, *others) in points.items():
+        sampler, counted = plan.samplers[point.sampler], [row for row in saved[key] if row.draws]
+        replay = _checked_replay(sampler, point, counted)
+        if replay is None:
+            raise checkpoint.refusal(
+                f"{point.settings.precoder!r} or its link no longer computes what it did, so its "
+                "code, its weights or a value that it reads has changed"
+            )
+        for own in point, *others:
+            own.settings = dataclasses.replace(own.settings, replay=str(replay))
+        if saved[key]:
+            _renew(checkpoint.rows, saved[key][0], point)
 
 
-def refuse_repeated_draws(points: list[Point], sources: dict[str, str], has_workers: bool) -> None:
-    """Raise if the same draws might be counted twice, as each process starts such a source anew."""
-    for point in points:
-        label = point.settings.precoder
-        if label not in sources or point.is_done:
+def refuse_repeated_draws(plan: Plan, checkpoint: Checkpoint, has_workers: bool) -> None:
+    """Raise if the same draws might be counted twice, as each process starts their source anew."""
+    for point in plan.points:
+        source = plan.samplers[point.sampler].unseeded(point.curve)
+        if source is None or not source.restarts or point.is_done:
             continue
-        fault = f"the model {label!r} {sources[label]}, which starts anew in each process"
+        fault = f"{source.fault}, which starts anew in each process"
         if has_workers:
             raise ValueError(
                 f"{fault}, so workers would repeat draws; run it alone, or draw from "
                 "sionna.phy.config.tf_rng"
             )
         if point.counts.draws:
-            raise FileExistsError(
-                f"{fault}, so new draws cannot join the saved ones; choose another file, or start "
-                "afresh with overwrite=True"
-            )
+            raise checkpoint.refusal(f"{fault}, so new draws cannot join the saved ones")
+
+
+def _checked_replay(sampler: Sampler, point: Point, rows: list[Row]) -> Replay | None:
+    """Return today's replay of a curve on a link, or None if it did not give the saved `rows`."""
+    replay = None
+    for text in dict.fromkeys(row.replay for row in rows if row.replay):
+        saved = Replay.read(text)
+        replay = sampler.replay(point.curve, saved)
+        if not replay.agrees_with(saved):
+            return None
+    for row in _telling_rows([row for row in rows if not row.replay], point.settings.batch_size):
+        if not _is_reproduced(row, point, sampler):
+            return None
+    return replay or sampler.replay(point.curve)
+
+
+def _renew(rows: dict[tuple, Row], checked: Row, point: Point) -> None:
+    """Record today's digests and replay, which an upgrade or another device changes."""
+    today = point.settings
+    for key, row in rows.items():
+        if row.curve_key == checked.curve_key:
+            row = dataclasses.replace(row, definition=today.definition, replay=today.replay)
+        if (row.link, row.channel) == (checked.link, checked.channel):
+            row = dataclasses.replace(row, channel=today.channel)
+        rows[key] = row
+
+
+# Releases up to 0.5 saved no replay, so their points themselves are repeated.
+
+
+def _telling_rows(rows: list[Row], batch_size: int) -> list[Row]:
+    """Return the highest point that is short enough to repeat whole, and the highest whose first
+    draws have many errors."""
+    most_draws = _MOST_REPEATED_BATCHES * batch_size
+
+    def errors(row: Row) -> float:
+        share = min(most_draws / row.draws, 1)
+        return share * max(row.tally.bit_errors, row.tally.expected_errors)
+
+    by_snr = sorted(rows, key=lambda row: row.key[1])
+    short = [row for row in by_snr if row.draws <= most_draws and errors(row) >= 1]
+    telling = [row for row in by_snr if errors(row) >= _ENOUGH_ERRORS] or by_snr[:1]
+    return list({row.key: row for row in short[-1:] + telling[-1:]}.values())
 
 
 def _is_reproduced(row: Row, point: Point, sampler: Sampler) -> bool:
-    """Return whether the curve of `point` gives the sums of the saved `row` again."""
-    again = dataclasses.replace(point, settings=row).for_sampler
-    again = again._replace(is_compiled=point.for_sampler.is_compiled)
-    sums = sampler.sample(0, row.draws, [again], point.sizing)
-    if sampler.is_chaotic(point.curve):
-        new = {name: values.sum() for name, values in sums.items()}
-        errors = "bit_errors" if row.method == "count" else "expected_errors"
-        return all(_agree_within_chance(row, new, name) for name in (errors, "lost_bits"))
-    pairs = [(sums[name].sum(), getattr(row.tally, name)) for name in _REPLAYED]
-    return all(math.isclose(*pair, rel_tol=_ROUNDING_TOLERANCE) for pair in pairs)
+    """Return whether the curve of `point` gives the first draws of the saved `row` again."""
+    today = point.settings
+    draws = min(row.draws, _MOST_REPEATED_BATCHES * today.batch_size)
+    again = dataclasses.replace(point, settings=row).for_sampler._replace(is_compiled=False)
+    sums = sampler.total(0, draws, again, point.sizing)
 
-
-def _agree_within_chance(row: Row, new: dict[str, float], name: str) -> bool:
-    old = row.tally
-    variance = getattr(old, f"{name}_sq") + new[f"{name}_sq"]
-    variance -= (getattr(old, name) ** 2 + new[name] ** 2) / row.draws
-    deviation = math.sqrt(max(variance, 0))
-    return abs(new[name] - getattr(old, name)) <= _MOST_STANDARD_ERRORS * deviation
+    # Those releases seeded only models, whose draws depend on how they are run.
+    if row.channel == MODEL_CHANNEL:
+        has_same_draws = (row.batch_size, row.mode) == (today.batch_size, today.mode)
+    else:
+        has_same_draws = not sampler.is_random(point.curve)
+    is_exact = draws == row.draws and has_same_draws and not sampler.is_chaotic(point.curve)
+    return means_agree(row.tally._asdict(), sums, _REPEATED_SUMS, ROUNDING if is_exact else CHANCE)

@@ -22,7 +22,7 @@ from vp_sionna.sweeping.point import Point
 from vp_sionna.sweeping.pools import LocalPool, Pool, default_device, on_device
 from vp_sionna.sweeping.progress import Reporter, tell
 from vp_sionna.sweeping.request import Request
-from vp_sionna.sweeping.resuming import refuse_repeated_draws, renew_digests
+from vp_sionna.sweeping.resuming import refuse_repeated_draws, replay_curves
 from vp_sionna.sweeping.schedule import run_points
 
 _MAX_LINKS_SHOWN = 8
@@ -53,8 +53,8 @@ def run_sweep(
 def _resumed_plan(request: Request, checkpoint: Checkpoint, pool: Pool) -> Plan:
     """Return the plan, whose points have the counts that are saved for them."""
     plan = Plan(request, checkpoint.rows, device_kind(pool.device))
-    renew_digests(checkpoint.rows, plan)
     checkpoint.check_compatible(request.seed, [vars(point.settings) for point in plan.points])
+    replay_curves(plan, checkpoint)
     for point in plan.points:
         if row := checkpoint.rows.get(point.settings.key):
             point.settings = dataclasses.replace(
@@ -62,7 +62,7 @@ def _resumed_plan(request: Request, checkpoint: Checkpoint, pool: Pool) -> Plan:
             )
             point.user_sums = row.user_sums
             point.set_counts(row.tally)
-    refuse_repeated_draws(plan.points, plan.replayed_sources, not isinstance(pool, LocalPool))
+    refuse_repeated_draws(plan, checkpoint, not isinstance(pool, LocalPool))
     return plan
 
 

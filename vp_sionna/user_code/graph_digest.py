@@ -3,59 +3,52 @@
 import functools
 import graphlib
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import numpy as np
 import tensorflow as tf
-from tensorflow.core.framework.attr_value_pb2 import AttrValue
-from tensorflow.core.framework.graph_pb2 import GraphDef
-from tensorflow.core.framework.node_def_pb2 import NodeDef
 
 import vp_sionna
 from vp_sionna.backend import numpy_behavior
 from vp_sionna.backend.graphs import Graph
-from vp_sionna.spec.names import Definition
-from vp_sionna.user_code.variables import is_counter, is_generator
+
+AttrValue: TypeAlias = tf.compat.v1.AttrValue
+NodeDef: TypeAlias = tf.compat.v1.NodeDef
 
 # These hold counters that depend on what else the process has built.
 _UNSTABLE_ATTRIBUTES = {"shared_name", "container", "debug_name", "token", "seed", "seed2"}
 
 
-def digest_of(step: Graph | None, variables: Iterable[tf.Variable]) -> str:
-    """Return a digest of a traced `step`, if any, and the weights among `variables`.
+def digest_of(step: Graph, run: Callable[[], object], form: str = "") -> str:
+    """Return a digest of a traced `step` and its weights. `run` calls it once.
 
-    Its stamp names the versions and the rules that traced it. Others may build the same work from
-    other operations.
+    Its stamp names the versions and the rules that traced it, and any `form` for XLA. Others may
+    build the same work from other operations.
     """
-    digest, values = hashlib.sha256(), list(variables)
-    if step is not None:
-        digest.update(_graph_digest(step.graph.as_graph_def()))
-        values += [x for x in step.captured_inputs if x.dtype != tf.resource]
-    for value in values:
-        if not (is_generator(value) or is_counter(value)):
-            digest.update(np.asarray(value).tobytes())
+    # An integer is mostly a counter or a generator's state, and so is whatever a call changes.
+    variables = [variable for variable in step.variables if not variable.dtype.is_integer]
+    before = [np.asarray(variable).tobytes() for variable in variables]
+    run()
+    weights = [x for x, variable in zip(before, variables) if x == np.asarray(variable).tobytes()]
     stamp = f"{vp_sionna.__version__}+tf{tf.__version__}"
     if numpy_behavior.is_enabled():
         stamp += "+numpy"
-    return f"{digest.hexdigest()[:16]}@{stamp}"
+    if form:
+        stamp += f"+{form}"
+    return f"{_hash([operations_digest(step), *weights]).hex()[:16]}@{stamp}"
 
 
-def is_incomparable(saved: str, current: str) -> bool:
-    """Return whether two definitions differ only in digests that bear different stamps."""
-    old, new = (Definition.read(text).digest for text in (saved, current))
-    has_same_stem = saved.removesuffix(old) == current.removesuffix(new)
-    return has_same_stem and "@" in new and old.partition("@")[2] != new.partition("@")[2]
+def operations_digest(step: Graph) -> bytes:
+    """Return a digest of the operations and the constants of a traced `step`."""
+    constants = [np.asarray(x).tobytes() for x in step.captured_inputs if x.dtype != tf.resource]
+    return _hash([_graph_digest(step.graph.as_graph_def()), *constants])
 
 
 def draws_globally(step: Graph) -> bool:
     """Return whether a traced `step` draws from `tf.random`, whose state cannot be set."""
     starts = "Random", "TruncatedNormal", "ParameterizedTruncatedNormal", "Multinomial"
     return uses_op(step, starts)
-
-
-def draws_unseeded(step: Graph) -> bool:
-    """Return whether a traced `step` draws from `tf.random` or from a generator with a state."""
-    return draws_globally(step) or any(map(is_generator, step.variables))
 
 
 def calls_python(step: Graph) -> bool:
@@ -84,7 +77,7 @@ def _nodes(step: Graph) -> list[NodeDef]:
     return [*graph.node, *(node for body in graph.library.function for node in body.node_def)]
 
 
-def _graph_digest(graph: GraphDef) -> bytes:
+def _graph_digest(graph: tf.compat.v1.GraphDef) -> bytes:
     """Each node is named by its op, attributes and inputs, so wiring counts and names do not."""
     functions = {function.signature.name: function for function in graph.library.function}
 

@@ -15,12 +15,12 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.graphs import Graph
-from vp_sionna.user_code.graph_digest import digest_of, uses_op
+from vp_sionna.user_code.graph_digest import operations_digest, uses_op
 from vp_sionna.user_code.variables import reachable
 
 Generator: TypeAlias = np.random.Generator | np.random.RandomState | random.Random
 
-_FALSE_ALARM_PROBABILITY = 1e-9
+FALSE_ALARM_PROBABILITY = 1e-9
 
 
 class Frozen(enum.Enum):
@@ -67,23 +67,28 @@ def tf_function_hides_draws(run: Callable[[], object], code: object) -> bool:
 
 
 def share_a_cause(samples: np.ndarray) -> bool:
-    """Return whether the values in each row of `samples` [calls, n] have something in common.
+    """Return whether the values in each row of `samples` [rows, n] have something in common."""
+    return chance_of_independence(samples) < FALSE_ALARM_PROBABILITY
 
-    For independent values, all rows have the same distribution. The test of Kruskal and Wallis
-    compares their ranks, so it needs no assumption about that distribution.
+
+def chance_of_independence(samples: np.ndarray) -> float:
+    """Return how often independent values would make the rows of `samples` differ so much.
+
+    The test of Kruskal and Wallis compares ranks, so it assumes nothing about the distribution.
     """
     from scipy.stats import kruskal  # It is slow to import, and few sweeps need it.
 
-    if samples.shape[1] < 2 or not np.isfinite(samples).all() or np.ptp(samples) == 0:
-        return False
-    return bool(kruskal(*samples).pvalue < _FALSE_ALARM_PROBABILITY)
+    if min(samples.shape) < 2 or not np.isfinite(samples).all() or np.ptp(samples) == 0:
+        return 1.0
+    return float(kruskal(*samples).pvalue)
 
 
 def _traces_differ(traced: Graph, trace: Callable[[], Graph], generators: list[Generator]) -> bool:
     """Two coin flips can agree, so a Python generator that moves counts as a difference too."""
     for _ in range(2):  # The first trace may differ because it builds the layers.
         before, again = _states(generators), trace()
-        if digest_of(again, []) == digest_of(traced, []) and _states(generators) == before:
+        is_same = operations_digest(again) == operations_digest(traced)
+        if is_same and _states(generators) == before:
             return False
         traced = again
     return True

@@ -8,22 +8,23 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.graphs import Graph
-from vp_sionna.user_code.graph_digest import draws_globally, has_seeded_ops, reads_a_data_set
 from vp_sionna.user_code.hidden_state import (
+    FALSE_ALARM_PROBABILITY,
     Frozen,
+    chance_of_independence,
     frozen_state,
     share_a_cause,
     tf_function_hides_draws,
 )
+from vp_sionna.user_code.seeding import HOW_TO_DRAW, Unseeded, find_unseeded
 
 Bits = tuple[tf.Tensor, tf.Tensor]
 
-_SNR_OFFSETS_DB = 0.0, -10.0, -20.0, -30.0, -40.0, -50.0, -60.0
-_ENOUGH_ERRORS = 100
 # A GPU may add in another order each time, which flips a decision now and then.
 _MOST_FLIPPED_SHARE = 0.01
-_COMPARED_BATCHES = 6
-_SEEDED = "draw from sionna.phy.config.tf_rng, or from layers that the model keeps"
+# More batches are compared for as long as a shared cause seems likely.
+_LEAST_BATCHES, _MOST_BATCHES, _SUSPICIOUS_PROBABILITY = 6, 48, 0.1
+_MOST_PLACES = 1000
 _STORED_CHANNELS = (
     "If it reads stored channels in turn, its draws are not independent either: each point meets "
     "other channels, and the intervals are too narrow. Pick them by random indices from tf_rng, or "
@@ -36,8 +37,8 @@ class ModelTrial(NamedTuple):
 
     label: str
     model: object
-    run: Callable[[int, float], Bits]
-    """Returns the batch with this number, at so many dB from the sweep's lowest SNR."""
+    run: Callable[[int], Bits]
+    """Returns the batch with this number, at an SNR with many errors."""
     graph: Callable[[], Graph] | None
     """Returns the graph that the sweep will run. It is None in eager mode."""
     trace_again: Callable[[], Graph]
@@ -66,69 +67,71 @@ def why_it_needs_eager_mode(trial: ModelTrial, asked_mode: str | None) -> str | 
             return None
         fault = frozen.fault(trial.subject)
         if frozen is Frozen.BY_USER:
-            raise ValueError(f"{fault}; remove @tf.function, or {_SEEDED}")
+            raise ValueError(f"{fault}; remove @tf.function, or {HOW_TO_DRAW}")
     if asked_mode is not None:
-        raise ValueError(f'{fault}; use TensorFlow alone and {_SEEDED}, or pass mode="eager"')
+        raise ValueError(f'{fault}; pass mode="eager", or use TensorFlow alone and {HOW_TO_DRAW}')
     return fault
 
 
-def check_draws(trial: ModelTrial, eager_fault: str | None) -> str | None:
+def check_draws(trial: ModelTrial, eager_fault: str | None) -> Unseeded | None:
     """Warn of draws that cannot be seeded or are not independent, in one message for each fault.
 
     Returns:
-        A source that starts anew in each process, so that draws might be counted twice, or None.
+        The source that cannot be seeded, if there is one.
     """
     graph = None if trial.graph is None else trial.graph()
-    if graph is None and tf_function_hides_draws(lambda: trial.run(0, 0.0), trial.model):
+    if graph is None and tf_function_hides_draws(lambda: trial.run(0), trial.model):
         raise ValueError(
-            f"{Frozen.BY_USER.fault(trial.subject)}; remove @tf.function, or {_SEEDED}"
+            f"{Frozen.BY_USER.fault(trial.subject)}; remove @tf.function, or {HOW_TO_DRAW}"
         )
-    unseeded = "which the sweep cannot seed per batch, so its counts are not reproducible"
-    if graph is not None and reads_a_data_set(graph):
-        source = "reads a data set"
-        warnings.warn(f"{trial.subject} {source}, {unseeded}. {_STORED_CHANNELS}", stacklevel=1)
-        return source
+    trial.run(0)  # A first call may set the model up.
+    batches = [trial.run(0)]
+    unseeded = find_unseeded(trial.subject, graph, _agree(batches[0], trial.run(0)))
 
-    offset_db, repeats_itself = _run_twice(trial)
-    replayed_source = None
-    if graph is not None and draws_globally(graph):
-        source = "draws from tf.random"
-        warnings.warn(f"{trial.subject} {source}, {unseeded}; {_SEEDED}", stacklevel=1)
-        if has_seeded_ops(graph):
-            replayed_source = source
-    elif not repeats_itself:
-        replayed_source = "reads a data set or draws from a generator of its own"
-        fault = f"{trial.subject} {replayed_source}, {unseeded}"
-        if eager_fault is not None:
-            fault = f"{eager_fault}. It runs in the slower eager mode, and is not reproducible"
-        warnings.warn(f"{fault}; {_SEEDED}. {_STORED_CHANNELS}", stacklevel=1)
-    elif eager_fault is not None:
-        warnings.warn(f"{eager_fault}, so it runs in the slower eager mode", stacklevel=1)
+    sentences = []
+    if eager_fault is not None:
+        sentences.append(f"{eager_fault}, so it runs in the slower eager mode")
+    if unseeded is not None:
+        sentences.append(unseeded.warning)
+    if unseeded is not None and unseeded.restarts:
+        sentences.append(_STORED_CHANNELS)
+    if sentences:
+        warnings.warn(". ".join([sentences[0], *map(_capitalised, sentences[1:])]), stacklevel=1)
+    _warn_of_dependent_errors(trial, batches)
+    return unseeded
 
-    if _batch_elements_are_dependent(trial, offset_db):
+
+def _warn_of_dependent_errors(trial: ModelTrial, batches: list[Bits]) -> None:
+    """Compare the errors of each batch element, within a batch and from batch to batch."""
+    errors = [_errors_by_element(batch) for batch in batches]
+    count, chance = _LEAST_BATCHES, _SUSPICIOUS_PROBABILITY
+    while count <= _MOST_BATCHES and FALSE_ALARM_PROBABILITY <= chance <= _SUSPICIOUS_PROBABILITY:
+        errors += [_errors_by_element(trial.run(number)) for number in range(len(errors), count)]
+        count, chance = 2 * count, chance_of_independence(np.transpose(errors)[:_MOST_PLACES])
+
+    if share_a_cause(np.array(errors)):
         warnings.warn(
             f"the elements of a batch of {trial.subject} are not independent, as when they share "
             "one channel, so its intervals are too narrow; draw a channel for each of the "
             "batch_size elements, or sweep with batch_size=1",
             stacklevel=1,
         )
-    return replayed_source
+    if chance < FALSE_ALARM_PROBABILITY:
+        warnings.warn(
+            f"{trial.subject} errs at the same places in batch after batch, as when it uses the "
+            "same channels again, so its intervals are too narrow; draw new channels in every "
+            "call, or pick stored ones by random indices from sionna.phy.config.tf_rng",
+            stacklevel=1,
+        )
 
 
-def _run_twice(trial: ModelTrial) -> tuple[float, bool]:
-    """Return an SNR offset with many errors, and whether the same seed gave the same bits.
+def _errors_by_element(batch: Bits) -> np.ndarray:
+    is_wrong = np.not_equal(*batch)
+    return is_wrong.reshape(len(is_wrong), -1).sum(1)
 
-    Other channels show only in other errors, so the SNR is lowered until there are many.
-    """
-    trial.run(0, 0.0)  # A first call may set the model up.
-    repeats_itself = True
-    for offset_db in _SNR_OFFSETS_DB:
-        first, second = trial.run(0, offset_db), trial.run(0, offset_db)
-        repeats_itself = repeats_itself and _agree(first, second)
-        num_errors = np.count_nonzero(np.not_equal(*second))
-        if num_errors >= min(_ENOUGH_ERRORS, np.size(second[0]) / 10):
-            break
-    return offset_db, repeats_itself
+
+def _capitalised(sentence: str) -> str:
+    return sentence[0].upper() + sentence[1:]
 
 
 def _agree(first: Bits, second: Bits) -> bool:
@@ -137,11 +140,3 @@ def _agree(first: Bits, second: Bits) -> bool:
     num_errors = np.count_nonzero(decided != sent)
     is_close = num_flipped <= _MOST_FLIPPED_SHARE * num_errors
     return bool(is_close and np.array_equal(sent, sent_again))
-
-
-def _batch_elements_are_dependent(trial: ModelTrial, offset_db: float) -> bool:
-    errors = []
-    for number in range(_COMPARED_BATCHES):
-        is_wrong = np.not_equal(*trial.run(number, offset_db))
-        errors.append(is_wrong.reshape(len(is_wrong), -1).sum(1))
-    return share_a_cause(np.array(errors))

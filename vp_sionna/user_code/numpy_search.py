@@ -1,7 +1,6 @@
-"""Calls a user's NumPy search, checks its answer, and tells whether it has been edited."""
+"""Calls a user's NumPy search, and checks its answer."""
 
 import functools
-import hashlib
 import inspect
 import numbers
 import re
@@ -10,11 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vp_sionna.precoding.search import takes_rng
-from vp_sionna.spec.qam import Qam
-from vp_sionna.user_code.code_digest import code_parts
+from vp_sionna.precoding.rng import takes_rng
 
-_PROBES, _PROBE_NOISE = 67, 0.01  # Not a possible K, so that a transposed t is seen.
 _turn = threading.RLock()  # A sweep has several threads, which a user's function need not expect.
 
 
@@ -51,23 +47,6 @@ class NumpySearch:
             inputs = matrices[is_sound], vectors[is_sound]
             shifts[is_sound], nodes[is_sound] = self._checked(*inputs, tau, int(seed) % 2**64)
         return shifts.T.reshape(symbols.shape), nodes.reshape(symbols.shape[1:])
-
-    def digest(self, size: int, qam: Qam) -> np.ndarray:
-        """Return a digest of its code, the values that it reads, and its answers to probes."""
-        rng = np.random.default_rng(0)
-        h = rng.normal(size=(_PROBES, size // 2, size // 2, 2)) @ [0.5**0.5, 0.5**0.5 * 1j]
-        real = np.block([[h.real, -h.imag], [h.imag, h.real]])
-        gram = real @ real.swapaxes(1, 2) + size * _PROBE_NOISE * np.eye(size)
-        lower = np.tril(np.linalg.inv(np.linalg.cholesky(gram)))
-        symbols, parts = rng.choice(qam.amplitudes, (_PROBES, size)), []
-        with _turn:
-            for _ in range(2):
-                shifts, nodes = self._checked(lower.copy(), symbols.copy(), qam.tau, 0)
-                parts.append(code_parts(self.callable))
-        # What changes from call to call, such as a counter, is no setting.
-        stable = sorted(parts[0].items() & parts[1].items())
-        answers = (np.append(shifts, nodes) + 0.0).tobytes()
-        return np.frombuffer(hashlib.sha256(repr(stable).encode() + answers).digest(), np.int32)
 
     def _checked(
         self, lower: np.ndarray, symbols: np.ndarray, tau: float, seed: int

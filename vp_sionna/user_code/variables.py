@@ -8,16 +8,7 @@ import tensorflow as tf
 
 _MAX_DEPTH = 8
 _LIBRARIES = ("tensorflow", "keras", "numpy", "scipy", "builtins")
-
-
-def is_generator(variable: object) -> bool:
-    """Return whether it is the state of a random generator of TensorFlow's or Keras's."""
-    return _is_named(variable, "StateVar") or _is_named(variable, "seed_generator_state")
-
-
-def is_counter(variable: object) -> bool:
-    """Return whether it is a sphere encoder's count of truncated searches."""
-    return _is_named(variable, "num_truncated")
+_KEPT = keras.layers.Layer, tf.random.Generator
 
 
 def reachable(code: object) -> list[object]:
@@ -30,16 +21,18 @@ def reachable(code: object) -> list[object]:
     return list(seen.values())
 
 
-def reachable_variables(model: object) -> list[tf.Variable]:
-    """Return the variables of a model that cannot be traced to find them."""
-    return [item for item in reachable(model) if isinstance(item, tf.Variable)]
+def reachable_variables(code: object) -> list[tf.Variable]:
+    """Return the variables of code that no graph lists."""
+    return [item for item in reachable(code) if isinstance(item, tf.Variable)]
 
 
 def _parts(item: object) -> list[object]:
     if isinstance(item, keras.Variable):
         return [item.value]
     if isinstance(item, keras.layers.Layer):
-        return [*item.variables, *(v for k, v in vars(item).items() if k[0] != "_")]
+        # Most private attributes are Keras's own.
+        kept = [v for k, v in vars(item).items() if k[0] != "_" or isinstance(v, _KEPT)]
+        return [*item.variables, *kept]
     if isinstance(item, keras.random.SeedGenerator | tf.random.Generator):
         return [item.state]
     if isinstance(item, list | tuple | dict):
@@ -55,7 +48,3 @@ def _parts(item: object) -> list[object]:
         return [*closure.nonlocals.values(), *closure.globals.values(), item.__defaults__]
     is_own = not (inspect.isclass(item) or type(item).__module__.startswith(_LIBRARIES))
     return list(getattr(item, "__dict__", {}).values()) if is_own else []
-
-
-def _is_named(variable: object, name: str) -> bool:
-    return isinstance(variable, tf.Variable) and name in variable.name

@@ -115,7 +115,7 @@ class ImportanceSampler(PrecoderSampler):
 
         no = tf.constant(point.snr.no, tf.float64)
         factored = steps.factorize(curve, draws, no)
-        sent = steps.send(curve, link.qams, self._with_llrs, draws, factored)
+        sent = self._send(steps, curve, sub_batch, draws, factored)
         candidates = tilted[:0]
         if mixture.num_far:  # The short combinations of a channel are in its reduced basis.
             if not (isinstance(factored, sending.Factored) and curve.options.is_reduced):
