@@ -57,6 +57,13 @@ def test_the_link_adaptation_recipe_decodes_a_good_share_of_the_capacity():
     assert 0.35 * equal_power_capacity < rzf < fse < 0.9 * equal_power_capacity
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_recipe_for_shadowing_resumes():
+    page = run_page("docs/own-code.md")
+    assert page["precise"].rows[0].vectors > page["rough"].rows[0].vectors
+    assert page["precise"] == vp.sweep("thp", 20, spatial_corr=page["shadowing"], rel_error=0.03)
+
+
 def matching_settings():
     section = (ROOT / "docs/sionna.md").read_text("utf-8").split("## Which settings belong")[1]
     return re.findall(r"^\| [^|]+ \| `(.+)` \| `(.+)` \| `(.+)` \|$", section, re.M)

@@ -24,9 +24,10 @@ from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Definition
 from vp_sionna.user_code.overrides import overridden_entries
 from vp_sionna.user_code.precoders import PrecoderTrial
-from vp_sionna.user_code.seeding import Sources, seeded
+from vp_sionna.user_code.seeding import HOW_TO_DRAW, Sources, seeded
 
 _TRIAL_VECTORS, _LEAST_TRIAL_DRAWS = 512, 8
+_IN_NUMPY = "A search in NumPy goes into vp.FunctionPrecoder"
 
 
 class Curve(NamedTuple):
@@ -59,9 +60,9 @@ class Curve(NamedTuple):
             definition += f" {trial.digest}"
             if validated_at:
                 if type(precoder) is not FunctionPrecoder:  # Its Python runs anew for each batch.
-                    trial.refuse_frozen_state()
+                    trial.refuse_frozen_state(f"{HOW_TO_DRAW}. {_IN_NUMPY}")
                 trial.warn_of_faults([snr.no or 0.0 for snr in validated_at])
-                with seeded(trial.sources.states, 0):
+                with seeded(trial.states, 0):
                     _check_channel_of_parent(precoder, link, validated_at[0])
         return cls(
             precoder=precoder,

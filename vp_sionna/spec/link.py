@@ -224,7 +224,7 @@ class Link:
         None,
         lambda _, value: value,  # Its check needs TensorFlow.
         "The spatial correlation: a `PerUserCorrelation`, a Sionna model such as `KroneckerModel`, "
-        "or a function of h. By default there is none.",
+        "or a function of h, which may have a second argument `rng`. By default there is none.",
         kind="callable",
         flag=None,
         shapes_fading=True,

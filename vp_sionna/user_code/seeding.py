@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import keras
@@ -19,8 +19,6 @@ HOW_TO_DRAW = (
     "draw from sionna.phy.config.tf_rng or from a layer that the code keeps, or give a function or "
     "search the argument rng and draw from that"
 )
-# A GPU may add in another order each time.
-_ROUNDING = 1e-4
 
 turn = threading.RLock()
 """It is held while users' code runs, as Sionna's generator belongs to the whole process."""
@@ -76,23 +74,7 @@ def generator_states(code: object, graph: Graph | None = None) -> list[tf.Variab
         # Without Sionna, a spare takes its place, so that the others get the same seeds.
         variables += [(sionna_generator() or _spare_generator()).state, *reachable_variables(code)]
     distinct = {id(variable): variable for variable in variables}
-    return [variable for variable in distinct.values() if _is_state(variable)]
-
-
-def find_sources(
-    subject: str, code: object, graph: Graph, run: Callable[[], Sequence[tf.Tensor]]
-) -> Sources:
-    """Return the sources of `code`, which `run` calls on fixed inputs."""
-    states = generator_states(code, graph)
-    with seeded(states, 0):
-        at_start = [state.numpy() for state in states]
-        first = run()
-        has_drawn = not all(map(np.array_equal, at_start, states))
-    with seeded(states, 0):
-        second = run()
-    repeats_itself = all(map(_agree, first, second))
-    draws = has_drawn or any(map(_is_state, graph.variables))
-    return Sources(states, draws, find_unseeded(subject, graph, repeats_itself))
+    return [variable for variable in distinct.values() if is_state(variable)]
 
 
 def find_unseeded(subject: str, graph: Graph | None, repeats_itself: bool) -> Unseeded | None:
@@ -112,12 +94,8 @@ def worst_of(*sources: Unseeded | None) -> Unseeded | None:
     return max(filter(None, sources), key=lambda source: source.restarts, default=None)
 
 
-def _agree(first: tf.Tensor, second: tf.Tensor) -> bool:
-    first, second = np.nan_to_num([first, second], posinf=0, neginf=0)
-    return bool(np.abs(first - second).max() <= _ROUNDING * np.abs(first).max())
-
-
-def _is_state(variable: tf.Variable) -> bool:
+def is_state(variable: tf.Variable) -> bool:
+    """Return whether it is the state of a generator of TensorFlow's or Keras's."""
     return variable.dtype.is_integer and any(name in variable.name for name in _state_names())
 
 
