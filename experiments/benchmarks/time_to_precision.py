@@ -1,7 +1,7 @@
 """FSE's sweep against the baseline under Sionna's `sim_ber`, at several BERs.
 
 The kernel and compiling set the vectors per second, and the estimator sets how many vectors a BER
-needs. The README's table also repeats what `whole_job.py` last wrote into the docs.
+needs.
 """
 
 import functools
@@ -15,7 +15,7 @@ from sionna import phy
 import vp_sionna as vp
 from experiments.benchmarks.baseline_link import baseline_link
 from experiments.common.processes import in_new_process, timed_sweep
-from experiments.common.study import Study, main, table_in_docs
+from experiments.common.study import Study, main
 from experiments.common.timing import on_gpu, seconds
 
 SNRS_DB = {4: (16, 19, 22), 8: (15, 17, 19)}  # By users. The BERs are near 1e-3, 1e-4 and 1e-5.
@@ -125,40 +125,22 @@ def measure(study: Study, users: int, snr_db: float, jobs: list[Job]) -> Measure
     )
 
 
-def headline(links: dict[int, list[Measured]]) -> list[list[str]]:
-    def ranges(gain: Callable[[Measured], float]) -> str:
-        gains = {users: [gain(x) for x in points] for users, points in links.items()}
-        return ", ".join(f"{min(x):.1f} to {max(x):.1f}x at {n}x{n}" for n, x in gains.items())
-
-    whole = {row["job"]: float(row["whole, s"].strip("*")) for row in table_in_docs("whole_job")}
-    ours, plain = whole["CPU form"], whole["plain TensorFlow"]
-    return [
-        ["FSE's vectors per second, compiled", ranges(lambda x: x.compiled_gain)],
-        ["FSE's vectors per second, uncompiled", ranges(lambda x: x.uncompiled_gain)],
-        [
-            "the sweep of `make demo`, from the start of Python to the plot",
-            f"{plain / ours:.1f}x: {ours:.0f} s against {plain:.0f} s",
-        ],
-    ]
-
-
 def run(study: Study) -> None:
     phy.config.seed = 1
-    links, columns = {}, {}
+    columns = {}
     for users, snrs_db in study.size(SNRS_DB, {2: [10]}).items():
         vectors = study.size(3_072_000 * (16 if on_gpu() else 1) // users**2, 16)
         baseline, setting = best_baseline(study, users, vectors)
         # Faster code gets more vectors, so that each timing lasts long enough.
         uncompiled = our_job(users, "graph", 2 * vectors)
         compiled = our_job(users, study.size("xla", "graph"), 10 * vectors)
-        links[users] = [measure(study, users, x, [baseline, uncompiled, compiled]) for x in snrs_db]
-        for snr_db, point in zip(snrs_db, links[users]):
+        points = [measure(study, users, x, [baseline, uncompiled, compiled]) for x in snrs_db]
+        for snr_db, point in zip(snrs_db, points):
             cells = point.cells() | {"baseline's mode and batch": setting}
             columns[f"{users}x{users}, {snr_db} dB"] = cells
     names = next(iter(columns.values()))
     table = [[name, *(column[name] for column in columns.values())] for name in names]
     study.table("time_to_precision", ["", *columns], table)
-    study.table("headline_speed", ["measure", "speed over plain TensorFlow"], headline(links))
 
 
 if __name__ == "__main__":

@@ -77,16 +77,6 @@ def put_in_docs(name: str, table: str) -> None:
             page.write_text(marked.sub(lambda m: m[1] + table + m[3], text), encoding="utf-8")
 
 
-def table_in_docs(name: str) -> list[dict[str, str]]:
-    """Read the rows that another script has put into the docs, each by its column headings."""
-    for page in _pages():
-        if match := _marked(name).search(page.read_text(encoding="utf-8")):
-            lines = match[2].splitlines()
-            header, _, *rows = ([x.strip() for x in line.split("|")[1:-1]] for line in lines)
-            return [dict(zip(header, row)) for row in rows]
-    raise KeyError(f"no page has the table {name!r}")
-
-
 def _pages() -> list[Path]:
     return [ROOT / "README.md", *DOCS.glob("*.md")]
 

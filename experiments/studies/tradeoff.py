@@ -1,9 +1,12 @@
 """The SNR that each search needs for a BER of 1e-4, over the nodes that it visits."""
 
 import numpy as np
+import tensorflow as tf
 
+from experiments.common.inputs import random_link
 from experiments.common.readings import needed
 from experiments.common.study import Study, main, panels
+from vp_sionna.spec.names import Spec
 
 CURVES = [
     "round:reduction=lll",
@@ -24,6 +27,17 @@ HEADLINE = {
     "se:ordering=sorted": "sphere encoder",
 }
 SNRS_DB = {4: range(17, 27), 8: range(15, 23)}
+CALLS, VECTORS_PER_CALL = 100, 10_000
+
+
+def most_nodes(name: str, users: int, snr_db: float) -> int:
+    """The nodes of the hardest among a million vectors, each on its own channel."""
+    if name.startswith("se"):
+        name += ",max_nodes=100000000"  # No search may be cut short.
+    precoder, no = Spec.parse(name).build({}), 10 ** (-snr_db / 10)
+    links = (random_link(VECTORS_PER_CALL, users, seed=seed) for seed in range(CALLS))
+    count = tf.function(lambda s, h: precoder.precode(s, h, no).num_nodes, jit_compile=True)
+    return int(max(np.max(count(s, h)) for s, h in links))
 
 
 def run(study: Study) -> None:
@@ -40,7 +54,7 @@ def run(study: Study) -> None:
             rel_error=0.05,
             max_vectors=10_000_000 // users**2,
         )
-        header += [f"{users}x{users}: SNR for BER 10⁻⁴", "nodes"]
+        header += [f"{users}x{users}: SNR for BER 10⁻⁴", "mean nodes", "most nodes"]
         if study.quick:  # Its few draws reach no target.
             results.select(snr_db=17).plot(ax=ax, x="mean_nodes")
             continue
@@ -49,7 +63,7 @@ def run(study: Study) -> None:
         for name, line in table.items():
             snr_db, curve = needed(results, name)[0], results.curve(name)
             nodes = np.interp(snr_db, curve["snr_db"], curve["mean_nodes"])
-            line += [f"{snr_db:.1f} dB", f"{nodes:.0f}"]
+            line += [f"{snr_db:.1f} dB", f"{nodes:.0f}", f"{most_nodes(name, users, snr_db):,}"]
     study.figure("tradeoff", figure)
     study.table("headline", header, table.values())
 

@@ -3,11 +3,11 @@
 import math
 
 from experiments.common.readings import gap, needed
-from experiments.common.study import Study, main
+from experiments.common.study import Study, main, with_interval
 
 OPTIMUM = "se:reduction=lll"
 WIDE_BEAM = "qrdm:T=5,M=256,ordering=sorted"  # Stands in where the exact search takes too long.
-FAR = "over 0.6"
+CLOSE_DB = 0.7  # A setting that is further behind is not followed to lower BERs.
 SETTINGS = [
     "thp:ordering=sorted",
     "fse",
@@ -38,29 +38,30 @@ def losses(study: Study, names: list[str], users: int) -> dict[str, list[str]]:
     results = study.sweep(f"which_{users}", curves, snr_db, **shallow)
     print(f"{users}x{users}: the optimum needs {needed(results, OPTIMUM)[0]:.2f} dB")
     gaps = {name: [gap(results, name, OPTIMUM, ber=first)] for name in names}
-    cells = {name: [as_cell(own[0][:1])] for name, own in gaps.items()}
+    cells = {name: [with_interval(own[0][:1], "z.2f")] for name, own in gaps.items()}
+    beyond = {}  # The least gap of a curve that has not reached a BER at the last SNR.
     for ber, snr_db in deeper:
-        close = [name for name in names if all(own[0] < 0.7 for own in gaps[name])]
+        close = [name for name in names if all(own[0] < CLOSE_DB for own in gaps[name])]
         results = study.sweep(
             f"which_{users}_{ber}", [OPTIMUM, *close], snr_db, sampling="importance", **options
         )
         print(f"{users}x{users}: the optimum needs {needed(results, OPTIMUM, ber=ber)[0]:.2f} dB")
-        for name in names:
-            gaps[name].append(
-                gap(results, name, OPTIMUM, ber=ber) if name in close else (math.nan,) * 3
-            )
+        for name in close:
+            gaps[name].append(gap(results, name, OPTIMUM, ber=ber))
+            if results.curve(name)["ber"][-1] > ber:
+                beyond[name] = snr_db[-1] - needed(results, OPTIMUM, ber=ber)[0]
     for name in names if deeper else []:
         print(name, *(f"{x[0]:.3f} ({x[1]:.2f} to {x[2]:.2f})" for x in gaps[name]))
-        is_far = any(math.isnan(own[0]) for own in gaps[name])
-        highest = max(own[2] for own in gaps[name])
-        cells[name].append(FAR if is_far else as_cell((max(gaps[name])[0], highest)))
+        measured = [own for own in gaps[name] if not math.isnan(own[0])]
+        worst = max((own[0] for own in measured), default=math.nan)
+        highest = max((own[2] for own in measured), default=math.nan)
+        if len(measured) < len(depths):
+            cells[name].append(f"{max(worst, beyond.get(name, 0)):z.2f} or more")
+        elif math.isfinite(highest):
+            cells[name].append(f"{worst:z.2f} (at most {highest:z.2f})")
+        else:
+            cells[name].append(f"{worst:z.2f} (may be more)")
     return cells
-
-
-def as_cell(decibels: tuple[float, ...]) -> str:
-    value, *high = decibels
-    limits = (f" (at most {x:z.2f})" if math.isfinite(x) else " (may be more)" for x in high)
-    return FAR if math.isnan(value) else f"{value:z.2f}" + "".join(limits)
 
 
 def run(study: Study) -> None:
