@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import re
+import shlex
 from pathlib import Path
 
 import keras
@@ -12,6 +13,7 @@ import pytest
 from nbclient import NotebookClient
 
 import vp_sionna as vp
+from vp_sionna.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -113,7 +115,19 @@ def test_the_search_of_the_guide_lies_between_thp_and_the_optimum():
     labels = "thp", "dithered:tries=2", "dithered:tries=8", "se"
     needed = [page["results"].required_snr(label, 1e-3)[0] for label in labels]
     assert needed == sorted(needed, reverse=True) and Path("tradeoff.png").exists()
-    assert page["both"].rows[0].ber == pytest.approx(page["both"].rows[1].ber, rel=1e-3)
+    for own, thp in page["first"].rows, page["both"].rows:
+        assert own.ber == pytest.approx(thp.ber, rel=1e-3)
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_command_for_a_shaped_sweep_works_as_it_is_printed():
+    blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs/sweeps.md").read_text("utf-8"), re.S)
+    (commands,) = [block for block in blocks if "shaped" in block]
+    for command in commands.replace("\\\n", "").splitlines():
+        assert not main(shlex.split(command)[1:])
+    mmse, fse = vp.Results.load("rate.csv").select(snr_db=15).rows
+    assert mmse.rate < fse.rate < fse.capacity and Path("rate.png").exists()
 
 
 def test_the_slurm_recipe_retires_its_workers_in_time_and_replaces_them():
