@@ -83,6 +83,23 @@ def test_a_random_search_resumes_with_the_counts_of_an_unbroken_run(tmp_path):
     assert tallies(resumed) == tallies(on("GPU:0", Dithered(), 12))
 
 
+def shadowing(h, rng):
+    return h * tf.cast(tf.exp(rng.normal([tf.shape(h)[0], 1, 1], stddev=0.3)), h.dtype)
+
+
+def test_a_file_goes_on_on_another_device_unless_its_code_has_changed(tmp_path):
+    def curves(search=numpy_thp):
+        return {"own": vp.FunctionPrecoder(search), "reduced": "thp:reduction=lll", "fse": "fse"}
+
+    options = {"snr_db": 12, "spatial_corr": shadowing}
+    on("CPU:0", curves(), out=tmp_path / "a.csv", max_vectors=96, **options)
+    edited = curves(lambda lower, symbols, tau: numpy_thp(lower, symbols, 1.2 * tau))
+    with pytest.raises(FileExistsError, match="'own' or its link no longer computes"):
+        on("GPU:0", edited, out=tmp_path / "a.csv", **options)
+    resumed = on("GPU:0", curves(), out=tmp_path / "a.csv", **options)
+    assert_same_counts(resumed, on("CPU:0", curves(), **options), rel=0.02)
+
+
 @pytest.mark.parametrize(("name", "mode"), [("thp", "xla"), ("se:reduction=lll", "graph")])
 @pytest.mark.filterwarnings("ignore:.*upper limit")
 def test_importance_sampling(monkeypatch, name, mode):

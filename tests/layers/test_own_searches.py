@@ -90,7 +90,7 @@ def test_a_search_that_seeds_itself_is_warned_of():
     def unseeded(lower, symbols, tau):
         return dithered(lower, symbols, tau, np.random.default_rng())
 
-    with pytest.warns(UserWarning, match="not reproducible; give the search an argument rng"):
+    with pytest.warns(UserWarning, match="not reproducible.*search the argument rng"):
         small_sweep(vp.FunctionPrecoder(unseeded), 0, **BUDGET)
 
 
@@ -118,7 +118,7 @@ def test_a_wrong_answer_is_named(answer, message):
 
 def test_a_late_exception_arrives_as_it_was_raised():
     def fragile(lower, symbols, tau):
-        return 0 * symbols * {67: 1, 512: 1}[len(symbols)]
+        return 0 * symbols * {313: 1, 512: 1}[len(symbols)]
 
     with pytest.raises(
         KeyError, match=r"500\nRaised by the search fragile, given lower \(500, 4, 4"
@@ -137,18 +137,17 @@ def test_misuse_is_met_with_its_mend():
         small_sweep(vp.FunctionPrecoder(dithered), measure="nodes")
 
 
-def test_an_edited_function_cannot_resume_its_file(tmp_path):
+def test_only_an_edit_that_changes_t_cannot_resume_its_file(tmp_path):
     def run(old="", new=""):
         names = {"__name__": "__main__"}
         exec(SOURCE.replace(old, new), names)
         small_sweep(vp.FunctionPrecoder(names["search"]), 0, out=tmp_path / "a.csv", **BUDGET)
 
     run()
-    run("# A comment.", "# Another.\n")
-    # None of these changes a single t.
-    for edit in ("int))", "float))"), ("= 9,", "= 8,"), (": 9}", ": 8}"), ("), 9)", "), 8)"):
-        with pytest.raises(FileExistsError, match="code or weights have changed"):
-            run(*edit)
+    for edit in ("# A comment.", "# Another."), ("int))", "float))"), ("= 9,", "= 8,"):
+        run(*edit)
+    with pytest.raises(FileExistsError, match="'search' or its link no longer computes"):
+        run("= 9,", "= -1,")
 
 
 def test_a_partial_s_numbers_are_options_and_a_saved_model_loads(tmp_path):

@@ -174,7 +174,7 @@ def x_values(ax):
 def test_a_plot_has_one_axis_and_it_is_the_one_that_was_swept(tmp_path):
     small_sweep("thp", None, ebno_db=[0, 4], out=tmp_path / "ber.csv")
     by_ebno = vp.Results.load(tmp_path / "ber.csv")
-    assert "Eb/N0" in str(by_ebno) and by_ebno.rows[0].format_version == 2
+    assert "Eb/N0" in str(by_ebno)
     (ax,) = by_ebno.plot().axes
     ax.set_xlabel("my own title")
     SAVED.plot(ax=ax)

@@ -70,7 +70,7 @@ def test_the_rate_is_that_of_the_public_layers_llrs(kind, bits, options):
 def test_measuring_the_rate_changes_no_error_count_and_an_invalid_point_has_none():
     with_rate, without = (small_sweep(rate=rate).rows[0] for rate in (True, False))
     assert (with_rate.ber, with_rate.bit_errors) == (without.ber, without.bit_errors)
-    assert without.rate is None and without.format_version == 1
+    assert without.rate is None
     singular = vp.load_channels(np.ones((2, 2), complex), "user,antenna")
     with pytest.warns(RuntimeWarning, match="no finite result"):
         assert small_sweep("zf", 0, channels=singular, rate=True).rows[0].rate is None

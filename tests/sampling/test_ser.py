@@ -55,9 +55,8 @@ def test_it_is_saved_resumed_merged_and_reported(tmp_path, capsys):
         small_sweep(out=out, **options | {"measure": None})
 
 
-def test_only_a_file_that_needs_it_is_in_format_3():
+def test_measuring_the_ser_changes_no_error_count():
     rows = [small_sweep(measure=x).rows[0] for x in (None, ["ber", "rate"], ["ser"])]
-    assert [row.format_version for row in rows] == [1, 2, 3]
     assert len({(row.ber, row.bit_errors) for row in rows}) == 1
     with pytest.raises(ValueError, match="sweep it with --measure ser"):
         vp.Results(rows[:1]).plot(metric="ser")

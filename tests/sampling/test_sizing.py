@@ -52,7 +52,12 @@ def test_a_point_computes_at_most_half_as_much_again_as_it_keeps(kept):
 
 
 @pytest.fixture
-def computed(monkeypatch):
+def without_replay(monkeypatch):
+    monkeypatch.setattr("vp_sionna.sweeping.run.replay_curves", lambda plan, checkpoint: None)
+
+
+@pytest.fixture
+def computed(monkeypatch, without_replay):
     """The draws of each sub-batch that is computed in a GPU's form, once for each of its points."""
     sizes, sample = [], PrecoderSampler._sample_sub_batch
 
@@ -116,7 +121,7 @@ def test_too_little_memory_halves_the_sub_batch_that_failed(computed, monkeypatc
     assert tried == [2000, 1000, 500, 500, 500, 500]
 
 
-def test_the_curves_of_one_snr_share_its_capacity(monkeypatch):
+def test_the_curves_of_one_snr_share_its_capacity(monkeypatch, without_replay):
     called, run = [], steps.Steps.run
     monkeypatch.setattr(steps.Steps, "run", lambda *x: called.append(x[1].__name__) or run(*x))
     rows = small_sweep(["zf", "mmse"], [3, 9], measure="capacity", max_vectors=500).rows

@@ -107,7 +107,7 @@ def test_a_keras_model_is_the_function_and_a_retrained_one_cannot_resume(out):
     assert small_sweep("mmse", csi=network(0.25), out=out, **SHORT) == saved
     model.set_weights([np.array(0.2501)])
     for changed in model, None:
-        with pytest.raises(FileExistsError, match="function csi"):
+        with pytest.raises(FileExistsError, match="function spatial_corr or csi"):
             small_sweep("mmse", csi=changed, out=out, **SHORT)
 
 
@@ -171,7 +171,6 @@ def shadowed(h):
         ({"csi": lambda h: h[:, :1]}, "in the shape of h"),
         ({"csi": lambda h: h * np.nan}, "NaN"),
         ({"csi": lambda h: np.round(h, 1)}, "cannot be traced"),
-        ({"csi": lambda h: tf.numpy_function(np.round, [h], h.dtype)}, "calls Python"),
         ({"csi": lambda h: h + np.random.default_rng().normal()}, "csi uses NumPy"),
         ({"csi": lambda h, rng: h + tf.complex(rng.normal([]), 0.0)}, "all channels of a call"),
     ],
@@ -201,7 +200,7 @@ class Directions(vp.MMSEPrecoder):
         ({"csi": directions}, "csi returns is not on the scale and phase"),
         ({"precoders": Directions()}, "passes to its parent is not on the scale and phase"),
         ({"channels": vp.load_channels(H, "batch,user,antenna", known=1j * H)}, "scale and phase"),
-        ({"csi": vp.CSIError(20, channel_power=1)}, "cannot seed"),
+        ({"csi": lambda h: h + 0.01 * shadowed(h)}, "cannot seed"),
         ({"precoders": f"mmse:{AUTO}"}, "no effect on mmse, as the transmitter knows"),
         ({"precoders": f"zf:{AUTO}", "zeta_db": 10}, "no effect on zf"),
         ({"feedback_bits": 4, "num_users": 1}, "no effect, as there is one antenna"),

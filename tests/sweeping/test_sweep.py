@@ -121,7 +121,8 @@ def test_steps_are_traced_once_however_many_points(monkeypatch):
     graphs.shared_graphs.clear()
     monkeypatch.setattr(graphs, "_trace", lambda *args: traced.append(1) or trace(*args))
     small_sweep(["mmse", "thp", "fse"], range(0, 20, 2), max_vectors=2200)
-    assert len(traced) == 1 + 1 + 3 + 2  # draws, factors, each precoder, and scoring by modulo
+    # Draws, factors, each precoder, and scoring by modulo, for the points and for the replay.
+    assert len(traced) == 1 + 1 + 3 + 2 * 2
 
 
 def test_uncompiled_graphs_with_static_shapes_never_run_side_by_side(monkeypatch):

@@ -39,11 +39,13 @@ def link_sources(link: Link) -> Sources:
 def check_link(link: Link) -> None:
     """Raise or warn if the user's code or estimates would falsify a sweep of `link`."""
     correlation.check_correlation(link.spatial_corr, link.num_users, link.num_antennas)
-    for trial in _trials(link).values():
+    trials = _trials(link).values()
+    for trial in trials:
         trial.refuse_dependent_channels()
+    check_estimate(link)
+    for trial in trials:
         if trial.sources.unseeded:
             warnings.warn(trial.sources.unseeded.warning, stacklevel=1)
-    check_estimate(link)
 
 
 def check_estimate(link: Link) -> None:

@@ -140,8 +140,12 @@ def _trial(precoder: Precoder, link: Link) -> PrecoderTrial:
     return PrecoderTrial(precoder, precode, *_trial_inputs(link))
 
 
+def trial_draws(link: Link) -> int:
+    """Return the draws that a user's precoder is given at once, whatever the batch size."""
+    return max(_TRIAL_VECTORS // link.block_length, _LEAST_TRIAL_DRAWS)
+
+
 def _trial_inputs(link: Link) -> tuple[tf.Tensor, tf.Tensor]:
-    num_draws = max(_TRIAL_VECTORS // link.block_length, _LEAST_TRIAL_DRAWS)
-    draws = draw(link, num_draws, "single", *tf.zeros([2], tf.int64))
+    draws = draw(link, trial_draws(link), "single", *tf.zeros([2], tf.int64))
     s = tf.transpose(complex_vector(sent_symbols(draws.pam_indices, link.qams)))
     return s, complex_channel(draws.known_channel)[:, None]

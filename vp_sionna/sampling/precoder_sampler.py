@@ -18,7 +18,7 @@ from vp_sionna.layers.precoder import Precoder
 from vp_sionna.precoding.options import Options
 from vp_sionna.results.replay import Replay
 from vp_sionna.sampling import SamplePoint, Snr, costs, platforms
-from vp_sionna.sampling.curve import Curve, is_chaotic
+from vp_sionna.sampling.curve import Curve, is_chaotic, trial_draws
 from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.draws import Draws, draw
 from vp_sionna.sampling.long_run import LongRun
@@ -117,7 +117,9 @@ class PrecoderSampler(Sampler):
         for number, snr_db in enumerate(_REPLAY_SNRS_DB):
             point = SamplePoint(curve, Snr(snr_db - gain_db, None), precision)
             fitting = self._device.sub_batch_bytes // self._bytes_per_draw(point)
-            sizing = Sizing(size).within(fitting)
+            if own.key is None:  # The user may have chosen small batches to save memory.
+                fitting = min(fitting, trial_draws(link))
+            sizing = Sizing(size, has_one_shape=True).within(fitting)
             sums.update(self._replayer.total(number * size, (number + 1) * size, point, sizing))
 
         has_own_kernels = has_users_code(link) or not (own.key is not None or own.calls_python)
