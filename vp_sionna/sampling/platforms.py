@@ -17,13 +17,15 @@ from vp_sionna.backend import numpy_behavior
 def digest(has_own_kernels: bool, manner: str) -> str:
     """Return a digest that is the same only where code is rounded alike, or "" if none can be.
 
-    `manner` names the mode or the precision.
-    On a GPU, the kernels of users' TensorFlow code may add in another order each time.
+    `manner` names the mode or the precision. On a GPU, the kernels of users' TensorFlow code may
+    add in another order each time.
     """
-    device = tf.DeviceSpec.from_string(tf.add(tf.zeros([1]), 1).device)
+    # A product shows what no version does, such as whether oneDNN or TF32 is in use.
+    values = tf.constant(np.random.default_rng(0).normal(size=[16, 512]), tf.float32)
+    product = tf.matmul(values, values, transpose_b=True)
     parts = [vp_sionna.__version__, tf.__version__, np.__version__, numpy_behavior.is_enabled()]
-    parts += [manner, _processor(), os.cpu_count(), os.environ.get("TF_ENABLE_ONEDNN_OPTS")]
-    if device.device_type == "GPU":
+    parts += [manner, _processor(), os.cpu_count(), product.numpy().tobytes()]
+    if "GPU" in product.device:
         if has_own_kernels:
             return ""
         cards = tf.config.list_physical_devices("GPU")
