@@ -14,7 +14,7 @@ from vp_sionna.precoding.normalization import Block, block_mean, stated_interfer
 from vp_sionna.precoding.options import Options
 from vp_sionna.precoding.pipeline import Precoding
 from vp_sionna.spec.qam import user_qams
-from vp_sionna.user_code.overrides import ParentCall, overridden_entries, parent_calls
+from vp_sionna.user_code.overrides import ParentCall, overridden_entries, parent_calls, running
 
 # Of x and of gamma. XLA may round two copies of one computation differently.
 _SAME_WITHIN = 1e-3
@@ -92,7 +92,7 @@ def observe(
             return _signalled(precoder, _measured(precoder, s, h, x, gamma, resend), None)
 
     with parent_calls() as calls, users_rules():
-        stated = precoder.precode(s, h, no)
+        stated = precoder.precode(s, h, no) if has_own_precode else _inherited(precoder, s, h, no)
     is_inherited = any(_has_interference_of(stated, call.sent) for call in calls)
     if not has_own_call:
         if not is_inherited:
@@ -104,9 +104,15 @@ def observe(
     # A parent's interference belongs to what the parent sends for these very inputs.
     reference = stated
     if has_own_precode and is_inherited:
-        reference = Precoder.precode(precoder, s, h, no)
+        reference = _inherited(precoder, s, h, no)
     measured = _measured(precoder, s, h, x, gamma, resend)
     return _signalled(precoder, _where_unchanged(precoder, stated, reference, measured), reference)
+
+
+def _inherited(precoder: Precoder, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> Precoding:
+    """Return what it would send without its overrides of `call` and `precode`."""
+    with running(precoder):
+        return Precoder.precode(precoder, s, h, no)
 
 
 def _source(

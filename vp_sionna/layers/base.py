@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import standard_rules
+from vp_sionna.layers.building import BuiltOnFirstUse, has_tensors, named_parameters
 from vp_sionna.spec import checks, options
 
 register = keras.saving.register_keras_serializable("vp_sionna")
@@ -36,23 +37,23 @@ def as_plain_tensorflow(method: Method) -> Method:
     return cast(Method, tf.autograph.experimental.do_not_convert(standard_rules()(method)))
 
 
-class LinkLayer(keras.layers.Layer):
+class LinkLayer(BuiltOnFirstUse):
     """A layer that takes Python numbers as arguments and never narrows its inputs unasked."""
 
     def __init__(self, *, precision: object = None, **kwargs: object) -> None:
         super().__init__(autocast=False, **kwargs)
         self.precision = chosen_precision(precision, kwargs.get("dtype"))
-        self.built = True
 
     def __call__(self, *args: object, **kwargs: object) -> Any:
         names = _positional_names(cast(Hashable, type(self)))
         self._check_keywords(kwargs)
-        if len(args) == 1 and len(names) > 1 and names[1] not in kwargs and _is_packed(args[0]):
+        if len(args) == 1 and len(names) > 1 and names[1] not in kwargs and has_tensors(args[0]):
             args = tuple(cast(Sequence, args[0]))  # Keras's way: layer([s, h, no]).
         if len(args) > len(names):
             raise TypeError(
                 f"{type(self).__name__} takes ({', '.join(names)}), got {len(args)} arguments"
             )
+        self._build_for(self._by_name(args, kwargs))
         # Keras accepts a value that is not a tensor by keyword only.
         first = [np.asarray(x) if isinstance(x, list | tuple) else x for x in args[:1]]
         return super().__call__(*first, **dict(zip(names[1:], args[1:])), **kwargs)
@@ -65,10 +66,17 @@ class LinkLayer(keras.layers.Layer):
     def _check_keywords(self, keywords: Collection[str]) -> None:
         """Raise for a keyword of the call that Keras would refuse with an unclear message."""
 
+    @tf.autograph.experimental.do_not_convert
+    def _by_name(self, args: Sequence[object], kwargs: Mapping[str, object]) -> dict[str, object]:
+        """Return the arguments of a call by their names, in the order of its parameters."""
+        names = _positional_names(cast(Hashable, type(self)))
+        given = {**dict(zip(names, args)), **kwargs}
+        return {name: given[name] for name in names if name in given} | given
+
     def _config(self, skipping: Collection[str] = ()) -> dict[str, Any]:
         config = {"name": self.name}
         for owner in type(self).__mro__[: type(self).__mro__.index(LinkLayer) + 1]:
-            for name in _named_parameters(vars(owner).get("__init__")):
+            for name in named_parameters(vars(owner).get("__init__")):
                 if name in skipping:
                     continue
                 if not hasattr(self, name):
@@ -113,16 +121,6 @@ def unmirrored(make: Callable[[], Made]) -> Made:
         return make()
     with ThreadPoolExecutor(1) as thread:
         return thread.submit(make).result()
-
-
-def _is_packed(value: object) -> bool:
-    return isinstance(value, list | tuple) and any(hasattr(item, "shape") for item in value)
-
-
-@functools.lru_cache(256)
-def _named_parameters(method: Callable | None) -> list[str]:
-    parameters = list(inspect.signature(method).parameters.values())[1:] if method else []
-    return [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
 
 
 @functools.lru_cache(256)

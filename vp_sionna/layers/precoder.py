@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable, Collection
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.graphs import is_op_by_op
 from vp_sionna.backend.numpy_behavior import users_rules
 from vp_sionna.lattice.tree import SearchResult, Tree, as_matrix
 from vp_sionna.layers import constellation, inputs
@@ -88,6 +89,11 @@ class Precoder(LinkLayer):
     def __init_subclass__(cls, **keywords: object) -> None:
         super().__init_subclass__(**keywords)
         overrides.adopt_private_hooks(cls)
+        overrides.wrap_entries(cls, _as_entry)
+
+    def __call__(self, *args: object, **kwargs: object) -> Any:
+        with overrides.running(self):
+            return super().__call__(*args, **kwargs)
 
     @property
     def search_qam(self) -> Qam:
@@ -143,8 +149,18 @@ class Precoder(LinkLayer):
 
         A functional Keras model cannot use this method. It calls the layer instead, with
         `return_interference=True` and `return_power=True` for what the receivers need.
+
+        Raises:
+            TypeError: If a subclass overrides `call` alone and changes the outputs of its parent
+                there, so that the details are unknown.
         """
         inputs.refuse_keras_tensors(s, h, no, user_no, user_gains)
+        if not overrides.is_running(self):
+            given = _without_none(no=no, user_no=user_no, user_gains=user_gains)
+            self._build_for(self._by_name((s, h), given))
+            entries = overrides.overridden_entries(self)
+            if entries and "precode" not in entries:
+                return self._precode_by_overridden_call(s, h, **given)
         return self._precode(s, h, no, user_no, user_gains, with_details=True)
 
     def _precode(
@@ -159,6 +175,8 @@ class Precoder(LinkLayer):
         given = s, h
         repeat = functools.partial(self._precode, s, h, no, user_no, user_gains, with_details=True)
         options, search = options_of(self), search_of(self)
+        if is_op_by_op():  # A subclass that inherits its search may use its parent's graphs.
+            search = search._replace(key=_search_key(self))
         s, h, _ = self._check_inputs(options, s, h, no, user_no, user_gains)
         constellation.warn_of_foreign_symbols(s, options.num_bits_per_symbol)
         complex_type, real_type = self._dtypes(s, h)
@@ -234,6 +252,7 @@ class Precoder(LinkLayer):
         user_gains: TensorLike | None = None,
         return_interference: bool = False,
         return_power: bool = False,
+        **inputs_of_override: object,
     ) -> tuple[keras.KerasTensor, ...]:
         options = options_of(self)
         symbols, channel, leading = self._check_inputs(options, s, h, no, user_no, user_gains)
@@ -252,7 +271,7 @@ class Precoder(LinkLayer):
 
     def __reduce__(self) -> tuple:
         # Keras would pickle by registered name, which a script's own precoder lacks on a worker.
-        return _rebuild, (type(self), self.get_config(), self.get_weights())
+        return _rebuild, (type(self), self.get_config(), self.get_weights(), self.get_build_config())
 
     # What follows is internal.
 
@@ -300,8 +319,22 @@ class Precoder(LinkLayer):
         self, s: TensorLike, h: TensorLike, no: TensorLike | None, **per_user: TensorLike | None
     ) -> Precoding:
         """Pass on only what was given, as the override may take no more than (s, h, no)."""
-        given = {name: x for name, x in per_user.items() if x is not None}
-        return self.precode(s, h, no, **given)
+        return self.precode(s, h, no, **_without_none(**per_user))
+
+    def _precode_by_overridden_call(
+        self, s: TensorLike, h: TensorLike, **others: TensorLike
+    ) -> Precoding:
+        """Return what the call sends, with the details of the parent's call that it passes on."""
+        with overrides.parent_calls() as calls, users_rules():
+            x, gamma, *_ = self(s, h, **others)
+        for call in calls:
+            if call.sent.x is x and call.sent.gamma is gamma:
+                return call.with_details()._replace(x=x, gamma=gamma)
+        raise TypeError(
+            f"{type(self).__name__} overrides call and does not return its parent's x and gamma, "
+            "so precode cannot tell the details of what it sends; call the layer instead, or move "
+            "the override from call to precode"
+        )
 
 
 overrides.remember_members(Precoder)
@@ -323,17 +356,21 @@ def options_of(precoder: Precoder) -> Options:
 
 def search_of(precoder: Precoder) -> Search:
     """Return the layer's search. That of an unchanged built-in class has a key."""
-    key = None
-    if precoder._short_name and overrides.is_original(precoder):
-        _, own_options = declared.PRECODERS[precoder._short_name]
-        key = type(precoder), *(getattr(precoder, name) for name in own_options)
     return Search(
         function=None if precoder._filters_only else precoder.search,
         name=type(precoder).__name__,
-        key=key,
+        key=_search_key(precoder) if overrides.is_original(precoder) else None,
         values_per_vector=precoder.values_per_vector,
         varies_in_length=precoder._searches_vary,
     )
+
+
+def _search_key(precoder: Precoder) -> tuple[object, ...] | None:
+    """Return all that decides what a built-in search computes, or None for a user's search."""
+    if precoder._short_name is None or not overrides.has_original_search(precoder):
+        return None
+    _, own_options = declared.PRECODERS[precoder._short_name]
+    return overrides.original_class(precoder), *(getattr(precoder, name) for name in own_options)
 
 
 def built_in(short_name: str) -> Callable[[Kind], Kind]:
@@ -356,9 +393,31 @@ def _has_gamma_per_user(options: Options, *per_user_inputs: TensorLike | None) -
     return options.has_unequal_users or any(x is not None for x in per_user_inputs)
 
 
+def _without_none(**values: TensorLike | None) -> dict[str, TensorLike]:
+    return {name: x for name, x in values.items() if x is not None}
+
+
+def _as_entry(method: Callable, name: str) -> Callable:
+    """Mark the time within an override, and let `precode` build the layer as a call does."""
+
+    @functools.wraps(method)
+    def entry(self: Precoder, *args: object, **kwargs: object) -> object:
+        if name == "precode" and not overrides.is_running(self):
+            self._build_for(self._by_name(args, kwargs))
+        with overrides.running(self):
+            return method(self, *args, **kwargs)
+
+    return entry
+
+
 def _rebuild(
-    kind: type[Precoder], config: dict[str, object], weights: list[np.ndarray]
+    kind: type[Precoder],
+    config: dict[str, object],
+    weights: list[np.ndarray],
+    build_config: dict[str, object] | None = None,
 ) -> Precoder:
     precoder = kind.from_config(config)
+    if build_config:
+        precoder.build_from_config(build_config)
     precoder.set_weights(weights)
     return precoder

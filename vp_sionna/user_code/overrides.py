@@ -10,7 +10,8 @@ from vp_sionna.precoding.pipeline import Precoding
 
 _ENTRIES = "__call__", "call", "precode"
 _SEARCH_HOOKS = "search", "num_largest_pivots", "values_per_vector", "check_users", "note_truncated"
-_OTHER_MEMBERS = "modulo", "has_floor", "tau", "search_qam", "compute_output_spec"
+_OTHER_MEMBERS = "modulo", "has_floor", "tau", "search_qam", "compute_output_spec", "_tree"
+_READ_BY_SEARCHES = {"search", "values_per_vector", "tau", "search_qam", "_tree"}
 _ALIASED_HOOKS = "num_largest_pivots", "values_per_vector", "check_users"
 
 
@@ -26,6 +27,7 @@ class ParentCall(NamedTuple):
 
 _original_members: dict[type, dict[str, object]] = {}
 _parent_calls: contextvars.ContextVar[list[ParentCall]] = contextvars.ContextVar("calls")
+_running: contextvars.ContextVar[tuple[int, ...]] = contextvars.ContextVar("running", default=())
 
 
 def remember_members(kind: type) -> None:
@@ -34,10 +36,14 @@ def remember_members(kind: type) -> None:
     _original_members[kind] = {name: getattr(kind, name) for name in names}
 
 
+def original_class(precoder: object) -> type:
+    """Return the nearest remembered class among those of `precoder`."""
+    return next(kind for kind in type(precoder).__mro__ if kind in _original_members)
+
+
 def overridden(precoder: object) -> list[str]:
     """Return the members that differ from those of the nearest remembered class."""
-    kind = type(precoder)
-    originals = next(_original_members[x] for x in kind.__mro__ if x in _original_members)
+    kind, originals = type(precoder), _original_members[original_class(precoder)]
     return [
         name
         for name, original in originals.items()
@@ -53,6 +59,34 @@ def overridden_entries(precoder: object) -> list[str]:
 def is_original(precoder: object) -> bool:
     """Return whether its class is a remembered one, and nothing in it has been replaced."""
     return type(precoder) in _original_members and not overridden(precoder)
+
+
+def has_original_search(precoder: object) -> bool:
+    """Return whether its search is a remembered one, and reads nothing that has been replaced."""
+    return _READ_BY_SEARCHES.isdisjoint(overridden(precoder))
+
+
+def wrap_entries(kind: type, wrap: Callable[[Callable, str], Callable]) -> None:
+    """Replace each way in that a new subclass defines, or takes from a mixin, by `wrap` of it."""
+    for name in _ENTRIES:
+        owner = next(x for x in kind.__mro__ if name in vars(x))
+        is_new = owner is kind or _original_members.keys().isdisjoint(owner.__mro__)
+        if is_new and inspect.isfunction(method := vars(owner)[name]):
+            setattr(kind, name, wrap(method, name))
+
+
+@contextlib.contextmanager
+def running(precoder: object) -> Iterator[None]:
+    """Mark the time within a way into `precoder`, where an override may ask for its parent's."""
+    token = _running.set((*_running.get(), id(precoder)))
+    try:
+        yield
+    finally:
+        _running.reset(token)
+
+
+def is_running(precoder: object) -> bool:
+    return id(precoder) in _running.get()
 
 
 def adopt_private_hooks(kind: type) -> None:
