@@ -32,6 +32,20 @@ def kernels(monkeypatch):
 
 
 @pytest.fixture
+def graph_calls(monkeypatch):
+    """`graph_calls(run)` makes `run(call, graph, tensors)` stand in for each call of a graph."""
+    import tensorflow as tf
+
+    kind = type(tf.function(lambda: None).get_concrete_function())
+    call = kind.__call__
+
+    def replace(run):
+        monkeypatch.setattr(kind, "__call__", lambda graph, *tensors: run(call, graph, tensors))
+
+    return replace
+
+
+@pytest.fixture
 def no_gpu_note(monkeypatch):
     """For tests that read all that a sweep prints, which on some machines names a hidden GPU."""
     monkeypatch.setattr("vp_sionna.gpu_setup.why_gpu_is_unused", lambda: None)

@@ -186,9 +186,9 @@ def test_a_sound_card_and_driver_are_not_blamed(machine, sound):
         ("ptxas exited with non-zero error code 9, output:\nKilled", [], "CUDA's compiler failed"),
     ],
 )
-def test_a_compiler_s_fault_keeps_its_text(machine, monkeypatch, text, installed, said):
+def test_a_compiler_s_fault_keeps_its_text(machine, graph_calls, text, installed, said):
     machine(smi="", installed=installed)
-    monkeypatch.setattr(graphs, "_infer", raising(f"Graph execution error:\n{text}"))
+    graph_calls(raising(f"Graph execution error:\n{text}"))
     with pytest.raises(OSError, match=said) as caught:
         small_sweep("zf", 0)
     assert str(caught.value).endswith(f"TensorFlow says: {text}")

@@ -55,10 +55,10 @@ def test_every_step_stays_on_the_gpu_and_has_no_forbidden_op(monkeypatch, precis
 
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
-def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there(monkeypatch):
+def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there(monkeypatch, graph_calls):
     steps, trace = [], graphs._trace
 
-    def not_run(graph, _):
+    def not_run(call, graph, tensors):
         """8 draws without errors, so that each point ends."""
         tally = tf.constant(ErrorCounts(draws=8, vectors=8, bits=8, blocks=8), tf.float64)
         return tf.broadcast_to(tally, graph.structured_outputs.shape)
@@ -66,7 +66,7 @@ def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there
     monkeypatch.setenv("VP_SIONNA_FORM", "gpu")
     monkeypatch.setattr(long_run, "shared_graphs", graphs.GraphCache())
     monkeypatch.setattr(graphs, "_trace", lambda *args: steps.append(trace(*args)) or steps[-1])
-    monkeypatch.setattr(graphs, "_infer", not_run)
+    graph_calls(not_run)
     link = {"zeta_db": 20, "spatial_corr": phy.channel.KroneckerModel(np.eye(2))}
     rows = small_sweep(SPECS, 10, max_vectors=8, batch_size=8, mode="xla", **link).rows
     assert {row.stop for row in rows} == {"budget"}

@@ -8,32 +8,31 @@ import pytest
 import vp_sionna as vp
 
 pytest.importorskip("torch")
-GLOBAL_LLVM = "tensorflow.python.pywrap_dlopen_global_flags"
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the libraries clash only on Linux")
 @pytest.mark.parametrize(
-    ("version", "loaded", "is_hidden"),
+    ("version", "tensorflow", "is_loaded", "is_hidden"),
     [
-        ("3.7.0", [GLOBAL_LLVM], True),
-        ("3.10.0+git1", [GLOBAL_LLVM], True),
-        ("3.6.0", [GLOBAL_LLVM], False),
-        ("3.7.0", [GLOBAL_LLVM, "triton"], False),
-        ("3.7.0", [], False),
+        ("3.7.0", "2.20.0", False, True),
+        ("3.10.0+git1", "2.21.1", False, True),
+        ("3.6.0", "2.21.0", False, False),
+        ("3.7.0", "2.21.0", True, False),
+        ("3.7.0", "2.22.0", False, False),
     ],
 )
 def test_triton_is_hidden_only_where_it_would_crash(
-    tmp_path, monkeypatch, version, loaded, is_hidden
+    tmp_path, monkeypatch, version, tensorflow, is_loaded, is_hidden
 ):
     layer = vp.FSEPrecoder()
     vp.to_torch(layer)  # PyTorch must not meet the stand-in as it loads.
     (tmp_path / "triton-0.dist-info").mkdir()
     (tmp_path / "triton-0.dist-info/METADATA").write_text(f"Name: triton\nVersion: {version}\n")
     monkeypatch.syspath_prepend(tmp_path)
-    for name in GLOBAL_LLVM, "triton":
-        monkeypatch.setitem(sys.modules, name, sys)  # This makes the fixture restore the entry.
-        if name not in loaded:
-            del sys.modules[name]
+    monkeypatch.setattr("tensorflow.__version__", tensorflow)
+    monkeypatch.setitem(sys.modules, "triton", sys)  # This makes the fixture restore the entry.
+    if not is_loaded:
+        del sys.modules["triton"]
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

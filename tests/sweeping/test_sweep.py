@@ -124,22 +124,22 @@ def test_steps_are_traced_once_however_many_points(monkeypatch):
     assert len(traced) == 1 + 1 + 3 + 2  # draws, factors, each precoder, and scoring by modulo
 
 
-def test_uncompiled_graphs_with_static_shapes_never_run_side_by_side(monkeypatch):
+def test_uncompiled_graphs_with_static_shapes_never_run_side_by_side(graph_calls):
     class Own(vp.THPPrecoder):
         pass
 
-    infer, running, most = graphs._infer, [], []
+    running, most = [], []
 
-    def watched(graph, tensors):
+    def watched(call, graph, tensors):
         if not all(x.shape.is_fully_defined() for x in graph.outputs):
-            return infer(graph, tensors)
+            return call(graph, *tensors)
         running.append(1)
         most.append(len(running))
-        outputs = infer(graph, tensors)
+        outputs = call(graph, *tensors)
         running.pop()
         return outputs
 
-    monkeypatch.setattr(graphs, "_infer", watched)
+    graph_calls(watched)
     small_sweep(Own(), rel_error=0, max_vectors=20_000)
     assert max(most) == 1
 

@@ -5,15 +5,14 @@ cpu    XLA on a CPU: loops over levels, which compile quickly, and every shared 
 gpu    XLA on a GPU: a tensor per entry and little stored, as memory traffic sets the time
 """
 
-import contextlib
 import functools
 import math
 from collections.abc import Callable
 from typing import TypeVar
 
 import tensorflow as tf
-from tensorflow.compiler.tf2xla.ops import gen_xla_ops
 
+from vp_sionna.backend import private_api
 from vp_sionna.environment import forced_form
 from vp_sionna.gpu_setup import has_plugin_gpu
 
@@ -23,13 +22,10 @@ _MAX_LOOPS = 4
 # Beyond these sizes, a GPU's compiler takes minutes.
 _MAX_UNROLLED_LEVELS, _MAX_ENTRIES = 16, 128
 
-with contextlib.suppress(KeyError):  # Raised if TensorFlow or another library has registered one.
-    tf.RegisterGradient("XlaOptimizationBarrier")(lambda op, *gradients: list(gradients))
-
 
 def tracing_for_xla() -> bool:
     """Return whether the ops now being made will be compiled by XLA."""
-    return not tf.executing_eagerly() and tf.__internal__.get_enclosing_xla_context() is not None
+    return not tf.executing_eagerly() and private_api.is_in_xla_context()
 
 
 def current() -> str:
@@ -142,7 +138,7 @@ def _with_shape_of(new: tf.Tensor | None, old: tf.Tensor) -> tf.Tensor:
 
 
 def _barrier(x: tf.Tensor) -> tf.Tensor:
-    return _with_shape_of(gen_xla_ops.xla_optimization_barrier([x])[0], x)
+    return _with_shape_of(private_api.optimization_barrier(x), x)
 
 
 @functools.cache

@@ -5,12 +5,13 @@ import dataclasses
 import functools
 import itertools
 import threading
-from collections.abc import Callable, Hashable, Iterator
-from typing import TypeAlias, TypeVar, cast
+from collections.abc import Callable, Hashable
+from typing import TypeAlias, TypeVar
 
 import tensorflow as tf
 
 from vp_sionna.backend.numpy_behavior import standard_rules
+from vp_sionna.backend.private_api import function_kept_whole
 from vp_sionna.backend.variables import VariableCopies
 
 Graph: TypeAlias = tf.types.experimental.ConcreteFunction
@@ -75,9 +76,7 @@ class GraphCache:
                     entry.graph = traced
         graph = entry.graph
         with _turn if takes_turns else contextlib.nullcontext(), entry.copies.kept_in_step():
-            if needs_gradient:
-                return graph(*tensors)
-            return cast(Result, _infer(graph, tensors))
+            return graph(*tensors)
 
     def clear(self) -> None:
         self._graphs.clear()
@@ -122,20 +121,8 @@ def _trace(function: Callable, xla: bool, arguments: tuple, shapes: tuple) -> Gr
         flat = [None if spec is None else next(given) for spec in specs]
         return function(*tf.nest.pack_sequence_as(structure, flat))
 
-    # A graph that another one calls many times is then optimised only once.
-    attributes = None if xla else {"_noinline": True}
-    traced = tf.function(step, jit_compile=xla, autograph=False, experimental_attributes=attributes)
+    if xla:
+        traced = tf.function(step, jit_compile=True, autograph=False)
+    else:  # Another graph may call this one many times.
+        traced = function_kept_whole(step)
     return traced.get_concrete_function(*(spec for spec in specs if spec is not None))
-
-
-def _infer(graph: Graph, tensors: list[tf.Tensor]) -> tf.Tensor | tuple:
-    """Call it past TensorFlow's argument binding and tapes, which cost more than the launch."""
-    outputs = graph.inference_fn.call_flat(*tensors, *graph.captured_inputs)
-    return _filled(graph.structured_outputs, iter(outputs))
-
-
-def _filled(structure: object, tensors: Iterator[tf.Tensor]) -> tf.Tensor | tuple | None:
-    """Do what `tf.nest.pack_sequence_as` does for tuples, but quickly, and skip each None."""
-    if not isinstance(structure, tuple):
-        return None if structure is None else next(tensors)
-    return tuple.__new__(type(structure), [_filled(x, tensors) for x in structure])

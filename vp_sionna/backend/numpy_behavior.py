@@ -8,32 +8,17 @@ so threads take turns with it. In a process that never enables it, nothing here 
 import contextlib
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from tensorflow.python.framework import ops
+from vp_sionna.backend.private_api import NumpyRules, numpy_rules, set_numpy_rules
 
-
-class _Rules(NamedTuple):
-    promotion: ops.PromoMode
-    has_numpy_slicing: bool
-
-    @classmethod
-    def current(cls) -> "_Rules":
-        return cls(ops.get_dtype_conversion_mode(), ops._numpy_style_slicing)
-
-    def apply(self) -> None:
-        ops._dtype_conversion_mode, ops._numpy_style_slicing = self
-
-
-_STANDARD = _Rules(ops.PromoMode.OFF, has_numpy_slicing=False)
 _turn, _was_enabled = threading.RLock(), threading.Event()
-_suspended: list[_Rules] = []  # The user's rules come first.
+_suspended: list[NumpyRules | None] = []  # The user's rules come first.
 
 
 def is_enabled() -> bool:
     """Return whether users' code runs with NumPy behaviour."""
     with users_rules():
-        return _Rules.current() != _STANDARD
+        return numpy_rules() is not None
 
 
 @contextlib.contextmanager
@@ -52,15 +37,15 @@ def users_rules() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _switched(to_users: bool) -> Iterator[None]:
-    if _Rules.current() != _STANDARD:
+    if numpy_rules() is not None:
         _was_enabled.set()
     if not _was_enabled.is_set():
         yield
         return
     with _turn:
-        _suspended.append(_Rules.current())
-        (_suspended[0] if to_users else _STANDARD).apply()
+        _suspended.append(numpy_rules())
+        set_numpy_rules(_suspended[0] if to_users else None)
         try:
             yield
         finally:
-            _suspended.pop().apply()
+            set_numpy_rules(_suspended.pop())

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 
 import tensorflow as tf
 
+from vp_sionna.backend.private_api import replace_captures
+
 
 class VariableCopies:
     """Copies, on the current device, of those variables of a graph that live elsewhere.
@@ -26,7 +28,7 @@ class VariableCopies:
                 self._pairs.append((original, copy))
                 handles[id(original.handle)] = copy.handle
         if handles:
-            graph.set_external_captures([handles.get(id(x), x) for x in graph.captured_inputs])
+            replace_captures(graph, [handles.get(id(x), x) for x in graph.captured_inputs])
 
     @contextlib.contextmanager
     def kept_in_step(self) -> Iterator[None]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import keras
 
-from vp_sionna.environment import share_gpus
+from vp_sionna.environment import share_gpus, tensorflow_release
 
 if TYPE_CHECKING:
     import torch
@@ -47,7 +47,7 @@ def _hide_clashing_triton() -> None:
     TensorFlow 2.20 and 2.21 load their LLVM globally, and a triton from 3.7 on that is imported
     later binds to it. Any PyTorch optimiser imports triton if it can.
     """
-    is_global = "tensorflow.python.pywrap_dlopen_global_flags" in sys.modules
+    is_global = tensorflow_release() in ((2, 20), (2, 21))
     if sys.platform != "linux" or not is_global or "triton" in sys.modules:
         return
     try:
