@@ -56,9 +56,10 @@ def test_without_the_barrier_nothing_is_compiled(monkeypatch, forget_graphs, sta
 @pytest.mark.system
 def test_without_noinline_the_counts_are_the_same(monkeypatch, forget_graphs):
     def is_marked():
-        return "_noinline" in private_api.function_kept_whole(tf.sin).get_concrete_function(
-            1.0
-        ).function_def.attr
+        return (
+            "_noinline"
+            in private_api.function_kept_whole(tf.sin).get_concrete_function(1.0).function_def.attr
+        )
 
     expected = counts("qrdm")
     assert is_marked()

@@ -271,7 +271,12 @@ class Precoder(LinkLayer):
 
     def __reduce__(self) -> tuple:
         # Keras would pickle by registered name, which a script's own precoder lacks on a worker.
-        return _rebuild, (type(self), self.get_config(), self.get_weights(), self.get_build_config())
+        return _rebuild, (
+            type(self),
+            self.get_config(),
+            self.get_weights(),
+            self.get_build_config(),
+        )
 
     # What follows is internal.
 

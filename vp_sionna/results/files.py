@@ -12,6 +12,8 @@ import filelock
 
 _WITHOUT_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 _RETRY_SECONDS = (0.05, 0.1, 0.2, 0.5, 1, 2)
+_STALE_LOCK_SECONDS = 0.2  # One attempt removes a dead holder's lock, and the next takes it.
+_WAIT = "wait for it, or use another file and another seed and merge the two"
 
 
 def writable_path(path: str | os.PathLike) -> Path:
@@ -33,14 +35,8 @@ def writable_path(path: str | os.PathLike) -> Path:
 
 @contextlib.contextmanager
 def exclusive(path: Path) -> Iterator[None]:
-    """Be the only writer of `path`. The system frees the lock if the process dies."""
-    try:
-        lock = _acquire(path.with_name(f".{path.name}.lock"))
-    except filelock.Timeout:
-        raise BlockingIOError(
-            f"another sweep is writing {path}; wait for it, or use another file and another seed "
-            "and merge the two"
-        ) from None
+    """Be the only writer of `path`. A file system with locks frees it if the process dies."""
+    lock = _acquire(path)
     try:
         yield
     finally:
@@ -67,15 +63,30 @@ def replace_text(path: Path, text: str) -> None:
 
 
 def _acquire(path: Path) -> filelock.BaseFileLock:
-    lock: filelock.BaseFileLock = filelock.FileLock(path)
+    """Take the lock of `path`, or raise at once."""
+    # filelock's own fallback would hide which kind of lock is in the way.
+    lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), fallback_to_soft=False)
     try:
         lock.acquire(timeout=0)
+    except filelock.Timeout:
+        raise BlockingIOError(f"another sweep is writing {path}; {_WAIT}") from None
     except OSError as error:
         if error.errno not in _WITHOUT_LOCKS:
             raise
-        # Some cluster file systems have no locks, so a file's existence must serve as one.
-        lock = filelock.SoftFileLock(path.with_suffix(".soft-lock"))
-        lock.acquire(timeout=0)
+        return _acquire_by_existence(path)
+    return lock
+
+
+def _acquire_by_existence(path: Path) -> filelock.BaseFileLock:
+    """Some cluster file systems have no locks. Only a dead holder on this host can be detected."""
+    lock = filelock.SoftFileLock(path.with_name(f".{path.name}.soft-lock"))
+    try:
+        lock.acquire(timeout=_STALE_LOCK_SECONDS)
+    except filelock.Timeout:
+        raise BlockingIOError(
+            f"another sweep is writing {path}, or was killed while it did. If it has ended, "
+            f"delete {lock.lock_file}; otherwise {_WAIT}"
+        ) from None
     return lock
 
 

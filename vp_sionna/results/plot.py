@@ -1,6 +1,7 @@
 """Plots for a paper. Colour and marker follow the precoder, and the dashes the link setting."""
 
 import dataclasses
+import io
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -43,6 +44,15 @@ _BOUNDS = {
     _UNRESOLVED: ("too few draws contribute", _ARROW | {"marker": r"$\Downarrow$"}),
 }
 _OPEN, _OPEN_ARROW_POINTS, _OPEN_MARGIN = "vp-open", 13, 0.12
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook, which shows a plain figure only once pyplot has made one."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
 
 
 @dataclasses.dataclass
@@ -158,7 +168,7 @@ def _axis_of(ax: Any) -> str | None:
 
 def _new_axes(width: float | None) -> Any:
     inches = checks.figure_width(width) or _WIDTH
-    ax = Figure(figsize=(inches, _SHAPE * inches), layout="constrained").subplots()
+    ax = _NotebookFigure(figsize=(inches, _SHAPE * inches), layout="constrained").subplots()
     if inches < _NARROW:
         ax.tick_params(which="both", labelsize=8)
         ax.xaxis.label.set_fontsize(8)

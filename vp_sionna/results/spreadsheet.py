@@ -1,9 +1,12 @@
 """Reads a CSV table as spreadsheets save it, in any of their encodings and dialects."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
+import threading
+from collections.abc import Iterator
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -12,6 +15,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MAX_TITLE_ROWS = 50
+_changing_limit = threading.Lock()
 
 
 def decode(data: bytes) -> str:
@@ -40,7 +44,8 @@ def read_records(text: str, key_column: str) -> list[tuple[int, dict[str, str]]]
             io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True
         )
         try:
-            lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+            with _cells_of_up_to(len(text)):
+                lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
         except csv.Error as error:
             raise ValueError(f"line {reader.line_num} is not valid CSV: {error}") from None
         for index, (_, cells) in enumerate(lines[:_MAX_TITLE_ROWS]):
@@ -48,6 +53,17 @@ def read_records(text: str, key_column: str) -> list[tuple[int, dict[str, str]]]
             if key_column in header:
                 return _records(header, lines[index + 1 :])
     raise ValueError(f"it has no header row with a column {key_column!r}")
+
+
+@contextlib.contextmanager
+def _cells_of_up_to(length: int) -> Iterator[None]:
+    """A precoder's definition can pass the limit that `csv` has for the whole process."""
+    with _changing_limit:
+        before = csv.field_size_limit(max(length, csv.field_size_limit()))
+        try:
+            yield
+        finally:
+            csv.field_size_limit(before)
 
 
 def _records(

@@ -11,9 +11,10 @@ import numpy as np
 
 from vp_sionna.environment import configured_precision
 from vp_sionna.spec import checks, options
-from vp_sionna.spec.link import SETTINGS, Link
+from vp_sionna.spec.link import MAX_GRID_POINTS, SETTINGS, Link
 from vp_sionna.spec.measures import OPTIONAL, asked_as, check_measures, declared
 from vp_sionna.spec.names import Spec, expand, has_own_regularization
+from vp_sionna.sweeping.pools.main_guard import end_worker_in_unguarded_script
 
 MAX_POINTS = 1000
 MAX_BATCH_SIZE = 2**24
@@ -38,8 +39,11 @@ class Request:
     seed: int
     batch_size: int | None
     mode: str | None
+    workers: int | None
 
     def __post_init__(self) -> None:
+        if self.workers is not None:
+            end_worker_in_unguarded_script()
         self.axis, self.decibels = _check_axis(self.snr_db, self.ebno_db)
         self._regularizations = []
         if self.regularization is not None:
@@ -59,7 +63,12 @@ class Request:
         }
         self.measures = check_measures(self.measure, self.rate)
         self.sionna_precision = configured_precision()
-        self.links = Link.grid(self.settings, len(self.curves) * len(self.decibels))
+        self.links = Link.grid(self.settings)
+        if math.prod(self._sizes) > MAX_GRID_POINTS:
+            raise ValueError(
+                f"the grid has {self._grid}, past the limit of {MAX_GRID_POINTS}; list fewer "
+                "values, or split it over several sweeps"
+            )
         options.check("precision", self.precision)
         self.rel_error = checks.number("rel_error", self.rel_error, 0, 1)
         self.max_vectors = checks.integer("max_vectors", self.max_vectors, 1, 10**13)
@@ -137,11 +146,16 @@ class Request:
 
     def __str__(self) -> str:
         """Describe the size of the grid."""
-        sizes = len(self.links), len(self.curves), len(self.decibels)
-        return (
-            "Grid: {} links x {} curves x {} SNRs".format(*sizes)
-            + f" = {math.prod(sizes)} points, each of up to {self.max_vectors:,} vectors"
-        )
+        return f"Grid: {self._grid}, each of up to {self.max_vectors:,} vectors"
+
+    @property
+    def _sizes(self) -> tuple[int, int, int]:
+        return len(self.links), len(self.curves), len(self.decibels)
+
+    @property
+    def _grid(self) -> str:
+        links, curves, snrs = self._sizes
+        return f"{links} links x {curves} curves x {snrs} SNRs = {links * curves * snrs} points"
 
     @property
     def _specs(self) -> list[tuple[str | None, Spec]]:

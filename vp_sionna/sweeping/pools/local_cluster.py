@@ -10,7 +10,8 @@ import distributed
 
 from vp_sionna.environment import QUIET_ENVIRONMENT
 from vp_sionna.gpu_setup import has_plugin_gpu
-from vp_sionna.sweeping.pools import usable_cores
+from vp_sionna.sweeping.pools import WorkersFailed, usable_cores
+from vp_sionna.sweeping.pools.main_guard import START_FAILED, WORKER_MARK
 
 _LOOPBACK = "127.0.0.1"
 _POLL_SECONDS = 0.005
@@ -22,11 +23,16 @@ def local_cluster(num_workers: int) -> Any:
     listen = {"host": _LOOPBACK, "dashboard": False, "dashboard_address": f"{_LOOPBACK}:0"}
     options = {**listen, "nthreads": 1, "memory_limit": 0, "silence_logs": logging.ERROR}
     workers = {
-        number: {"cls": _Nanny, "options": {**options, "env": environment}}
+        number: {"cls": _Nanny, "options": {**options, "env": {**environment, WORKER_MARK: "1"}}}
         for number, environment in enumerate(worker_environments(num_workers, _gpu_ids()))
     }
     scheduler = {"cls": distributed.Scheduler, "options": {**listen, "port": 0}}
-    return distributed.SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
+    try:
+        return distributed.SpecCluster(workers, scheduler, silence_logs=logging.ERROR)
+    except RuntimeError as error:
+        if isinstance(error.__cause__, WorkersFailed):
+            raise WorkersFailed(*error.__cause__.args) from None
+        raise
 
 
 def worker_environments(num_workers: int, gpu_ids: list[str]) -> list[dict[str, str]]:
@@ -67,7 +73,10 @@ class _Nanny(distributed.Nanny):
                 else:
                     os.environ[name] = value
             _spawning.release()
-        return await starting
+        status = await starting
+        if status != distributed.Status.running:
+            raise WorkersFailed(START_FAILED)
+        return status
 
 
 def _gpu_ids() -> list[str]:
