@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from tests.helpers import small_sweep
 from vp_sionna import gpu_advice, gpu_faults, gpu_setup
-from vp_sionna.backend import forms, graphs
+from vp_sionna.backend import forms
 from vp_sionna.cli.main import main
 from vp_sionna.sweeping import pools
 from vp_sionna.sweeping.pools import local_cluster

@@ -53,16 +53,10 @@ for device in "CPU:0", "CPU:1":  # All variables are on the first.
     runs.append(([row.tally for row in rows], float(calls)))
 assert runs[0][0] == runs[1][0] and runs[1][1] == 2 * runs[0][1] > 0, runs
 """
-# Compiling every path takes minutes. Only layers with variables care on which device XLA runs.
 CHECK = """
-from vp_sionna.cli import check
 from vp_sionna.cli.main import main
-check.report_speed = lambda *_: None
-words = "check --device CPU:1 --users 2 --vectors 1000 --precoder se --mode".split()
-uncompiled = main([*words, "graph", "--precoder", "thp:reduction=lll"])
-every, name = check._paths, "FlatChannel and CSIError"
-check._paths = lambda *link: {name: every(*link)[name]}
-raise SystemExit(uncompiled or main([*words, "xla"]))
+words = "check --device CPU:1 --users 2 --vectors 1000 --precoder se --precoder thp:reduction=lll"
+raise SystemExit(main(words.split()))
 """
 
 
@@ -76,4 +70,4 @@ def test_compiled_curves_run_on_another_device_than_their_variables():
 
 def test_the_check_passes_on_another_device_than_the_default():
     run = subprocess.run([sys.executable, "-c", TWO_CPUS + CHECK], capture_output=True, text=True)
-    assert run.returncode == 0 and run.stdout.count("| ok |") == 16, run.stdout
+    assert run.returncode == 0 and run.stdout.count("| ok |") == 28, run.stdout

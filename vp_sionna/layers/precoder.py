@@ -156,11 +156,11 @@ class Precoder(LinkLayer):
         """
         inputs.refuse_keras_tensors(s, h, no, user_no, user_gains)
         if not overrides.is_running(self):
-            given = _without_none(no=no, user_no=user_no, user_gains=user_gains)
-            self._build_for(self._by_name((s, h), given))
+            per_user = _without_none(user_no=user_no, user_gains=user_gains)
+            build_for(self, s, h, no, **per_user)
             entries = overrides.overridden_entries(self)
             if entries and "precode" not in entries:
-                return self._precode_by_overridden_call(s, h, **given)
+                return self._precode_by_overridden_call(s, h, no, **per_user)
         return self._precode(s, h, no, user_no, user_gains, with_details=True)
 
     def _precode(
@@ -174,9 +174,7 @@ class Precoder(LinkLayer):
     ) -> Precoding:
         given = s, h
         repeat = functools.partial(self._precode, s, h, no, user_no, user_gains, with_details=True)
-        options, search = options_of(self), search_of(self)
-        if is_op_by_op():  # A subclass that inherits its search may use its parent's graphs.
-            search = search._replace(key=_search_key(self))
+        options, search = options_of(self), search_for_call(self)
         s, h, _ = self._check_inputs(options, s, h, no, user_no, user_gains)
         constellation.warn_of_foreign_symbols(s, options.num_bits_per_symbol)
         complex_type, real_type = self._dtypes(s, h)
@@ -327,11 +325,11 @@ class Precoder(LinkLayer):
         return self.precode(s, h, no, **_without_none(**per_user))
 
     def _precode_by_overridden_call(
-        self, s: TensorLike, h: TensorLike, **others: TensorLike
+        self, s: TensorLike, h: TensorLike, no: TensorLike | None, **per_user: TensorLike
     ) -> Precoding:
         """Return what the call sends, with the details of the parent's call that it passes on."""
         with overrides.parent_calls() as calls, users_rules():
-            x, gamma, *_ = self(s, h, **others)
+            x, gamma, *_ = self(s, h, no, **per_user)
         for call in calls:
             if call.sent.x is x and call.sent.gamma is gamma:
                 return call.with_details()._replace(x=x, gamma=gamma)
@@ -344,6 +342,11 @@ class Precoder(LinkLayer):
 
 overrides.remember_members(Precoder)
 show_shared_options(Precoder)
+
+
+def build_for(precoder: Precoder, *args: object, **kwargs: object) -> None:
+    """Build a subclass as a call with these arguments would. Its `build` may set options."""
+    precoder._build_for(precoder._by_name(args, kwargs))
 
 
 def options_of(precoder: Precoder) -> Options:
@@ -368,6 +371,14 @@ def search_of(precoder: Precoder) -> Search:
         values_per_vector=precoder.values_per_vector,
         varies_in_length=precoder._searches_vary,
     )
+
+
+def search_for_call(precoder: Precoder) -> Search:
+    """As `search_of`, but eager calls of an inherited search may use the parent's graphs."""
+    search = search_of(precoder)
+    if search.key is None and is_op_by_op():
+        return search._replace(key=_search_key(precoder))
+    return search
 
 
 def _search_key(precoder: Precoder) -> tuple[object, ...] | None:
@@ -408,7 +419,7 @@ def _as_entry(method: Callable, name: str) -> Callable:
     @functools.wraps(method)
     def entry(self: Precoder, *args: object, **kwargs: object) -> object:
         if name == "precode" and not overrides.is_running(self):
-            self._build_for(self._by_name(args, kwargs))
+            build_for(self, *args, **kwargs)
         with overrides.running(self):
             return method(self, *args, **kwargs)
 
