@@ -1,4 +1,4 @@
-"""Validates and fingerprints a user's own precoder, by running it on trial inputs."""
+"""Validates a user's own precoder, by running it on trial inputs."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -6,20 +6,15 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.graphs import Graph
 from vp_sionna.precoding.pipeline import Precoding
-from vp_sionna.user_code.graph_digest import calls_python, digest_of, draws_unseeded
-from vp_sionna.user_code.hidden_state import frozen_state
+from vp_sionna.user_code.seeding import seeded
+from vp_sionna.user_code.traced import TracedCode
 
 _POWER_TOLERANCE, _INTEGER_TOLERANCE = 0.01, 1e-3
-_UNSEEDED = (
-    "draws random numbers, which the sweep cannot seed, so its counts are not reproducible; give "
-    "the search an argument rng, and draw from that. call and precode get no rng, so move a CSI "
-    "error to the link setting csi or zeta_db"
-)
+_TRIAL_NOISE = 0.01
 
 
-class PrecoderTrial:
+class PrecoderTrial(TracedCode):
     """Tries `precode(s, h, no)`, which runs the user's `precoder`, on the given s and h."""
 
     def __init__(
@@ -29,64 +24,38 @@ class PrecoderTrial:
         s: tf.Tensor,
         h: tf.Tensor,
     ) -> None:
-        self._precoder, self._precode, self._s, self._h = precoder, precode, s, h
-        self._name = type(precoder).__name__
-        self._graph = self._trace()
+        def step(s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
+            sent = precode(s, h, no)
+            return sent.x, sent.gamma, sent.perturbation
 
-    @property
-    def digest(self) -> str:
-        """A fingerprint of what the precoder computes, with its weights."""
-        return digest_of(self._graph, self._graph.variables)
-
-    @property
-    def calls_python(self) -> bool:
-        return calls_python(self._graph)
-
-    def refuse_frozen_state(self) -> None:
-        if frozen := frozen_state(self._graph, self._trace, self._precoder):
-            raise ValueError(
-                f"{frozen.fault(self._name)}; give a search an argument rng and draw from that, "
-                "or write it in NumPy for vp.FunctionPrecoder. In call or precode, draw from "
-                "tf.random"
-            )
+        self._precode, self._s, self._h = precode, s, h
+        super().__init__(type(precoder).__name__, precoder, step, (s, h, tf.constant(_TRIAL_NOISE)))
 
     def warn_of_faults(self, variances: Sequence[float]) -> None:
         """Warn of each rule that the precoder breaks at the least or the largest noise variance."""
-        faults = []
-        if draws_unseeded(self._graph):
-            faults.append(_UNSEEDED)
+        if self.sources.unseeded:
+            warnings.warn(self.sources.unseeded.warning, stacklevel=1)
+        faults: list[str] = []
         for no in dict.fromkeys([min(variances), max(variances)]):
-            faults += self._faults(tf.constant(no))
+            faults += self._faults(no)
         for fault in dict.fromkeys(faults):
-            warnings.warn(f"{self._name} {fault}", stacklevel=1)
+            warnings.warn(f"{self.subject} {fault}", stacklevel=1)
 
     def counts_nodes(self) -> bool:
-        return not np.isnan(self._precode(self._s, self._h, tf.constant(0.01)).num_nodes).any()
+        with seeded(self.states, 0):
+            return not np.isnan(self._precode(*self._inputs).num_nodes).any()
 
     def runs_in_double(self) -> bool:
         """It may mix its float32 weights or constants with what it is given."""
+        s, h = (tf.cast(x, tf.complex128) for x in (self._s, self._h))
         try:
-            self._trace(tf.complex128)
+            self.trace(s, h, tf.constant(_TRIAL_NOISE, tf.float64))
         except (TypeError, ValueError, tf.errors.OpError):
             return False
         return True
 
-    def _step(self, s: tf.Tensor, h: tf.Tensor, no: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        sent = self._precode(s, h, no)
-        return sent.x, sent.gamma, sent.perturbation
-
-    def _trace(self, dtype: tf.DType = tf.complex64) -> Graph:
-        s, h = (tf.TensorSpec(x.shape, dtype) for x in (self._s, self._h))
-        step = tf.function(lambda *inputs: self._step(*inputs), autograph=False)
-        return step.get_concrete_function(s, h, tf.TensorSpec([], dtype.real_dtype))
-
-    def _faults(self, no: tf.Tensor) -> Iterator[str]:
-        if self.calls_python:  # A graph would garble its errors, and cannot show its generators.
-            x, _, t = self._step(self._s, self._h, no)
-            if not np.array_equal(t, self._step(self._s, self._h, no)[2], equal_nan=True):
-                yield _UNSEEDED
-        else:
-            x, _, t = self._graph(self._s, self._h, no)
+    def _faults(self, no: float) -> Iterator[str]:
+        x, _, t = self.run(self._s, self._h, tf.constant(no))
         powers = np.ma.masked_invalid(np.sum(np.abs(x) ** 2, -1).mean(-1))
         standard_error = powers.std() / len(powers) ** 0.5
         if abs(powers.mean() - 1) > _POWER_TOLERANCE + 5 * standard_error:
