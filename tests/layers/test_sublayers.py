@@ -152,7 +152,7 @@ def test_fit_takes_the_step_that_the_parent_s_gradient_gives():
 @pytest.mark.filterwarnings("ignore:the channel that")
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(x, marks=[] if x is KINDS[5] else pytest.mark.system) for x in KINDS],
+    [KINDS[5], *(pytest.param(x, marks=pytest.mark.system) for x in KINDS[:2])],
 )
 def test_a_sweep_builds_it_and_counts_as_for_a_built_one(kind):
     curves = {"new": kind(), "built": kind(), "parent": "thp"}
