@@ -6,6 +6,7 @@ import tensorflow as tf
 
 import vp_sionna as vp
 from tests import reference
+from vp_sionna.layers import building
 from vp_sionna.precoding import pipeline
 from vp_sionna.sampling.curve import Curve
 from vp_sionna.spec.link import Link
@@ -76,6 +77,14 @@ def test_an_inherited_search_runs_as_a_graph_but_is_a_user_s_code_in_a_sweep(kin
         layer(S, H, 0.1)
     assert eager_runs == [False]
     assert Curve.of(layer, Link(2, 2)).key is None
+
+
+def test_only_the_first_call_looks_for_sublayers(monkeypatch):
+    layer, walks = Mine(), []
+    layer(S, H, 0.1)
+    monkeypatch.setattr(building, "_sublayers", lambda layer: walks.append(layer) or [])
+    layer(S, H, 0.1)
+    assert walks == []
 
 
 class OwnSearch(vp.THPPrecoder):

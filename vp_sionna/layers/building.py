@@ -83,7 +83,7 @@ class BuiltOnFirstUse(keras.layers.Layer):
             return
         if self._has_own_build and not self.built:
             self._run_build(CallRecord.of(arguments))
-        self.built = True
+        self._is_marked_built = True  # TensorFlow would skip the setter, as `built` may be True.
 
         is_unfinished = _has_unbuilt_sublayer(self)
         has_state = self._has_own_build or bool(_sublayers(self))
