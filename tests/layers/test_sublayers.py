@@ -7,6 +7,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
+from sionna import phy
 
 import vp_sionna as vp
 from tests import reference
@@ -175,6 +176,32 @@ def test_workers_get_the_weights_that_the_sweep_has_built():
     layer, short = Unseeded(), {"snr_db": 10, "rel_error": 0, "max_vectors": 1000}
     (remote,) = small_sweep(layer, workers=1, **short).rows
     assert remote.tally == pytest.approx(small_sweep(layer, **short).rows[0].tally)
+
+
+def test_a_sweep_takes_an_option_that_build_sets():
+    class Learned(vp.MMSEPrecoder):
+        def build(self, shape):
+            self.regularization = self.add_weight((), keras.initializers.Constant(3))
+
+    curves = [Learned(), "mmse:regularization=3"]
+    learned, fixed = small_sweep(curves, 10, rel_error=0, max_vectors=500).rows
+    assert learned.regularization == 3 and learned.tally == pytest.approx(fixed.tally, rel=1e-5)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("kind", KINDS[2::3])
+def test_an_ofdm_model_builds_it_and_loads_its_weights(kind, tmp_path):
+    grid = phy.ofdm.ResourceGrid(1, 40, 15e3, 1, 2)
+    layer = vp.OFDMPrecoder(grid, phy.mimo.StreamManagement(np.ones([2, 1], int), 2), kind())
+    x, h = np.reshape(np.transpose(S), [1, 1, 2, 1, 40]), np.moveaxis(H, 0, -1)
+    h = h.reshape([1, 2, 1, 1, 2, 1, 40])
+    inputs = [keras.Input(value.shape[1:], dtype="complex64") for value in (x, h)]
+    model = keras.Model(inputs, layer(*inputs, NO))
+    assert len(model.trainable_weights) == 2
+    flat = retrained(layer.precoder)
+    model.save(tmp_path / "ofdm.keras")
+    sent, _ = keras.saving.load_model(tmp_path / "ofdm.keras")([x, h])
+    np.testing.assert_allclose(np.transpose(sent[0, 0, :, 0]), flat, atol=1e-4)
 
 
 def test_a_subclass_of_another_layer_is_built_too():

@@ -48,7 +48,6 @@ class GraphCache:
         shapes: tuple | None = None,
         untraced_calls: int = 0,
         takes_turns: bool = False,
-        needs_gradient: bool = True,
     ) -> Result:
         """Call `function` as a graph. `key` must hold all that it depends on but its arguments.
 

@@ -11,7 +11,7 @@ from vp_sionna.channels.fading import fixed_inputs
 from vp_sionna.lattice.real_form import complex_channel, complex_vector
 from vp_sionna.layers.as_written import Sample, observe, precode_as_written
 from vp_sionna.layers.function import FunctionPrecoder
-from vp_sionna.layers.precoder import Precoder, options_of, search_of
+from vp_sionna.layers.precoder import Precoder, build_for, options_of, search_of
 from vp_sionna.layers.sphere import SpherePrecoder
 from vp_sionna.precoding.fast_calls import graph_key
 from vp_sionna.precoding.options import Options
@@ -52,6 +52,8 @@ class Curve(NamedTuple):
     @classmethod
     def of(cls, precoder: Precoder, link: Link, validated_at: Sequence[Snr] = ()) -> "Curve":
         """Describe `precoder`. A user's own is also validated at the given SNRs."""
+        if not precoder.built:
+            build_for(precoder, *_trial_inputs(link), tf.constant(1.0))
         options, search = options_of(precoder), search_of(precoder)
         key, trial = graph_key(options, search), None
         definition = Definition.write(type(precoder).__name__, precoder._description())

@@ -141,7 +141,6 @@ class LongRun:
             tf.constant(np.resize(np.array(variances), _MAX_SNRS)),
             tf.constant(wanted),
             xla=True,
-            needs_gradient=False,
         )
 
         origin = start - start % program.span

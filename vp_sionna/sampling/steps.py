@@ -59,7 +59,6 @@ class Steps(NamedTuple):
             tf.constant(sub_batch.first, tf.int64),
             xla=self.is_compiled and not is_users,
             takes_turns=is_users,
-            needs_gradient=False,
         )
 
     def factorize(self, curve: Curve, draws: Draws, no: tf.Tensor) -> Factored | Unfactored:
@@ -84,7 +83,6 @@ class Steps(NamedTuple):
             *inputs,
             xla=self.is_compiled,
             takes_turns=not self.is_compiled,
-            needs_gradient=False,
         )
 
     @property
@@ -101,7 +99,6 @@ class Steps(NamedTuple):
             *inputs,
             xla=self.is_compiled,
             shapes=shapes,
-            needs_gradient=False,
         )
 
 

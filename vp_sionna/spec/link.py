@@ -254,7 +254,7 @@ class Link:
         vars(self).update(values)
 
     @classmethod
-    def grid(cls, given: Mapping[str, Any], points_per_link: int = 1) -> list["Link"]:
+    def grid(cls, given: Mapping[str, Any]) -> list["Link"]:
         """Return a link for each combination of the values that are `given` as lists."""
         listed = {
             name: checks.swept_values(name, given[name], setting.checked)
@@ -262,12 +262,11 @@ class Link:
             if setting.column and name in given
         }
         count = math.prod(map(len, listed.values()))
-        if count > 1 and (count > MAX_LINKS or count * points_per_link > MAX_GRID_POINTS):
+        if count > MAX_LINKS:
             sizes = " x ".join(f"{len(x)} {name}" for name, x in listed.items() if len(x) > 1)
             raise ValueError(
-                f"the grid has {count} links ({sizes}) and {count * points_per_link} points, past "
-                f"the limit of {MAX_LINKS} links and {MAX_GRID_POINTS} points; list fewer values, "
-                "or split it over several files"
+                f"the grid has {count} links ({sizes}), past the limit of {MAX_LINKS} links; list "
+                "fewer values, or split it over several files"
             )
         combinations = itertools.product(*listed.values())
         links = [cls(**{**given, **dict(zip(listed, values))}) for values in combinations]

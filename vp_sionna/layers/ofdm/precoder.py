@@ -18,7 +18,7 @@ from vp_sionna.layers.inputs import (
 from vp_sionna.layers.ofdm.base import GridLayer, differs_by_antenna
 from vp_sionna.layers.ofdm.layout import GridLayout, StreamManagement
 from vp_sionna.layers.ofdm.pattern import ResourceGrid
-from vp_sionna.layers.precoder import Precoder, options_of, search_of
+from vp_sionna.layers.precoder import Precoder, build_for, options_of, search_for_call
 from vp_sionna.precoding.ofdm.pipeline import GridChannels, precode_elements
 from vp_sionna.user_code.overrides import overridden_entries
 
@@ -180,7 +180,7 @@ class OFDMPrecoder(GridLayer):
 
         sent = precode_elements(
             options,
-            search_of(self.precoder),
+            search_for_call(self.precoder),
             s,
             self._grid_channels(tf.cast(channel, complex_type)),
             noise[:, :, None],
@@ -268,6 +268,7 @@ class OFDMPrecoder(GridLayer):
                 f"{list(h.shape)}"
             )
         layout.check_receivers(h.shape[1], h.shape[2], h.shape[4])
+        self._build_precoder(h)
         layout.check_precoder(self.precoder)
         self._check_pattern()
         batch = broadcast_leading({"x": tuple(x.shape[:1]), "h": tuple(h.shape[:1])}, ())
@@ -278,6 +279,12 @@ class OFDMPrecoder(GridLayer):
         values = self.precoder.values_per_vector(layout.num_streams)
         inputs.check_memory(values, vectors, vectors, layout.num_streams, h.shape[4])
         return x, h
+
+    def _build_precoder(self, h: tf.Tensor) -> None:
+        """Only its search runs here, so build it as a call on one resource element would."""
+        dtype, num_streams = self._dtypes(h)[0].name, self._layout.num_streams
+        shapes = (1, num_streams), (1, num_streams, h.shape[4])
+        build_for(self.precoder, *(keras.KerasTensor(shape, dtype) for shape in shapes), 1.0)
 
     def _check_gains(self, shape: Shape, batch: int | None) -> None:
         """Raise unless `user_gains` of this shape hold one gain for each stream of a grid."""
