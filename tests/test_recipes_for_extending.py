@@ -84,7 +84,7 @@ def add_an_option_of_thp_alone(package):
     replace(
         declarations,
         "    **SHARED,",
-        '    "passes": Option(_integer(0, 9), symbol="N"),\n**SHARED,',
+        '    "passes": DeclaredOption(_integer(0, 9), symbol="N"),\n**SHARED,',
     )
     replace(declarations, '"THPPrecoder", {', '"THPPrecoder", {"passes": 0, ')
     replace(layer, "**shared: object", "passes: int = 0, **shared: object")

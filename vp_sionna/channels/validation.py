@@ -8,7 +8,7 @@ from vp_sionna.channels.fading import fixed_draws
 from vp_sionna.precoding.rng import needs_rng, takes_rng
 from vp_sionna.spec.link import Link
 from vp_sionna.user_code.channel_functions import ChannelTrial
-from vp_sionna.user_code.seeding import Sources, worst_of
+from vp_sionna.user_code.seeding import BUILT_IN, Sources, worst_of
 
 
 def channel_name(link: Link) -> str:
@@ -26,6 +26,8 @@ def channel_name(link: Link) -> str:
 def link_sources(link: Link) -> Sources:
     """Return where the user's functions in `link` get their random numbers."""
     found = [trial.sources for trial in _trials(link).values()]
+    if not found:
+        return BUILT_IN
     states = {id(state): state for sources in found for state in sources.states}
     draws = any(sources.draws for sources in found)
     if correlation.is_foreign(link.spatial_corr) and needs_rng(link.spatial_corr):

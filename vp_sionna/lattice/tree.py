@@ -38,7 +38,7 @@ class Branches(NamedTuple):
     """The metric of each branch so far, [B, F, C]."""
 
 
-class Rows(list[tf.Tensor]):
+class LowerRows(list[tf.Tensor]):
     """The rows of L up to its diagonal, as every search gets them. Row k is [k + 1, 1, C].
 
     The list remembers the matrix that it was cut from, so `as_matrix` need not copy the rows back.
@@ -48,7 +48,7 @@ class Rows(list[tf.Tensor]):
     original_rows: Sequence[tf.Tensor] = ()
 
     @classmethod
-    def of(cls, matrix: tf.Tensor) -> "Rows":
+    def of(cls, matrix: tf.Tensor) -> "LowerRows":
         rows = cls(row[: k + 1] for k, row in enumerate(tf.unstack(matrix[:, :, None])))
         rows.matrix, rows.original_rows = matrix, tuple(rows)
         return rows
@@ -58,7 +58,7 @@ def as_matrix(rows: Sequence[tf.Tensor]) -> tf.Tensor:
     """Return L [K, K, C] from its rows, which a subclass may have changed on their way."""
     if tf.is_tensor(rows):
         return rows
-    if isinstance(rows, Rows) and list(map(id, rows)) == list(map(id, rows.original_rows)):
+    if isinstance(rows, LowerRows) and list(map(id, rows)) == list(map(id, rows.original_rows)):
         return rows.matrix
     size = len(rows)
     return tf.stack([tf.pad(row[:, 0], [[0, size - row.shape[0]], [0, 0]]) for row in rows])

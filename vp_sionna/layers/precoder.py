@@ -393,7 +393,7 @@ def built_in(short_name: str) -> Callable[[Kind], Kind]:
     """Declare a class as the precoder of that name in `spec.options.PRECODERS`.
 
     This promises that its options alone decide what it computes, and that its search serves a batch
-    of unknown size. Its graphs are then shared, and sweeps neither validate nor fingerprint it.
+    of unknown size. Its graphs are then shared, and sweeps do not validate it.
     """
 
     def declare(kind: Kind) -> Kind:

@@ -15,7 +15,7 @@ import tensorflow as tf
 
 from vp_sionna.backend.elementwise import batch_numbers
 from vp_sionna.backend.numpy_behavior import users_rules
-from vp_sionna.lattice.tree import Rows, SearchResult, Tree
+from vp_sionna.lattice.tree import LowerRows, SearchResult, Tree
 from vp_sionna.precoding.rng import SeededGenerator, takes_rng
 
 
@@ -36,7 +36,7 @@ def run_search(search: Search, tree: Tree) -> SearchResult:
     """Call the search on `tree`, and return its answer as a `SearchResult`."""
     if search.function is None:
         raise TypeError(f"{search.name} is linear, so it has no search to run")
-    rows, keywords = Rows.of(tree.lower), {}
+    rows, keywords = LowerRows.of(tree.lower), {}
     if takes_rng(search.function):
         keywords["rng"] = SeededGenerator(seed_of(tree))
     with users_rules():

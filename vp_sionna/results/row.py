@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from vp_sionna.results.intervals import Estimate, bit_error_rate, estimate_of
-from vp_sionna.results.settings import Settings, with_columns
+from vp_sionna.results.settings import PointSettings, with_columns
 from vp_sionna.spec.measures import (
     BY_USER,
     MEASURES,
@@ -37,7 +37,7 @@ FORMATS = {
 }
 NEWEST_FORMAT = 3
 
-_DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
+_DEFAULTS = {field.name: field.default for field in dataclasses.fields(PointSettings)}
 _COUNTS = [x.sum + end for x in MEASURES.values() if x.is_counted for end in ("", "_sq")]
 _Measured: Any = with_columns(
     {
@@ -57,7 +57,7 @@ _Measured: Any = with_columns(
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Row(_Measured, Settings):
+class Row(_Measured, PointSettings):
     """The result of one point, and one line of a results file. Each column is an attribute.
 
     An error rate that is unknown is NaN, and a column that is not used is None. Each measure NAME
@@ -153,7 +153,10 @@ class Row(_Measured, Settings):
 
     @classmethod
     def of(
-        cls, settings: Settings, counts: ErrorCounts, user_sums: Mapping[str, Any] | None = None
+        cls,
+        settings: PointSettings,
+        counts: ErrorCounts,
+        user_sums: Mapping[str, Any] | None = None,
     ) -> "Row":
         """Return the row of a point with these sums."""
         columns = {name: getattr(settings, name) for name in _DEFAULTS} | counts._asdict()
@@ -191,7 +194,11 @@ class Row(_Measured, Settings):
 
 
 def user_estimates(
-    name: str, settings: Settings, counts: ErrorCounts, user_sums: Mapping[str, Any], **tail: float
+    name: str,
+    settings: PointSettings,
+    counts: ErrorCounts,
+    user_sums: Mapping[str, Any],
+    **tail: float,
 ) -> list[Estimate]:
     """Return each user's "ber" or "rate"."""
     estimates = []
@@ -204,7 +211,7 @@ def user_estimates(
     return estimates
 
 
-def _user_measures(settings: Settings) -> list[str]:
+def _user_measures(settings: PointSettings) -> list[str]:
     return [name for name in USER_MEASURES if name in ("ber", *settings.measures)]
 
 
@@ -216,7 +223,7 @@ def in_order(rows: Iterable[Row]) -> list[Row]:
     return [row for own in by_name.values() for row in sorted(own, key=lambda row: row.key[::-1])]
 
 
-def used_columns(settings: Settings) -> set[str]:
+def used_columns(settings: PointSettings) -> set[str]:
     """Return the settings that are not at their default, and the columns of optional measures."""
     used = {name for name, default in _DEFAULTS.items() if getattr(settings, name) != default}
     for name, measure in declared(settings.measures).items():

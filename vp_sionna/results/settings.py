@@ -71,7 +71,7 @@ class _Place:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Settings(_Declared, _Place):
+class PointSettings(_Declared, _Place):
     """All that a row records besides its sums; `Row` explains the columns.
 
     The link's columns come from `Link`, and an unused one is None. A column that format 1 lacks
@@ -135,7 +135,7 @@ class Settings(_Declared, _Place):
         return self.precoder, round(decibels or 0.0, 9), self.link
 
 
-Point = TypeVar("Point", bound=Settings)
+Point = TypeVar("Point", bound=PointSettings)
 
 
 def link_of(columns: Columns) -> tuple[float, ...]:
@@ -157,7 +157,7 @@ def apart_from(names: Collection[str], text: str) -> str:
     return text
 
 
-def trait_name(given: Any, rows: Sequence[Settings]) -> str:
+def trait_name(given: Any, rows: Sequence[PointSettings]) -> str:
     """Return the trait of `rows` that a user means.
 
     >>> trait_name("num-users", []), trait_name("T", [])
@@ -200,7 +200,7 @@ def _matches(name: str, own: Any, wanted: Any) -> bool:
     return math.isclose(own, wanted, rel_tol=1e-6, abs_tol=1e-9)
 
 
-def first_conflict(old: Iterable[Settings], new: Iterable[Columns]) -> str | None:
+def first_conflict(old: Iterable[PointSettings], new: Iterable[Columns]) -> str | None:
     """Name a setting in which `new` points disagree with the `old`. They may lack curve columns.
 
     A link setting may differ where either side has swept it. Digests that cannot be compared are

@@ -24,7 +24,7 @@ from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import Definition
 from vp_sionna.user_code.overrides import overridden_entries
 from vp_sionna.user_code.precoders import PrecoderTrial
-from vp_sionna.user_code.seeding import HOW_TO_DRAW, Sources, seeded
+from vp_sionna.user_code.seeding import BUILT_IN, HOW_TO_DRAW, Sources, seeded
 
 _TRIAL_VECTORS, _LEAST_TRIAL_DRAWS = 512, 8
 _IN_NUMPY = "A search in NumPy goes into vp.FunctionPrecoder"
@@ -87,7 +87,7 @@ class Curve(NamedTuple):
     def sources(self) -> Sources:
         """Where it gets random numbers."""
         if self.trial is None:
-            return Sources()
+            return BUILT_IN
         if _search_takes_rng(self.precoder):
             return self.trial.sources._replace(draws=True)
         return self.trial.sources

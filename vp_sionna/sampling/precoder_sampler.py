@@ -30,7 +30,7 @@ from vp_sionna.sampling.steps import Steps
 from vp_sionna.sampling.sums import counted_draws
 from vp_sionna.spec.link import Link
 from vp_sionna.spec.names import is_incomparable
-from vp_sionna.user_code.seeding import Sources, Unseeded, seeded, worst_of
+from vp_sionna.user_code.seeding import BUILT_IN, Sources, Unseeded, seeded, worst_of
 
 # With 16 batches, a GPU needs about as long for FSE's work as the host does for its launches.
 _GROWTH, _LAUNCHES_PER_BATCH = 16, 1500
@@ -169,13 +169,12 @@ class PrecoderSampler(Sampler):
         if curve.runs_as_written and self._with_llrs:  # Each tile would run it on its whole sample.
             return False
         runs_on_host = curve.calls_python or has_users_code(self._link)
-        if curve.sources.states:  # The host seeds them for each sub-batch.
-            return False
-        return point.is_compiled and not runs_on_host
+        is_seeded_by_host = bool(curve.sources.states)
+        return point.is_compiled and not (runs_on_host or is_seeded_by_host)
 
     def _sample_sub_batch(self, sub_batch: SubBatch, points: list[SamplePoint]) -> list[tf.Tensor]:
         steps, mask = self._steps(points[0]), counted_draws(sub_batch)
-        with self._seeded(has_users_code(self._link), self._link_sources, sub_batch, OWN_FADING):
+        with self._seeded(self._link_sources, sub_batch, OWN_FADING):
             draws = steps.draw(draw, self._link, points[0].precision, self._seed, sub_batch)
         sums: dict[SamplePoint, tf.Tensor] = {}
         for variance in dict.fromkeys(point.snr.no for point in points):
@@ -217,13 +216,13 @@ class PrecoderSampler(Sampler):
         draws: Draws,
         source: Factored | Unfactored,
     ) -> Transmission:
-        with self._seeded(curve.key is None, curve.sources, sub_batch, OWN_PRECODER):
+        with self._seeded(curve.sources, sub_batch, OWN_PRECODER):
             return steps.send(curve, self._link.qams, self._with_llrs, draws, source)
 
     def _seeded(
-        self, is_users_code: bool, sources: Sources, sub_batch: SubBatch, stream: int
+        self, sources: Sources, sub_batch: SubBatch, stream: int
     ) -> contextlib.AbstractContextManager:
-        if not is_users_code:
+        if sources is BUILT_IN:
             return contextlib.nullcontext()
         return seeded(sources.states, self._seed, sub_batch.first, sub_batch.size, stream)
 

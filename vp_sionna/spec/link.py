@@ -18,7 +18,7 @@ MAX_LINKS, MAX_GRID_POINTS = 256, 10_000
 MAX_FEEDBACK_BITS = 10_000
 
 
-class Setting(NamedTuple):
+class LinkSetting(NamedTuple):
     """All that is said of a field of `Link`."""
 
     check: Callable[[str, Any], Any]
@@ -51,7 +51,7 @@ class Setting(NamedTuple):
 
 
 def _setting(default: Any, *arguments: Any, **keywords: Any) -> Any:
-    setting = Setting(*arguments, **keywords)
+    setting = LinkSetting(*arguments, **keywords)
     # A user's object may be unhashable. It still counts for equality.
     return dataclasses.field(default=default, hash=setting.flag is not None, metadata={"": setting})
 
@@ -342,7 +342,7 @@ class Link:
         return fading
 
 
-SETTINGS: dict[str, Setting] = {x.name: x.metadata[""] for x in dataclasses.fields(Link)}
+SETTINGS: dict[str, LinkSetting] = {x.name: x.metadata[""] for x in dataclasses.fields(Link)}
 BY_COLUMN = {setting.column: setting for setting in SETTINGS.values() if setting.column}
 
 

@@ -12,7 +12,7 @@ AUTO = "auto"
 """In a precoder's name, this `csi_error_variance` stands for that of each link."""
 
 
-class Option(NamedTuple):
+class DeclaredOption(NamedTuple):
     """A keyword of precoder layers, and so a setting after the colon of a name."""
 
     check: Callable[[str, Any], Any]
@@ -48,7 +48,7 @@ def _error_variance(name: str, value: object) -> float:
 def _option(
     default: object, check: Callable[[str, Any], Any], kind: str, help: str, is_new: bool = True
 ) -> Any:
-    option = Option(check, default, is_new=is_new, kind=kind, help=help)
+    option = DeclaredOption(check, default, is_new=is_new, kind=kind, help=help)
     return dataclasses.field(default=default, metadata={"option": option})
 
 
@@ -135,13 +135,13 @@ class SharedOptions:
 
 SHARED = {field.name: field.metadata["option"] for field in dataclasses.fields(SharedOptions)}
 OPTIONS = {
-    "num_candidates": Option(lambda _, t: checks.candidates(t), symbol="T", is_new=False),
-    "num_full_levels": Option(_integer(0, 2 * checks.MAX_USERS), symbol="p", is_new=False),
-    "num_survivors": Option(_integer(1, checks.MAX_BRANCHES), symbol="M", is_new=False),
-    "mode": Option(_one_of("direct", "table"), is_new=False),
-    "max_nodes": Option(_integer(1, 2**30), is_new=False),
+    "num_candidates": DeclaredOption(lambda _, t: checks.candidates(t), symbol="T", is_new=False),
+    "num_full_levels": DeclaredOption(_integer(0, 2 * checks.MAX_USERS), symbol="p", is_new=False),
+    "num_survivors": DeclaredOption(_integer(1, checks.MAX_BRANCHES), symbol="M", is_new=False),
+    "mode": DeclaredOption(_one_of("direct", "table"), is_new=False),
+    "max_nodes": DeclaredOption(_integer(1, 2**30), is_new=False),
     **SHARED,
-    "precision": Option(
+    "precision": DeclaredOption(
         _one_of("single", "double", None),
         None,
         is_new=False,

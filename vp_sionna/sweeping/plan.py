@@ -15,7 +15,7 @@ from vp_sionna.layers.precoder import Precoder
 from vp_sionna.link.coded import CodedDownlinkModel
 from vp_sionna.link.downlink import DownlinkModel
 from vp_sionna.results.row import Row
-from vp_sionna.results.settings import MODEL_CHANNEL, Settings, link_of
+from vp_sionna.results.settings import MODEL_CHANNEL, PointSettings, link_of
 from vp_sionna.sampling import Snr, costs, precision
 from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import Device
@@ -230,7 +230,8 @@ class Plan:
         run = {name: getattr(request, name) for name in ("axis", "rel_error", "max_vectors")}
         run["seed"] = str(request.seed)
         points = [
-            Point(Settings(**x._asdict(), **run, **columns), number, curve, vectors) for x in snrs
+            Point(PointSettings(**x._asdict(), **run, **columns), number, curve, vectors)
+            for x in snrs
         ]
         self.points += points
         return points

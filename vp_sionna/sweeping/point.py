@@ -7,7 +7,7 @@ import numpy as np
 
 from vp_sionna.results.intervals import UNFINISHED
 from vp_sionna.results.row import Row
-from vp_sionna.results.settings import Settings
+from vp_sionna.results.settings import PointSettings
 from vp_sionna.sampling import SamplePoint, Snr
 from vp_sionna.sampling.sizing import Sizing
 from vp_sionna.spec.measures import ErrorCounts
@@ -17,7 +17,7 @@ from vp_sionna.spec.measures import ErrorCounts
 class Point:
     """Its settings, who samples it, and how far it has come."""
 
-    settings: Settings
+    settings: PointSettings
     sampler: int
     curve: int
     """The number of its curve within its sampler."""

@@ -49,6 +49,10 @@ class Sources(NamedTuple):
     unseeded: Unseeded | None = None
 
 
+BUILT_IN = Sources()
+"""Stands for the package's own code, which needs neither seeding nor its `turn`."""
+
+
 @contextlib.contextmanager
 def seeded(states: Sequence[tf.Variable], *entropy: int) -> Iterator[None]:
     """Set each generator's state from `entropy`, and put it back afterwards."""
