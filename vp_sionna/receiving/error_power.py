@@ -6,8 +6,10 @@ import numpy as np
 import tensorflow as tf
 
 from vp_sionna.lattice.real_form import scale, squared
+from vp_sionna.receiving.despreading import Pilots
 from vp_sionna.receiving.leakage import FOREIGN_SHARES, Transmitter, split_log_weights
-from vp_sionna.receiving.pilots import STILL_NOISE, Equalized, Pilots, Search, nearness
+from vp_sionna.receiving.pilots import STILL_NOISE, Equalized, Search, nearness
+from vp_sionna.receiving.subbands import Subbands
 
 _ERROR_FACTORS = 2 ** np.arange(-5, 4.01, 0.125)
 # An error power from the pilots is trusted only to a factor: a narrow one where they are disturbed
@@ -38,22 +40,23 @@ def classic_error_power(
     """
     least = known + found.thermal
     no_eff = tf.maximum(found.measured, least)
-    thermal, measured, quadrature = map(_mean, (found.thermal, found.measured, found.quadrature))
+    thermal, measured, quadrature = _mean(found.thermal), _mean(found.measured), found.quadrature
     known = tf.minimum(thermal * (1 + transmitter.stated_error), measured)
     excess = measured - known
-    values = pilots.values.reshape(*found.z.shape[1:-1], -1)
+    energy = pilots.apart.energy.reshape(*found.z.shape[1:-1], *pilots.apart.energy.shape[1:])
 
     foreign = known + excess * FOREIGN_SHARES  # The splits form the last axis.
     power = _mean(squared(found.z))
     leak = transmitter.data_leak(excess * (1 - FOREIGN_SHARES), thermal, power - foreign)
-    gain_variance = quadrature / (2 * np.sum(abs(values) ** 2, -1, keepdims=True))
-    estimation_error = (gain_variance + _mean(found.phase_variance)) * power
+    gain_variance = quadrature * np.mean(0.5 / energy.sum(-1), -1, keepdims=True)
+    estimation_error = (gain_variance + found.phase_variance) * power
     predicted = tf.maximum(foreign + leak + estimation_error, _mean(least))
     tiny = np.finfo(no_eff.dtype.as_numpy_dtype).tiny  # A noiseless link has only zeros.
     factors = (predicted + tiny) / (_mean(no_eff) + tiny)
 
     cost = transmitter.mean_cost(thermal)
-    log_weights = split_log_weights(known, excess, quadrature, cost, values != 0)
+    counts = pilots.values.shape[-1], np.count_nonzero(energy, (-2, -1))[..., None]
+    log_weights = split_log_weights(known, excess, quadrature, cost, *counts)
     trust = _NARROW_TRUST * (_WIDE_TRUST / _NARROW_TRUST) ** FOREIGN_SHARES
     log_densities = _log_normal(factors, trust) - np.log(np.log(trust))[:, None]
     log_prior = tf.reduce_logsumexp(log_weights[..., None] + log_densities, -2)
@@ -61,7 +64,7 @@ def classic_error_power(
     bias = 0.0
     if transmitter.perturbs:
         bias = _shrinkage_bias(known, leak[..., :1], spacing)
-    posterior = _by_scatter(found.z, no_eff, spacing, log_prior, bias)
+    posterior = _by_scatter(found.z, no_eff, spacing, pilots.subbands, log_prior, bias)
     factor = tf.exp(tf.reduce_sum(posterior * np.log(_ERROR_FACTORS), -1, keepdims=True))
     return tf.maximum(no_eff * factor, least)
 
@@ -87,7 +90,7 @@ def shaped_estimates(
         trust = trust if pilots.values.shape[1] == 1 else _WIDE_TRUST  # Those are linear.
     log_prior = _log_normal(tf.ones([], thermal.dtype), trust)
     no_eff = tf.maximum(measured, least)
-    posterior = _by_scatter(z, no_eff, spacing, log_prior)
+    posterior = _by_scatter(z, no_eff, spacing, pilots.subbands, log_prior)
     no_eff = tf.maximum(no_eff * tf.reduce_sum(posterior * _ERROR_FACTORS, -1, True), least)
     pilot_energy = np.sum(abs(pilots.values) ** 2, -1).reshape(*z.shape[1:-1], 1)
     gain, factor = _by_power(z, _mean(no_eff), pilot_energy, assumed)
@@ -113,6 +116,7 @@ def _by_scatter(
     z: tf.Tensor,
     no_eff: tf.Tensor,
     spacing: tf.Tensor,
+    subbands: Subbands,
     log_prior: tf.Tensor,
     bias: tf.Tensor | float = 0.0,
 ) -> tf.Tensor:
@@ -122,10 +126,9 @@ def _by_scatter(
     mean `nearness` may be off by about `bias`.
     """
     near = nearness(z, spacing)
-    exponent = -tf.square(np.pi / spacing) * no_eff
-    expected = tf.stack(
-        [tf.reduce_mean(tf.exp(k * exponent), -1) for k in _ERROR_FACTORS.tolist()], -1
-    )
+    no_eff, shares = subbands.by_carrier(no_eff)
+    exponents = (-tf.square(np.pi / spacing) * no_eff)[..., None, :] * _ERROR_FACTORS[:, None]
+    expected = tf.reduce_sum(tf.exp(exponents) * shares, -1)
     of_the_mean = tf.square(1 - tf.square(expected)) / (2 * near.shape[-1])
     of_the_steps = tf.square(0.04 * expected * (1 - expected))  # Half a step between factors.
     variance = of_the_mean + of_the_steps + bias**2 + 1e-12

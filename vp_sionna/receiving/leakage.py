@@ -65,12 +65,14 @@ def split_log_weights(
     excess: tf.Tensor,
     quadrature: tf.Tensor,
     mean_cost: tf.Tensor,
-    is_own: np.ndarray,
+    num_elements: int,
+    num_groups: np.ndarray,
 ) -> tf.Tensor:
     """Return the log-posterior of the `FOREIGN_SHARES` on the last axis, up to a constant.
 
     The pilots have the error power `known` + `excess`, and their `quadrature` measures it without
-    the precoder's leak. These are [..., 1], and `is_own` [..., P] marks a stream's own pilots.
+    the precoder's leak. These are [..., 1]. The first comes from `num_elements` pilot elements,
+    and the second from the `num_groups` groups of a stream's own pilots.
     """
     total = known + excess + np.finfo(known.dtype.as_numpy_dtype).tiny
     known, excess, quadrature, mean_cost = (
@@ -80,7 +82,7 @@ def split_log_weights(
 
     # A square channel's eigenvalues spread from 0, so leak and cost are of one size. The leak gets
     # the exponential distribution of that mean, widened by the sampling error of the noise.
-    mean_leak = mean_cost + known / np.sqrt(is_own.shape[-1])
+    mean_leak = mean_cost + known / np.sqrt(num_elements)
     all_own = -excess / mean_leak - tf.math.log(mean_leak)
     step = excess * FOREIGN_SHARES[1]
     partly_own = (foreign - excess) / mean_leak + tf.math.log(-tf.math.expm1(-step / mean_leak))
@@ -90,7 +92,6 @@ def split_log_weights(
     # it turns all of a stream's own pilots alike.
     misfit_change = quadrature / (known + foreign) - quadrature / known
     misfit_change += tf.math.log1p(foreign / known)
-    num_own_pilots = np.count_nonzero(is_own, axis=-1, keepdims=True)
-    by_quadrature = tf.nn.softplus(-misfit_change * (num_own_pilots / 2)) - np.log(2)
+    by_quadrature = tf.nn.softplus(-misfit_change * (num_groups / 2)) - np.log(2)
     log_weights = tf.concat([all_own, partly_own + partly_foreign + by_quadrature], -1)
     return log_weights - tf.reduce_max(log_weights, -1, keepdims=True)

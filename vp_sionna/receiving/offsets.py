@@ -1,300 +1,303 @@
 """Takes a terminal's phase, frequency and timing offsets out of its resource grid.
 
 Together they turn the element at symbol t and subcarrier f by a plane of phases, a + b t + c f.
-The pilots give its three coefficients, and the data refine them. A coefficient that is not clearly
-there is taken for 0, so that a still link does not pay for the noise of its estimate.
+Each subband has its own phase a, and all share the slopes b and c. The pilots give the plane, and
+the data refine it. A part that is not clearly there is taken for 0, so that a still link does not
+pay for the noise of its estimate.
 
-Gradients treat the plane as a constant.
+Gradients treat the plane as a constant. `despreading.py` and `subbands.py` name the axes.
 """
 
-import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.forms import xla_barrier
-from vp_sionna.lattice.real_form import scale, squared, through
+from vp_sionna.backend.forms import loop, xla_barrier
+from vp_sionna.lattice.real_form import scale, squared
+from vp_sionna.receiving.despreading import Pilots, ratio
 from vp_sionna.receiving.phase_slopes import (
     CLEAR_EVIDENCE,
     ROUNDING,
+    SlopeFit,
     fit_slopes,
-    pilot_centres,
-    rotated,
+    grid_axes,
+    phasors,
 )
-from vp_sionna.receiving.small_matrices import inverse
 
 # Each pass at least doubles the stretch of symbols whose phase is known well enough to use them,
 # so these reach across a slot of 14 from two adjacent pilot symbols.
 _DATA_PASSES = 4
-# Coefficients that are followed by mistake may each add about this share to a still link's noise,
+# A part of the plane that is followed by mistake may add about this share to a still link's noise,
 # on average. That is 0.004 dB.
 _STILL_LINK_LOSS = 1e-3
 _TINY = 1e-10
 
 
-class Places(NamedTuple):
-    """The OFDM symbol and the subcarrier of each element. Guard and DC carriers are counted."""
+class _Plane(NamedTuple):
+    """A plane of phases for each terminal, or some figure for each of its parts."""
 
-    pilots: np.ndarray
-    """The OFDM symbol and the subcarrier of each pilot, [2, P]."""
-    data: np.ndarray
-    """The OFDM symbol and the subcarrier of each data element, [2, n]."""
+    phases: tf.Tensor
+    """At the centre of each subband's pilots, [B, R, S]."""
+    slopes: tf.Tensor
+    """Over time and over frequency, [B, R, 2]."""
 
 
 class _Estimate(NamedTuple):
-    """K coefficients of each of N planes."""
+    plane: _Plane
+    precisions: _Plane
+    """The inverse variances of the slopes, and of the phases at the `centres`."""
+    centres: tf.Tensor
+    """Where a subband's phase is independent of the slopes, [B, R, S, 2]."""
+    log_gains: tf.Tensor
+    """By how much the pilots' gains are too low, [B, R, S]."""
+    gain_precisions: tf.Tensor
 
-    mean: tf.Tensor
-    """The estimated coefficients, [B, N, K]."""
-    covariance: tf.Tensor
-    """The covariance of their errors, [B, N, K, K]."""
 
+class _Geometry:
+    """The symbol and the subcarrier of each element, from the centre of its subband's pilots."""
 
-class _PilotEvidence(NamedTuple):
-    """The pilots' Gaussian likelihood of those coefficients."""
+    def __init__(self, pilots: Pilots) -> None:
+        self._symbols, self._carriers = grid_axes(pilots)
+        places = np.stack(
+            np.broadcast_arrays(self._symbols[..., None], self._carriers[:, :, None]), 2
+        )
+        self.is_data = pilots.subbands.is_data
+        """[S, T * W]"""
+        self.places = places.reshape(*places.shape[:3], -1)
+        """[R, S, 2, T * W]"""
+        self.shares = self.is_data.sum(-1) / self.is_data.sum()
+        """Each subband's share of the data, [S]."""
+        self.spreads = np.sum(self.places**2 * self.is_data[:, None], (1, 3)) / self.is_data.sum()
+        """The mean squares of the data's places, [R, 2]."""
 
-    mean: tf.Tensor
-    information: tf.Tensor
-    """The inverse of the covariance."""
+    def without(self, plane: _Plane, grid: tf.Tensor) -> tf.Tensor:
+        """Return the `grid` [B, R, A, S, T, W], turned back by the `plane`."""
+        time_slope, frequency_slope = tf.unstack(plane.slopes[..., None, None], axis=2)
+        by_symbol = phasors(time_slope * -self._symbols - plane.phases[..., None])
+        by_carrier = phasors(frequency_slope * -self._carriers)
+        return grid * by_symbol[:, :, None, :, :, None] * by_carrier[:, :, None, :, None]
 
-    def score(self, plane: tf.Tensor) -> tf.Tensor:
-        """Return the gradient of the log-likelihood."""
-        return through(self.information, self.mean - plane)
-
-    def log_likelihood(self, plane: tf.Tensor) -> tf.Tensor:
-        return -tf.reduce_sum((self.mean - plane) * self.score(plane), -1) / 2
+    def axes_without(self, plane: _Plane, z: tf.Tensor, log_gains: tf.Tensor) -> tf.Tensor:
+        """Return both axes [2, B, R, S, T * W] of single antennas' z, without plane and gains."""
+        aligned = tf.reshape(self.without(plane, z), [-1, z.shape[1], *self.is_data.shape])
+        axes = tf.stack([tf.math.real(aligned), tf.math.imag(aligned)])
+        return xla_barrier(axes * tf.exp(-log_gains)[..., None])
 
 
 def align_antennas(
-    heard: tf.Tensor,
-    data: tf.Tensor,
+    grid: tf.Tensor,
     no: tf.Tensor,
-    values: np.ndarray,
-    places: Places,
+    pilots: Pilots,
     spacing: tf.Tensor,
     regularization: tf.Tensor | None,
-) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """Return `heard` [B, N, P] and `data` [B, N, n] without the offsets of each of N antennas.
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return the `grid` [B, R, 1, S, T, W] without the offsets of each of R single antennas.
 
-    The third result [B, N, 1] is the variance that the estimate adds to the phase of the data.
-    Each antenna hears one stream, whose pilots have the `values` [N, P] and whose constellation
-    has the `spacing` [N, 1]. The thermal noise `no` is [B, N].
+    The second result [B, R] is the variance that the estimate adds to the phase of the data. Each
+    antenna hears one stream, whose constellation has the `spacing` [R, 1]. The thermal noise `no`
+    is [B, R].
 
     A classic link with a search gives its `regularization`. There a CSI error turns the linear
     pilots more than the perturbed data, which avoid the channel's weak directions. So where the
     pilots' crosstalk is clearly more than a leak, a turn that it explains is taken for none.
     """
-    energy, matched = abs(values) ** 2, tf.stop_gradient(heard) * values.conj()
-    fit = fit_slopes(matched[:, :, None], energy[:, None], places.pilots, tf.stop_gradient(no))
-    gain = fit.gains[..., 0]
-    size = tf.maximum(tf.abs(gain), _TINY * tf.sqrt(fit.noise))
-    noise = fit.noise / tf.square(size)
-    # At the centre of the pilots, the phase is independent of the slopes.
-    phase_variance = noise / (2 * energy.sum(-1))
-    mean = tf.concat([tf.math.angle(gain)[..., None], fit.slopes], -1)
-    information = tf.pad(fit.information, [[0, 0], [0, 0], [1, 0], [1, 0]])
-    information += np.diag([1.0, 0, 0]) / phase_variance[..., None, None]
+    fixed, subbands, geometry = tf.stop_gradient(grid), pilots.subbands, _Geometry(pilots)
+    fit = fit_slopes(subbands.take(fixed, subbands.pilots), pilots, tf.stop_gradient(no))
+    sizes = tf.maximum(tf.abs(fit.gains), _TINY * tf.sqrt(fit.noise)[..., None])
+    noise = fit.noise[..., None] / tf.square(sizes)
+    from_pilots = _Plane(tf.math.angle(fit.gains), fit.slopes)
+    precisions = _Plane(2 * pilots.energy.sum(-1) / noise, fit.precisions)
 
-    on_pilots, on_data = (_basis(energy, places.pilots, x) for x in places)
-    from_pilots = if_still = _PilotEvidence(mean, information)
+    z = scale(fixed, (2 * np.pi / spacing / sizes)[:, :, None, :, None, None])
+    highest_coherence = tf.exp(-tf.square(np.pi / spacing) * noise)
+    estimate = _refined(from_pilots, precisions, z, geometry, highest_coherence)
+    mean_noise = tf.reduce_sum(noise * geometry.shares, -1)
+    plane, threshold, added_variance = _clear_part(estimate, geometry, mean_noise)
+
+    # The refined plane may be a wrong one that fits the data by chance, so it must beat none.
+    def log_likelihood(plane: _Plane, precisions: _Plane) -> tf.Tensor:
+        on_data = _grid_likelihood(geometry.axes_without(plane, z, estimate.log_gains), geometry)
+        misfits = [w * tf.square(a - b) for w, a, b in zip(precisions, from_pilots, plane)]
+        return on_data - tf.reduce_sum(tf.concat(misfits, -1), -1) / 2
+
+    if_still = precisions
     if regularization is not None:
-        crosstalk = _foreign_crosstalk(heard, fit.noise, energy, regularization) / tf.square(size)
-        if_still = _widened(from_pilots, crosstalk, on_data)
-    z = scale(tf.stop_gradient(data), 2 * np.pi / spacing / size[..., None])
-    highest_coherence = tf.exp(-tf.square(np.pi / spacing) * noise[..., None])
-    refined, z = _refined(from_pilots, z, on_data, highest_coherence)
-
-    def log_likelihood(plane: tf.Tensor) -> tf.Tensor:
-        from_data = _grid_likelihood(rotated(z, -_phases(plane, on_data)))
-        is_still = tf.reduce_all(tf.equal(plane, 0), -1)
-        return from_data + tf.where(
-            is_still, if_still.log_likelihood(plane), from_pilots.log_likelihood(plane)
-        )
-
-    plane = _clear_part(refined, log_likelihood, on_data, noise)
-    is_followed = tf.abs(tf.sign(plane))
-    added_variance = tf.reduce_sum(_phase_variances(refined, on_data) * is_followed, -1, True)
-    pilot_phases, data_phases = (_phases(plane, x) for x in (on_pilots, on_data))
-    return rotated(heard, -pilot_phases), rotated(data, -data_phases), added_variance
+        crosstalk = _foreign_crosstalk(fit, pilots, tf.stop_gradient(regularization))
+        if_still = _widened(precisions, crosstalk[..., None] / tf.square(sizes), geometry)
+    still = _Plane(*map(tf.zeros_like, plane))
+    evidence = 2 * (log_likelihood(plane, precisions) - log_likelihood(still, if_still))
+    is_followed = xla_barrier(tf.cast(evidence > threshold, no.dtype))
+    plane = _Plane(*(part * is_followed[..., None] for part in plane))
+    return geometry.without(plane, grid), added_variance * is_followed
 
 
-def align_terminals(
-    heard: tf.Tensor, data: tf.Tensor, no: tf.Tensor, values: np.ndarray, places: Places
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return `heard` [B, R, A, P] and `data` [B, R, A, n] without the offsets of R terminals.
+def align_terminals(grid: tf.Tensor, no: tf.Tensor, pilots: Pilots) -> tf.Tensor:
+    """Return the `grid` [B, R, A, S, T, W] without the offsets of R terminals. `no` is [B, R, A].
 
     The A antennas of each share an oscillator, and may hear any mixture of its streams. The data
-    then lie on no grid, so only the pilots count, whose `values` are [R, A, P]. `no` is [B, R, A].
+    then lie on no grid, so only the pilots count.
     """
-    num_terminals, num_antennas, num_pilots = values.shape
-    energy, fixed = abs(values) ** 2, tf.stop_gradient(heard)
-    by_path = [-1, num_terminals, num_antennas**2, num_pilots]
-    matched = tf.reshape(fixed[:, :, :, None] * values.conj()[:, None], by_path)
-    no = tf.reduce_mean(tf.stop_gradient(no), -1)
-    fit = fit_slopes(matched, np.tile(energy, [1, num_antennas, 1]), places.pilots, no)
-    power = tf.reduce_sum(squared(fit.gains), -1) / num_antennas
-
-    on_pilots, on_data = (_basis(energy.sum(1), places.pilots, x)[:, 1:] for x in places)
-    estimate = _Estimate(fit.slopes, inverse(fit.information))
-    log_likelihood = _PilotEvidence(fit.slopes, fit.information).log_likelihood
-    slopes = _clear_part(estimate, log_likelihood, on_data, fit.noise / power)
-    pilot_phases, data_phases = (_phases(slopes, x)[:, :, None] for x in (on_pilots, on_data))
-    own_paths = rotated(fixed * values.conj(), -pilot_phases)
-    phase = tf.math.angle(tf.reduce_sum(own_paths, [2, 3], keepdims=True))
-    return rotated(heard, -pilot_phases - phase), rotated(data, -data_phases - phase)
+    subbands, geometry = pilots.subbands, _Geometry(pilots)
+    heard = subbands.take(tf.stop_gradient(grid), subbands.pilots)
+    fit = fit_slopes(heard, pilots, tf.reduce_mean(tf.stop_gradient(no), -1))
+    num_terminals, num_antennas, num_subbands = grid.shape[1:4]
+    power = tf.reduce_sum(squared(fit.gains), -1) / (num_antennas * num_subbands)
+    thresholds = _thresholds(geometry.spreads / fit.precisions, fit.noise / power)
+    is_clear = tf.square(fit.slopes) * fit.precisions > thresholds
+    slopes = xla_barrier(fit.slopes * tf.cast(is_clear, no.dtype))
+    by_subband = [-1, num_terminals, num_antennas**2, num_subbands]
+    direct_gains = tf.reduce_sum(tf.reshape(fit.gains * pilots.is_direct, by_subband), 2)
+    return geometry.without(_Plane(tf.math.angle(direct_gains), slopes), grid)
 
 
-def _basis(energy: np.ndarray, pilot_places: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Return 1, t and f at the `places`, [N, 3, n], counted from the centre of the pilots.
-
-    An axis along which the pilots with this `energy` [N, P] do not spread gets zeros.
-    """
-    distances = places - pilot_centres(energy, pilot_places)[..., None]
-    is_spread = np.array([np.ptp(pilot_places[:, own > 0], axis=1) > 0 for own in energy])
-    return np.concatenate([np.ones_like(distances[:, :1]), distances * is_spread[..., None]], 1)
-
-
-def _phases(coefficients: tf.Tensor, basis: np.ndarray) -> tf.Tensor:
-    """Return the planes with these `coefficients` [..., N, K] on a `basis` [N, K, n]."""
-    return tf.add_n([coefficients[..., k, None] * basis[:, k] for k in range(basis.shape[1])])
-
-
-def _phase_variances(estimate: _Estimate, basis: np.ndarray) -> tf.Tensor:
-    """Return the mean variance [B, N, K] that each coefficient gives the phases on a `basis`."""
-    variances = tf.reduce_sum(estimate.covariance * np.eye(basis.shape[1]), -1)
-    return variances * np.mean(basis**2, -1)
-
-
-def _foreign_crosstalk(
-    heard: tf.Tensor, no: tf.Tensor, energy: np.ndarray, regularization: tf.Tensor
-) -> tf.Tensor:
-    """Return the power gain [B, N] from another stream's pilots, or 0 if leakage may explain it."""
-    is_silent = energy == 0
-    excess = tf.reduce_sum((squared(heard) - no[..., None]) * is_silent, -1)
-    num_silent = np.maximum(is_silent.sum(-1), 1)
-    excess /= num_silent
+def _foreign_crosstalk(fit: SlopeFit, pilots: Pilots, regularization: tf.Tensor) -> tf.Tensor:
+    """Return the power gain [B, R] from another stream's pilots, or 0 if leakage may explain it."""
+    num_groups = np.count_nonzero(pilots.energy, (1, 2))
+    num_spare = pilots.values.shape[-1] - num_groups
+    excess = fit.unexplained * ratio(np.ones(1), num_spare) - fit.noise
     # The precoder's own leak and the sampling error are about exponential, with this mean.
-    usual_excess = regularization * no + no / np.sqrt(num_silent)
+    usual_excess = fit.noise * (regularization + 1 / np.sqrt(np.maximum(num_spare, 1)))
     is_foreign = xla_barrier(excess > CLEAR_EVIDENCE / 2 * usual_excess)
-    pilot_energy = energy.sum(-1) / np.count_nonzero(energy, -1)
-    return tf.stop_gradient(tf.where(is_foreign, excess / pilot_energy, tf.zeros_like(excess)))
+    return excess * (num_groups / pilots.energy.sum((1, 2))) * tf.cast(is_foreign, excess.dtype)
 
 
-def _widened(evidence: _PilotEvidence, crosstalk: tf.Tensor, basis: np.ndarray) -> _PilotEvidence:
-    """Allow for an error on a stream's own path that is as strong as its `crosstalk`.
+def _widened(precisions: _Plane, crosstalk: tf.Tensor, geometry: _Geometry) -> _Plane:
+    """Allow for an error on a stream's own path that is as strong as its `crosstalk` [B, R, S].
 
     Half of that power is in the phase. It may vary over frequency, and does not vary in time.
     """
-    spreads = np.mean(basis**2, -1)
-    shares = np.divide([0.5, 0, 0.5], spreads, out=np.zeros_like(spreads), where=spreads > 0)
-    added = crosstalk[..., None, None] * (shares[..., None] * np.eye(3))
-    return evidence._replace(information=inverse(inverse(evidence.information) + added))
+    on_slopes = tf.reduce_mean(crosstalk, -1, True) * ratio(np.array([0, 0.5]), geometry.spreads)
+    added_variances = crosstalk / 2, on_slopes
+    return _Plane(*(1 / (1 / x + added) for x, added in zip(precisions, added_variances)))
 
 
 def _refined(
-    from_pilots: _PilotEvidence,
+    from_pilots: _Plane,
+    pilot_precisions: _Plane,
     z: tf.Tensor,
-    basis: np.ndarray,
+    geometry: _Geometry,
     highest_coherence: tf.Tensor,
-) -> tuple[_Estimate, tf.Tensor]:
-    """Add what the data show of the plane, by Fisher scoring, and return z with a refined gain.
+) -> _Estimate:
+    """Add what the data show of the plane and the gains, by Fisher scoring.
 
-    The data z [B, N, n] are scaled so that each axis is an odd multiple of pi plus an error e,
+    The grid z is scaled so that each axis of its data is an odd multiple of pi plus an error e,
     whatever was sent. With the coherence r = E cos(e), sin(e) has the variance (1 - r^4) / 2, and a
     small shift d moves its mean by r d. So it measures the shift without a decision. Its weight
     fades where the noise, or the uncertainty of the estimate itself, blurs the grid.
     """
-    rows = range(basis.shape[1])
-    pilot_covariance = inverse(from_pilots.information)
-    pilot_gain_variance = pilot_covariance[..., 0, 0]  # A gain's size is as uncertain as its phase.
+    places = geometry.places
 
-    def one_pass(
-        mean: tf.Tensor, covariance: tf.Tensor, log_gain: tf.Tensor, gain_variance: tf.Tensor
-    ) -> tuple[tf.Tensor, ...]:
-        aligned = scale(rotated(z, -_phases(mean, basis)), tf.exp(-log_gain)[..., None])
-        real, imaginary = tf.math.real(aligned), tf.math.imag(aligned)
+    def one_pass(_: int | tf.Tensor, old: _Estimate) -> _Estimate:
+        axes = geometry.axes_without(old.plane, z, old.log_gains)
         # A gain shifts each axis in proportion to itself, and a phase in proportion to the other.
-        axes, levers = tf.stack([real, imaginary]), tf.stack([-imaginary, real])
-        phase_variance = tf.add_n([_phases(covariance[:, :, k], basis) * basis[:, k] for k in rows])
-        blur = tf.square(levers) * phase_variance + tf.square(axes) * gain_variance[..., None]
-        sharpness = tf.exp(-blur / 2)
-        coherence = sharpness * tf.minimum(_coherence(axes, sharpness), highest_coherence)
+        levers = tf.stack([-axes[1], axes[0]])
+        distances = places - old.centres[..., None]
+        from_slopes = tf.square(distances) / old.precisions.slopes[:, :, None, :, None]
+        phase_variance = tf.reduce_sum(from_slopes, 3) + 1 / old.precisions.phases[..., None]
+        blur = tf.square(levers) * phase_variance + tf.square(axes) / old.gain_precisions[..., None]
+        sharpness = xla_barrier(tf.exp(-0.5 * blur) * geometry.is_data)
+        cosines, sines = _waves(axes)
+        coherence = tf.minimum(_coherence(cosines, sharpness), highest_coherence)
+        coherence = sharpness * xla_barrier(coherence)[..., None]
         weights = 2 * coherence / tf.maximum(1 - tf.square(tf.square(coherence)), ROUNDING)
-        shifts, precisions = weights * -tf.sin(axes), weights * coherence
+        shifts, precisions = weights * sines, weights * coherence
 
-        scores = tf.reduce_sum(shifts * levers, 0)
-        curvatures = tf.reduce_sum(precisions * tf.square(levers), 0)
-        score = tf.stack([tf.reduce_sum(scores * basis[:, k], -1) for k in rows], -1)
-        information = tf.stack(
-            [tf.reduce_sum((curvatures * basis[:, k])[:, :, None] * basis, -1) for k in rows], -1
+        gain_precisions = tf.reduce_sum(precisions * tf.square(axes), [0, 4])
+        gain_precisions += pilot_precisions.phases  # A gain's size is as certain as its phase.
+        gain_score = tf.reduce_sum(shifts * axes, [0, 4]) - old.log_gains * pilot_precisions.phases
+
+        # The rest is a weighted linear regression of the phase errors on the places.
+        scores = xla_barrier(tf.reduce_sum(shifts * levers, 0))
+        curvatures = xla_barrier(tf.reduce_sum(precisions * tf.square(levers), 0))
+        pulls = [w * (a - b) for w, a, b in zip(pilot_precisions, from_pilots, old.plane)]
+        phase_score = tf.reduce_sum(scores, -1) + pulls[0]
+        phase_precisions = tf.reduce_sum(curvatures, -1) + pilot_precisions.phases
+        weighted_places = curvatures[..., None, :] * places
+        moments = tf.reduce_sum(weighted_places, -1)
+        centres = moments / phase_precisions[..., None]
+        spreads = tf.reduce_sum(weighted_places * places, -1) - moments * centres
+        slope_precisions = tf.reduce_sum(spreads, 2) + pilot_precisions.slopes
+        slope_scores = tf.reduce_sum(scores[..., None, :] * places, -1)
+        slope_scores -= phase_score[..., None] * centres
+        slope_step = (tf.reduce_sum(slope_scores, 2) + pulls[1]) / slope_precisions
+        phase_step = phase_score / phase_precisions - _rise(slope_step, centres)
+        return _Estimate(
+            _Plane(old.plane.phases + phase_step, old.plane.slopes + slope_step),
+            _Plane(phase_precisions, slope_precisions),
+            centres,
+            old.log_gains + gain_score / gain_precisions,
+            gain_precisions,
         )
-        covariance = inverse(from_pilots.information + information)
-        mean += through(covariance, score + from_pilots.score(mean))
 
-        gain_score = tf.reduce_sum(shifts * axes, [0, 3]) - log_gain / pilot_gain_variance
-        gain_information = tf.reduce_sum(precisions * tf.square(axes), [0, 3])
-        gain_variance = 1 / (gain_information + 1 / pilot_gain_variance)
-        return mean, covariance, log_gain + gain_variance * gain_score, gain_variance
-
-    # Unrolled, the passes would take XLA several times as long to compile.
-    start = from_pilots.mean, pilot_covariance, 0 * pilot_gain_variance, pilot_gain_variance
-    mean, covariance, log_gain, _ = tf.while_loop(
-        lambda *_: True, one_pass, start, maximum_iterations=_DATA_PASSES
-    )
-    return _Estimate(mean, covariance), scale(z, tf.exp(-log_gain)[..., None])
+    zeros = tf.zeros_like(from_pilots.phases)
+    centres = tf.stack([zeros, zeros], -1)
+    start = _Estimate(from_pilots, pilot_precisions, centres, zeros, pilot_precisions.phases)
+    return loop(one_pass, start, _DATA_PASSES)
 
 
-def _coherence(axes: tf.Tensor, sharpness: tf.Tensor) -> tf.Tensor:
-    """Return the coherence [B, N, 1] that the `axes` [2, B, N, n] would have without their blur.
+def _waves(axes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Return cos(e) and sin(e) of `axes` that are an odd multiple of pi plus e."""
+    return -tf.cos(axes), -tf.sin(axes)
+
+
+def _rise(slopes: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
+    """Return the phase [B, R, S] that the `slopes` add between the pilots and the `centres`."""
+    return tf.reduce_sum(slopes[:, :, None] * centres, -1)
+
+
+def _coherence(cosines: tf.Tensor, sharpness: tf.Tensor) -> tf.Tensor:
+    """Return the coherence [B, R, S] that `cosines` [2, B, R, S, n] would have without their blur.
 
     It is a least-squares fit less one standard error, so that mere noise seldom passes for a grid.
     """
-    total = tf.reduce_sum(tf.square(sharpness), [0, 3]) + _TINY
-    fitted = tf.reduce_sum(sharpness * -tf.cos(axes), [0, 3]) / total
-    return tf.maximum(fitted - tf.math.rsqrt(2 * total), 0)[..., None]
+    total = tf.reduce_sum(tf.square(sharpness), [0, 4]) + _TINY
+    fitted = tf.reduce_sum(sharpness * cosines, [0, 4]) / total
+    return tf.maximum(fitted - tf.math.rsqrt(2 * total), 0)
 
 
-def _grid_likelihood(z: tf.Tensor) -> tf.Tensor:
-    """Return the log-likelihood that z [..., n], scaled as for `_refined`, is near the grid.
+def _grid_likelihood(axes: tf.Tensor, geometry: _Geometry) -> tf.Tensor:
+    """Return the log-likelihood [B, R] that `axes`, scaled as for `_refined`, are near the grid.
 
     The errors get the best von Mises distribution, whose concentration is nearly
     r (2 - r^2) / (1 - r^2) at the coherence r. The log-likelihood per axis is the integral of that.
     """
-    mean_cosine = -tf.reduce_mean(tf.cos(tf.math.real(z)) + tf.cos(tf.math.imag(z)), -1) / 2
-    standard_error = (4 * z.shape[-1]) ** -0.5
+    count = int(geometry.is_data.sum())
+    cosines, _ = _waves(axes)
+    mean_cosine = tf.reduce_sum(cosines * (geometry.is_data / (2 * count)), [0, 3, 4])
+    standard_error = (4 * count) ** -0.5
     r_squared = tf.square(tf.maximum(mean_cosine - standard_error, 0))
-    return z.shape[-1] * (r_squared - tf.math.log1p(-r_squared))
+    return count * (r_squared - tf.math.log1p(-r_squared))
 
 
 def _clear_part(
-    estimate: _Estimate,
-    log_likelihood: Callable[[tf.Tensor], tf.Tensor],
-    basis: np.ndarray,
-    noise: tf.Tensor,
-) -> tf.Tensor:
-    """Return the coefficients [B, N, K], given that those which are not clearly there are 0.
+    estimate: _Estimate, geometry: _Geometry, noise: tf.Tensor
+) -> tuple[_Plane, tf.Tensor, tf.Tensor]:
+    """Return the plane without the parts that are not clearly there.
 
-    Each one that is kept must raise twice the `log_likelihood` by a threshold T, which happens on a
-    still link with a chance below exp(-T / 2). Its error then adds a share `cost` to the `noise`
-    [B, N] of the data on this `basis`. So a costly one, such as a slope that is extrapolated from
-    adjacent pilot symbols, has a higher threshold.
+    Those are the two slopes, and the phases taken together. The other results [B, R] are the sum of
+    the thresholds of the parts that stay, and the variance that they add to the data's phase.
     """
-    size = basis.shape[1]
-    cost = _phase_variances(estimate, basis) / noise[..., None]
-    thresholds = tf.maximum(2 * tf.math.log(cost / _STILL_LINK_LOSS), CLEAR_EVIDENCE)
+    (phases, slopes), precisions, centres = estimate[:3]
+    phases += _rise(slopes, centres)
+    phase_evidence = tf.reduce_sum(tf.square(phases) * precisions.phases, -1, True)
+    evidence = tf.concat([phase_evidence, tf.square(slopes) * precisions.slopes], -1)
+    phase_variance = tf.reduce_sum(geometry.shares / precisions.phases, -1, True)
+    variances = tf.concat([phase_variance, geometry.spreads / precisions.slopes], -1)
+    # To follow a further phase pays if its square is twice the variance of its estimate.
+    thresholds = _thresholds(variances, noise) + np.array([2.0 * (phases.shape[-1] - 1), 0, 0])
+    is_kept = xla_barrier(tf.cast(evidence > thresholds, noise.dtype))
+    slopes *= is_kept[..., 1:]
+    plane = _Plane(phases * is_kept[..., :1] - _rise(slopes, centres), slopes)
+    return plane, tf.reduce_sum(thresholds * is_kept, -1), tf.reduce_sum(variances * is_kept, -1)
 
-    is_kept = np.array(list(itertools.product([0.0, 1.0], repeat=size)))[:, None, None]
-    mean, covariance = estimate
-    for k in range(size):  # Condition each choice of coefficients on those that it drops.
-        regression = xla_barrier(
-            covariance[..., k] / covariance[..., k, k, None] * (1 - is_kept[..., k, None])
-        )
-        mean = mean - regression * mean[..., k, None]
-        covariance = covariance - regression[..., None] * covariance[..., None, k, :]
-    candidates = xla_barrier(mean * is_kept)
-    evidence = 2 * log_likelihood(candidates)
-    best = xla_barrier(tf.argmax(evidence - tf.reduce_sum(thresholds * is_kept, -1), 0))
-    is_best = tf.one_hot(best, len(is_kept), axis=0, dtype=candidates.dtype)
-    return xla_barrier(tf.reduce_sum(candidates * is_best[..., None], 0))
+
+def _thresholds(variances: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
+    """Return how much each part of a plane must raise twice the log-likelihood to be followed.
+
+    A still link passes a threshold T with a chance below exp(-T / 2). The part then adds its
+    `variances` [B, R, parts] to the `noise` [B, R] of the data. So a costly one, such as a slope
+    that is extrapolated from adjacent pilot symbols, has a higher threshold.
+    """
+    cost = variances / noise[..., None]
+    return tf.maximum(2 * tf.math.log(cost / _STILL_LINK_LOSS), CLEAR_EVIDENCE)

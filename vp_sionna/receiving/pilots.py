@@ -1,6 +1,7 @@
 """What receivers can learn from a resource grid: their gain, and the power of their errors.
 
-There are R receivers with A antennas and as many streams each, and P pilot elements.
+There are R receivers with A antennas and as many streams each, P pilot elements and n data elements.
+A grid has S subbands of T symbols and W subcarriers.
 """
 
 import functools
@@ -11,8 +12,10 @@ import tensorflow as tf
 
 from vp_sionna.backend.forms import xla_barrier
 from vp_sionna.lattice.real_form import scale, squared, through, wrap_axes
-from vp_sionna.receiving.offsets import Places, align_antennas, align_terminals
+from vp_sionna.receiving.despreading import Pilots, on_axis, take_along
+from vp_sionna.receiving.offsets import align_antennas, align_terminals
 from vp_sionna.receiving.small_matrices import product, solve
+from vp_sionna.receiving.subbands import Subbands
 
 # Of the Gaussian windows over frequency, in distances between a stream's pilots.
 _WINDOW_WIDTHS = (np.inf, 4.0, 1.5, 0.6)
@@ -23,14 +26,6 @@ _TRACKING_MARGIN = 1.3
 _PILOT_LEAD, _DATA_LEAD = 2.0, 2.0
 STILL_NOISE = 0.75
 """A search that assumes this much noise in z hardly perturbs."""
-
-
-class Pilots(NamedTuple):
-    values: np.ndarray
-    """The pilots that were sent, [R, A, P]."""
-    carriers: np.ndarray
-    """The subcarrier of each, [P]."""
-    num_carriers: int
 
 
 class Search(NamedTuple):
@@ -47,7 +42,7 @@ class Search(NamedTuple):
 
 class GainFit(NamedTuple):
     gain: tf.Tensor
-    """The gains from a receiver's streams to its antennas, [B, R, A, A, subcarriers]."""
+    """The gains from a receiver's streams to its antennas, [B, R, A, A, S * W]."""
     errors: tf.Tensor
     """What it leaves unexplained on each pilot element, [B, R, A, P]."""
 
@@ -60,24 +55,21 @@ class Equalized(NamedTuple):
     measured: tf.Tensor
     """The whole error power in z, going by the pilots."""
     quadrature: tf.Tensor
-    """The same, going only by the phase of a stream's own pilots, which regularisation spares."""
+    """Its mean [B, R, A, 1], going by the phase of a stream's pilots, which regularisation spares."""
     phase_variance: tf.Tensor
-    """What the estimate of an antenna's offsets adds to the phase of z."""
+    """What the estimate of an antenna's offsets adds to the phase of z, [B, R, A, 1]."""
 
 
 def equalize(
-    heard: tf.Tensor,
-    data: tf.Tensor,
+    grid: tf.Tensor,
     no: tf.Tensor,
     pilots: Pilots,
-    carriers: np.ndarray,
-    places: Places,
     spacing: tf.Tensor,
     tracks_gain: bool,
     search: Search | None,
     classic_regularization: tf.Tensor | None,
 ) -> Equalized:
-    """Equalise `data` [B, R, A, n] on `carriers` [n], by the pilots `heard` [B, R, A, P].
+    """Equalise the data of a `grid` [B, R, A, S, T, W] by its pilots.
 
     `no` is [B, R, A] and `spacing` [R, A, 1]. Offsets of phase, frequency and timing are taken out
     first. Regularisation gives pilots a crosstalk that perturbed data avoid, and undoing it harms
@@ -89,30 +81,25 @@ def equalize(
     def singly(x: tf.Tensor) -> tf.Tensor:
         return tf.reshape(x, [-1, x.shape[1] * x.shape[2], 1, *x.shape[3:]])
 
-    alone = pilots._replace(values=pilots.values.reshape(-1, 1, heard.shape[-1]))
-    aligned = align_antennas(
-        singly(heard)[:, :, 0],
-        singly(data)[:, :, 0],
-        singly(no)[:, :, 0],
-        alone.values[:, 0],
-        places,
-        tf.reshape(spacing, [-1, 1]),
-        classic_regularization,
+    subbands, alone, own_no = pilots.subbands, pilots.apart, singly(no)
+    aligned, phase_variance = align_antennas(
+        singly(grid), own_no[..., 0], alone, tf.reshape(spacing, [-1, 1]), classic_regularization
     )
-    own_heard, own_data, phase_variance = (x[:, :, None] for x in aligned)
-    fit = (tracked_gain if tracks_gain else flat_gain)(own_heard, alone)
+    heard = subbands.take(aligned, subbands.pilots)
+    fit = (tracked_gain if tracks_gain else flat_gain)(heard, alone)
     if search is not None:
-        fit = _less_perturbation(fit, alone, singly(no), search)
-    found = _filtered(own_data, carriers, fit, singly(no))
+        fit = _less_perturbation(fit, alone, own_no, search)
+    found = _filtered(aligned, subbands, fit, own_no)
     found = found._replace(
-        quadrature=found.measured * _quadrature_share(fit, alone, singly(no)),
-        phase_variance=found.phase_variance + phase_variance,
+        quadrature=found.quadrature * _quadrature_share(fit, alone, own_no),
+        phase_variance=phase_variance[..., None, None],
     )
-    apart = Equalized(*(tf.reshape(x, [-1, *data.shape[1:]]) for x in found))
-    if data.shape[2] == 1:
+    apart = Equalized(*(tf.reshape(x, [-1, *grid.shape[1:3], x.shape[-1]]) for x in found))
+    if grid.shape[2] == 1:
         return apart
-    heard, data = align_terminals(heard, data, no, pilots.values, places)
-    joint = _filtered(data, carriers, tracked_gain(heard, pilots), no)
+    aligned = align_terminals(grid, no, pilots)
+    heard = subbands.take(aligned, subbands.pilots)
+    joint = _filtered(aligned, subbands, tracked_gain(heard, pilots), no)
 
     mean = functools.partial(tf.reduce_mean, axis=[2, 3], keepdims=True)
     own, theirs = (nearness(x.z, spacing) for x in (joint, apart))
@@ -122,40 +109,64 @@ def equalize(
     margin = _DATA_LEAD * tf.sqrt(variance / (own.shape[2] * own.shape[3]))
     # Where the data cannot tell, the pilots do, if the channel is not the one that was precoded
     # for. On that one, each reaches its own antenna with a real gain.
-    turned = mean(tf.square(tf.math.imag(heard * pilots.values.conj())))
-    has_moved = turned > _PILOT_LEAD * mean(no[..., None] / 2 * abs(pilots.values) ** 2)
+    direct = pilots.is_direct[:, None]
+    turned = mean(tf.square(tf.math.imag(pilots.despread(heard))) * direct)
+    thermal = (
+        tf.reduce_mean(no, -1)[..., None, None]
+        / 2
+        * np.mean(pilots.energy * direct, (1, 2), keepdims=True)
+    )
+    has_moved = turned > _PILOT_LEAD * thermal
     leads_on_pilots = mean(tf.math.log(apart.measured / joint.measured)) > np.log(_PILOT_LEAD)
     is_better = xla_barrier(lead > tf.where(has_moved & leads_on_pilots, -margin, margin))
     return Equalized(*(tf.where(is_better, *pair) for pair in zip(joint, apart)))
 
 
 def flat_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
-    """Fit one real gain per receiver to `heard` [B, R, 1, P], by least squares."""
-    weights = pilots.values.conj() / np.sum(abs(pilots.values) ** 2, -1, keepdims=True)
-    gain = tf.cast(tf.reduce_sum(tf.math.real(heard * weights), -1, keepdims=True), heard.dtype)
-    return GainFit(
-        tf.repeat(gain[..., None], pilots.num_carriers, -1), heard - gain * pilots.values
-    )
+    """Fit one real gain per receiver and subband to `heard` [B, R, 1, P], by least squares."""
+    subbands = pilots.subbands
+    gain = tf.reduce_sum(tf.math.real(pilots.despread(heard)), -1) / pilots.energy.sum(-1)
+    gain = tf.cast(gain, heard.dtype)[:, :, None]
+    errors = heard - tf.gather(gain, subbands.pilots[0], axis=-1) * pilots.values
+    by_carrier = np.arange(subbands.shape[0]).repeat(subbands.shape[2])
+    return GainFit(tf.gather(gain[:, :, None], by_carrier, axis=-1), errors)
 
 
 def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
-    """Fit a real gain per antenna, unless a smooth complex matrix fits the pilots far better."""
-    matched = heard[:, :, :, None] * pilots.values.conj()[:, None]  # [B, R, antennas, streams, P]
-    own_real = tf.math.real(matched) * np.eye(matched.shape[2])[..., None]
-    fits = [_smoothed(heard, tf.cast(own_real, heard.dtype), pilots, np.inf)]
-    fits += [_smoothed(heard, matched, pilots, width) for width in _WINDOW_WIDTHS]
-    gains, errors = (tf.stack(candidates) for candidates in zip(*fits))
+    """Fit a real gain per antenna and subband, unless a smooth complex matrix fits far better.
 
-    is_own = pilots.values.any(1, keepdims=True)
-    margins = np.array([1] + [_TRACKING_MARGIN] * len(_WINDOW_WIDTHS))[:, None, None]
-    best = xla_barrier(tf.argmin(tf.reduce_sum(squared(errors) * is_own, [3, 4]) * margins, 0))
-    chosen = tf.cast(tf.one_hot(best, len(fits), axis=0), heard.dtype)[..., None, None]
-    return GainFit(tf.reduce_sum(gains * chosen[..., None], 0), tf.reduce_sum(errors * chosen, 0))
+    Each fit is by least squares in a sliding window that ends at the subband's edges. The error of
+    a group of pilots is that of a fit without it.
+    """
+    num_subbands, _, width = pilots.subbands.shape
+    sums = pilots.despread(heard)[..., None, :]  # The fits form this new axis.
+    windowed, weights = _windowed(sums, pilots)
+
+    def with_real_fit(x: tf.Tensor) -> tf.Tensor:
+        real = tf.math.real(x[..., :1, :]) * pilots.is_direct[:, None, None]
+        return tf.concat([tf.cast(real, x.dtype), x], -2)
+
+    windowed, weights = with_real_fit(windowed), np.concatenate([weights[:, :, :1], weights], 2)
+    own = with_real_fit(sums * np.ones([len(_WINDOW_WIDTHS), 1]))
+    energy, carriers = pilots.energy[:, :, None], pilots.places[1][:, :, None].astype(int)
+    has_others = np.count_nonzero(energy, -1, keepdims=True) > 1
+    other_weights = np.take_along_axis(weights, carriers, -1) - energy * has_others
+    predicted = (take_along(windowed, carriers) - own * has_others) * (1 / other_weights)
+
+    misfits = squared(sums - predicted * energy) * pilots.inverse_energy[:, :, None]
+    margins = np.array([1] + [_TRACKING_MARGIN] * len(_WINDOW_WIDTHS))
+    best = xla_barrier(tf.argmin(tf.reduce_sum(misfits, [2, 4]) * margins, -1))
+    chosen = tf.cast(tf.one_hot(best, len(margins)), heard.dtype)[:, :, None, :, None]
+    gain, predicted = (tf.reduce_sum(x * chosen, 3) for x in (windowed * (1 / weights), predicted))
+    by_stream = [-1, *heard.shape[1:3], heard.shape[2], num_subbands * width]
+    return GainFit(tf.reshape(gain, by_stream), heard - pilots.spread(predicted))
 
 
 def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: Search) -> GainFit:
     """Return the errors on each single antenna's silent elements, modulo its period."""
-    gain = tf.gather(fit.gain[:, :, :, 0], pilots.carriers, axis=-1)
+    gain = tf.gather(
+        fit.gain[:, :, :, 0], pilots.subbands.carriers_of(pilots.subbands.pilots), axis=-1
+    )
     wrapped = gain * wrap_axes(fit.errors / gain, tf.reshape(search.periods, [-1, 1, 1]))
     # The modulo also hides a part of strong noise, so it is taken only where it is needed.
     is_needed = search.assumed_noise(no[..., None] / squared(gain)) < STILL_NOISE
@@ -164,15 +175,15 @@ def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: Sear
 
 def _quadrature_share(fit: GainFit, pilots: Pilots, no: tf.Tensor) -> tf.Tensor:
     """Return the error power across a single antenna's own pilots, over that on all elements."""
-    directions = np.exp(-1j * np.angle(pilots.values)) * (pilots.values != 0)
-    across = 2 * tf.square(tf.math.imag(fit.errors * directions))
-    power = tf.reduce_sum(across, -1) / np.count_nonzero(pilots.values, -1)
+    across = tf.square(tf.math.imag(pilots.despread(fit.errors)))
+    weights = 2 * pilots.inverse_energy / np.count_nonzero(pilots.energy, (1, 2), keepdims=True)
+    power = tf.reduce_sum(across * weights, [2, 3])[..., None]
     whole = tf.maximum(tf.reduce_mean(squared(fit.errors), -1), no)
     return tf.stop_gradient(tf.math.divide_no_nan(power, whole))[..., None]
 
 
-def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor) -> Equalized:
-    """Return `data` after unbiased LMMSE filters [B, R, subcarriers, streams, antennas]."""
+def _filtered(grid: tf.Tensor, subbands: Subbands, fit: GainFit, no: tf.Tensor) -> Equalized:
+    """Return the data after unbiased LMMSE filters [B, R, subcarriers, streams, antennas]."""
     gain, no = tf.transpose(fit.gain, [0, 1, 4, 2, 3]), no[:, :, None]
     noise = tf.maximum(tf.reduce_mean(squared(fit.errors), -1)[:, :, None], no)
     identity = tf.constant(np.eye(gain.shape[-1]), gain.dtype)
@@ -185,10 +196,11 @@ def _filtered(data: tf.Tensor, carriers: np.ndarray, fit: GainFit, no: tf.Tensor
         filters = biased / tf.reduce_sum(biased * tf.linalg.matrix_transpose(gain), -1, True)
     crosstalk = tf.reduce_sum(squared(product(filters, gain) - identity), -1)
     powers = through(squared(filters), no), through(squared(filters), noise) + crosstalk
-    filters, thermal, measured = (tf.gather(x, carriers, axis=2) for x in (filters, *powers))
-    z = through(filters, tf.linalg.matrix_transpose(data))
-    z, thermal, measured = map(tf.linalg.matrix_transpose, (z, thermal, measured))
-    return Equalized(z, thermal, measured, measured, tf.zeros_like(measured))
+    data, carriers = subbands.take(grid, subbands.data), subbands.carriers_of(subbands.data)
+    z = through(tf.gather(filters, carriers, axis=2), tf.linalg.matrix_transpose(data))
+    thermal, measured = (tf.gather(tf.linalg.matrix_transpose(x), carriers, axis=3) for x in powers)
+    mean = tf.reduce_mean(measured, -1, keepdims=True)
+    return Equalized(tf.linalg.matrix_transpose(z), thermal, measured, mean, tf.zeros_like(mean))
 
 
 def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
@@ -200,20 +212,22 @@ def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
     return -tf.cos(2 * np.pi / spacing * tf.concat([tf.math.real(z), tf.math.imag(z)], -1))
 
 
-def _smoothed(heard: tf.Tensor, matched: tf.Tensor, pilots: Pilots, width: float) -> GainFit:
-    """Fit by least squares in a sliding window. Each pilot's error is that of a fit without it."""
-    values, carriers, num_carriers = pilots
-    energy = abs(values) ** 2
-    spacing = len(set(carriers)) / len(set(carriers[energy[0, 0] > 0]))
-    size = 2 ** (2 * num_carriers - 1).bit_length()  # The window must not wrap round.
-    distances = np.fft.fftfreq(size, 1 / size) / (spacing * width)
-    spectrum = np.fft.fft(np.maximum(np.exp(-(distances**2) / 2), _WINDOW_FLOOR))
+def _windowed(sums: tf.Tensor, pilots: Pilots) -> tuple[tf.Tensor, np.ndarray]:
+    """Return the groups' `sums` [B, R, L, 1, G] and their energy in each window, [..., windows, W]."""
+    width = pilots.subbands.shape[2]
+    carriers, energy = pilots.places[1].astype(int), pilots.energy
+    size = 2 ** (2 * width - 1).bit_length()  # The window must not wrap round.
+    energy_by_carrier = np.zeros([*energy.shape[:2], size])
+    np.add.at(energy_by_carrier, (*np.indices(energy.shape, sparse=True)[:2], carriers), energy)
+    spacing = width / np.count_nonzero(energy_by_carrier, -1).max()
+    distances = np.fft.fftfreq(size, 1 / size) / (spacing * np.array(_WINDOW_WIDTHS)[:, None])
+    spectra = np.fft.fft(np.maximum(np.exp(-(distances**2) / 2), _WINDOW_FLOOR))
+    weights = np.fft.ifft(np.fft.fft(energy_by_carrier)[:, :, None] * spectra).real
+
+    by_row = *energy.shape[:2], pilots.num_rows, pilots.num_columns
+    rows = tf.reshape(sums, [-1, *by_row])
+    rows = on_axis(rows, carriers.reshape(by_row), energy.reshape(by_row) > 0, size)
     # By FFT, as a matrix grows with the square of the grid. Double precision resolves the floor.
-    by_carrier = tf.transpose(tf.math.unsorted_segment_sum(tf.transpose(matched), carriers, size))
-    sums = tf.signal.ifft(tf.signal.fft(tf.cast(by_carrier, tf.complex128)) * spectrum)
-    sums = tf.cast(sums[..., :num_carriers], heard.dtype)
-    energy_by_carrier = np.apply_along_axis(lambda x: np.bincount(carriers, x, size), -1, energy)
-    weights = np.fft.ifft(np.fft.fft(energy_by_carrier) * spectrum).real[:, None, :, :num_carriers]
-    other_weights = np.maximum(weights[..., carriers] - energy[:, None], _WINDOW_FLOOR)
-    predicted = (tf.gather(sums, carriers, axis=-1) - matched) * (values[:, None] / other_weights)
-    return GainFit(sums * (1 / weights), heard - tf.reduce_sum(predicted, 3))
+    by_carrier = tf.cast(tf.reduce_sum(rows, -2, keepdims=True), tf.complex128)
+    windowed = tf.signal.ifft(tf.signal.fft(by_carrier) * spectra)
+    return tf.cast(windowed[..., :width], sums.dtype), weights[..., :width]

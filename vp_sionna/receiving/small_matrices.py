@@ -16,24 +16,6 @@ def solve(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return rows[..., size:]
 
 
-def inverse(a: tf.Tensor) -> tf.Tensor:
-    """Return the inverse of a real positive definite `a`, by sweeping each pivot in turn."""
-    size = a.shape[-1]
-    units = tf.constant(np.eye(size), a.dtype)
-
-    def sweep(k: tf.Tensor, a: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        unit = units[k]
-        column = tf.reduce_sum(a * unit, -1)
-        pivot = tf.reduce_sum(column * unit, -1)[..., None, None]
-        others = 1 - unit
-        factor = column * others - unit
-        kept = a * (others[:, None] * others)
-        return k + 1, kept - factor[..., None] * (factor[..., None, :] / pivot)
-
-    # Unrolled, the sweeps would take XLA several times as long to compile.
-    return -tf.while_loop(lambda k, _: k < size, sweep, (0, a), maximum_iterations=size)[1]
-
-
 def product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """Return the matrix product a b."""
     return tf.reduce_sum(a[..., None] * b[..., None, :, :], -2)

@@ -9,6 +9,8 @@ import tensorflow as tf
 from vp_sionna.layers.ofdm.pattern import ResourceGrid, as_array
 from vp_sionna.layers.precoder import Precoder
 from vp_sionna.precoding.ofdm.channels import ElementChannels
+from vp_sionna.receiving.despreading import Pilots
+from vp_sionna.receiving.subbands import Subbands
 from vp_sionna.spec import options
 
 
@@ -114,9 +116,25 @@ class GridLayout:
         """Return each element's place among `used_carriers`."""
         return np.searchsorted(self.used_carriers, np.array(elements) % self.fft_size)
 
-    def places_of(self, elements: list[int]) -> np.ndarray:
-        """Return each element's OFDM symbol and its subcarrier in the whole FFT, [2, elements]."""
-        return np.array(np.divmod(elements, self.fft_size))
+    def grouped_pilots(self, subband_size: int | None) -> Pilots:
+        """Return the pilots by receiver. Raise if some stream has none in some subband."""
+        data, pilots = (
+            np.array(np.divmod(np.array(elements, int), self.fft_size))
+            for elements in (self.data_elements, self.pilot_elements)
+        )
+        subbands = Subbands.of(data, pilots, subband_size)
+        is_in_subband = subbands.pilots[0][:, None] == np.arange(subbands.shape[0])
+        has_pilot = (self.pilots != 0) @ is_in_subband
+        if not has_pilot.all():
+            tx, stream, subband = np.argwhere(~has_pilot)[0]
+            raise ValueError(
+                f"subband_size={subband_size} leaves stream {stream} of transmitter {tx} without "
+                f"a pilot in subband {subband}, counted from 0 over the {len(self.used_carriers)} "
+                "used subcarriers; choose a size that gives every subband a pilot of each stream, "
+                "or use denser pilots"
+            )
+        by_receiver = self.num_rx, self.antennas_per_receiver, -1
+        return Pilots.of(self.pilots.reshape(by_receiver), subbands)
 
     def check_receivers(self, num_rx: int, num_rx_ant: int, num_tx_ant: int | None = None) -> None:
         """Raise unless each receive antenna is one stream that the transmitter can serve."""

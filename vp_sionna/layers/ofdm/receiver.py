@@ -1,5 +1,6 @@
 """The receivers of an OFDM downlink."""
 
+import dataclasses
 from typing import Any
 
 import keras
@@ -21,13 +22,21 @@ from vp_sionna.layers.ofdm.layout import GridLayout, StreamManagement
 from vp_sionna.layers.ofdm.pattern import ResourceGrid
 from vp_sionna.layers.precoder import Precoder, options_of
 from vp_sionna.receiving.demapping import unscheduled
+from vp_sionna.receiving.despreading import Pilots
 from vp_sionna.receiving.error_power import classic_error_power, shaped_estimates
 from vp_sionna.receiving.leakage import Transmitter
-from vp_sionna.receiving.offsets import Places
-from vp_sionna.receiving.pilots import Equalized, Pilots, Search, equalize
+from vp_sionna.receiving.pilots import Equalized, Search, equalize
+from vp_sionna.spec import checks
 from vp_sionna.spec.qam import user_qams
 
 _Y_AXES = ("num_rx", "num_rx_ant", "num_ofdm_symbols", "fft_size")
+
+
+@dataclasses.dataclass(frozen=True)
+class _GroupedPilots:
+    layout: GridLayout
+    subband_size: int | None
+    pilots: Pilots
 
 
 @register
@@ -119,11 +128,17 @@ class OFDMModuloReceiver(GridLayer):
         resource_grid: ResourceGrid | GridLayout,
         stream_management: StreamManagement | None,
         precoder: Precoder,
+        *,
+        subband_size: int | None = None,
         **kwargs: object,
     ) -> None:
         super().__init__(resource_grid, stream_management, precoder, **kwargs)
         # As an attribute, Keras would save and train the precoder as a part of this layer.
         self._precoder = lambda: precoder
+        self.subband_size = subband_size
+        self._grouped: _GroupedPilots | None = None
+        if subband_size is not None:
+            self._pilots()
 
     def __getattr__(self, name: str) -> Any:
         """These two are the precoder's, unless they are set on this layer."""
@@ -156,11 +171,11 @@ class OFDMModuloReceiver(GridLayer):
         known = 0.0 if interference is None else on_data("interference", interference)
         heard = layout.take(y, [*layout.data_elements, *layout.pilot_elements])
         if gamma is None:
-            is_left_out = self._hears_no_pilots(y)
+            is_left_out = self._hears_no_pilots(heard[..., len(layout.data_elements) :])
             # Plain pilots stand in, as no estimate could be made from zeros.
-            stand_in = layout.place(tf.constant(layout.plain_elements, complex_type))
-            y = tf.where(is_left_out[..., None], stand_in, y)
-            z, no_eff = self._by_pilots(y, no, known, spacing, tau)
+            stand_in = tf.constant(layout.plain_elements, complex_type)
+            elements = tf.where(is_left_out, stand_in, heard)
+            z, no_eff = self._by_pilots(elements, no, known, spacing, tau)
             if self._pattern is not None:
                 is_outdated = self._pattern.differs_from(layout.pilots)
                 no_eff = tf.where(is_outdated, tf.constant(np.nan, real_type), no_eff)
@@ -192,12 +207,24 @@ class OFDMModuloReceiver(GridLayer):
 
     def get_config(self) -> dict[str, object]:
         self._read_pilots()
-        return super().get_config()
+        return {**super().get_config(), "subband_size": self._checked_subband_size()}
 
     def _read_pilots(self) -> None:
         """Take the pilots that the grid has now, as Sionna's mapper sends those."""
         if self._pattern is not None:
             self._layout = self._layout.with_pilots(self._pattern.pilots())
+
+    def _checked_subband_size(self) -> int | None:
+        if self.subband_size is None:
+            return None
+        return checks.integer("subband_size", self.subband_size, 1)
+
+    def _pilots(self) -> Pilots:
+        """Return the pilots with their groups, which are sought again only after a change."""
+        layout, size, known = self._layout, self._checked_subband_size(), self._grouped
+        if known is None or (known.layout, known.subband_size) != (layout, size):
+            known = self._grouped = _GroupedPilots(layout, size, layout.grouped_pilots(size))
+        return known.pilots
 
     def _precoder_config(self) -> dict[str, object]:
         # Serialising the precoder itself would mark it in the file as a shared object.
@@ -209,33 +236,25 @@ class OFDMModuloReceiver(GridLayer):
             "registered_name": keras.saving.get_registered_name(kind),
         }
 
-    def _hears_no_pilots(self, y: tf.Tensor) -> tf.Tensor:
+    def _hears_no_pilots(self, heard: tf.Tensor) -> tf.Tensor:
         """Return the streams that the precoder leaves out, or whose pilots arrive as zeros."""
         layout, gains = self._layout, self._precoder().user_gains or [1]
-        is_zero = tf.equal(layout.take(y, layout.pilot_elements), 0) | (layout.pilots == 0)
+        is_zero = tf.equal(heard, 0) | (layout.pilots == 0)
         return tf.reduce_all(is_zero, -1, keepdims=True) | np.equal(gains, 0)[:, None]
 
     def _by_pilots(
         self,
-        y: tf.Tensor,
+        elements: tf.Tensor,
         no: tf.Tensor,
         known: tf.Tensor | float,
         spacing: tf.Tensor,
         tau: tf.Tensor,
     ) -> tuple[tf.Tensor, tf.Tensor]:
-        """Return z on the data elements, and its measured error power."""
-        layout, precoder = self._layout, self._precoder()
+        """Return z and its measured error power, from the data and then the pilot `elements`."""
+        layout, precoder, pilots = self._layout, self._precoder(), self._pilots()
         by_receiver = [-1, layout.num_rx, layout.antennas_per_receiver]
-        no = tf.reshape(no + tf.zeros_like(y[..., 0, :1], no.dtype), by_receiver)
-        heard, data = (
-            tf.reshape(layout.take(y, elements), [*by_receiver, len(elements)])
-            for elements in (layout.pilot_elements, layout.data_elements)
-        )
-        values = layout.pilots.reshape(*by_receiver[1:], -1)
-        pilots = Pilots(
-            values, layout.carriers_of(layout.pilot_elements), len(layout.used_carriers)
-        )
-        carriers = layout.carriers_of(layout.data_elements)
+        no = tf.reshape(no + tf.zeros_like(elements[..., :1], no.dtype), by_receiver)
+        grid = pilots.subbands.place(tf.reshape(elements, [*by_receiver, elements.shape[-1]]))
         spacings, taus = (
             tf.reshape(tf.tile(x, [layout.num_tx, 1]), [*by_receiver[1:], 1])
             for x in (spacing, tau)
@@ -244,15 +263,12 @@ class OFDMModuloReceiver(GridLayer):
         search = Search(taus, regularization) if options_of(precoder).has_prior else None
         classic = regularization if precoder.modulo else None
         tracks_gain = options_of(precoder).has_unequal_users
-        places = Places(*map(layout.places_of, (layout.pilot_elements, layout.data_elements)))
-        found = equalize(
-            heard, data, no, pilots, carriers, places, spacings, tracks_gain, search, classic
-        )
-        by_stream = [-1, layout.num_tx, layout.num_streams, len(carriers)]
-        found = Equalized(*(tf.reshape(x, by_stream) for x in found))
+        found = equalize(grid, no, pilots, spacings, tracks_gain, search, classic)
+        by_stream = [-1, layout.num_tx, layout.num_streams]
+        found = Equalized(*(tf.reshape(x, [*by_stream, x.shape[-1]]) for x in found))
         if precoder.receiver == "shaped":
             return shaped_estimates(found, known, spacing, pilots, search)
-        transmitter = self._transmitter(tf.reshape(no, [*by_stream[:-1], 1]))
+        transmitter = self._transmitter(tf.reshape(no, [*by_stream, 1]))
         return found.z, classic_error_power(found, known, spacing, pilots, transmitter)
 
     def _transmitter(self, no: tf.Tensor) -> Transmitter:
