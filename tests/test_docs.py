@@ -41,6 +41,7 @@ def test_the_sionna_guide_decodes_its_bits():
     page = run_page("docs/sionna.md")
     assert (page["decoded"].numpy() != page["bits"].numpy()).mean() < 0.01
     assert (page["decoded_on_tdl"].numpy() != page["bits"].numpy()).mean() < 0.01
+    assert (page["decoded_by_subband"].numpy() != page["bits"].numpy()).mean() < 0.01
     assert (page["decoded_by_two"].numpy() != page["bits"].numpy()).mean() < 0.01
     assert page["losses"][-1] < 0.8 * page["losses"][0]
     assert page["ber"][0] > page["ber"][1]

@@ -21,12 +21,19 @@ def enable(monkeypatch):
     """Enables it until the test ends. Graphs that were traced without it are dropped."""
     monkeypatch.setattr(ops, "_dtype_conversion_mode", ops._dtype_conversion_mode)
     monkeypatch.setattr(ops, "_numpy_style_slicing", ops._numpy_style_slicing)
+    attributes = dict(vars(tf.Tensor))
 
     def enable():
         graphs.shared_graphs.clear()
         tf.experimental.numpy.experimental_enable_numpy_behavior()
 
-    return enable
+    yield enable
+    # It also gives tensors methods such as `reshape`, which NumPy would call in later tests.
+    for name, value in list(vars(tf.Tensor).items()):
+        if name not in attributes:
+            delattr(tf.Tensor, name)
+        elif value is not attributes[name]:
+            setattr(tf.Tensor, name, attributes[name])
 
 
 @pytest.mark.parametrize(

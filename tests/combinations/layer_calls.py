@@ -7,10 +7,11 @@ import numpy as np
 from sionna import phy
 
 import vp_sionna as vp
-from tests import reference
+from tests import pilot_patterns, reference
 from tests.combinations import numpy_link
 
 COUNT, NOISE_SAMPLES = 100, 4000
+PATTERNS = "kronecker", "frequency cover", "cyclic shifts"  # These suit any pilot symbols.
 
 
 class Call(NamedTuple):
@@ -57,19 +58,17 @@ def flat_calls(case):
 class Ofdm:
     """Grids of data and pilots, each through one of the case's channels on all its carriers."""
 
-    def __init__(self, case, count, steps=4, untied=False, pilot_symbols=(1,)):
+    def __init__(self, case, count, steps=4, untied=False, pilot_symbols=(1,), pattern=None):
         self.case, self.precoder, users, rng = case, case.layer(), case.users, case.rng()
-        self.grid = phy.ofdm.ResourceGrid(
-            steps, 12, 30e3, 1, users, 0, (0, 0), False, "kronecker", list(pilot_symbols)
-        )
-        blocks = case.but(link=case.link | {"block_length": 12 * (steps - len(pilot_symbols))})
+        self.pattern = pattern or PATTERNS[case.seed % len(PATTERNS)]
+        self.grid = pilot_patterns.resource_grid(self.pattern, users, 12, rng, pilot_symbols, steps)
+        is_pilot = np.asarray(self.grid.pilot_pattern.mask)[0, 0] > 0
+        blocks = case.but(link=case.link | {"block_length": int(np.sum(~is_pilot))})
         s, h = blocks.inputs(count, untied)
         self.s = s.swapaxes(1, 2)[:, None]
-        pilots = np.asarray(self.grid.pilot_pattern.pilots)
-        is_pilot = np.isin(range(steps), pilot_symbols)
         self.x = np.zeros((count, 1, users, steps, 12), s.dtype)
-        self.x[..., is_pilot, :] = pilots.reshape(1, users, -1, 12)
-        self.x[..., ~is_pilot, :] = self.s.reshape(count, 1, users, -1, 12)
+        self.x[..., is_pilot] = np.asarray(self.grid.pilot_pattern.pilots)
+        self.x[..., ~is_pilot] = self.s
         self.pilot_symbols = pilot_symbols
         self.h = np.tile(h[:, 0, :, None, None, :, None, None], 12)
         self.noise = reference.complex_normal(rng, count, users, 1, steps, 12)
@@ -78,8 +77,9 @@ class Ofdm:
     def _streams(self, terminals):
         return phy.mimo.StreamManagement(np.ones([terminals, 1], int), self.case.users)
 
-    def receiver(self, terminals):
-        return vp.OFDMModuloReceiver(self.grid, self._streams(terminals), self.precoder)
+    def receiver(self, terminals, subband_size=None):
+        streams = self._streams(terminals)
+        return vp.OFDMModuloReceiver(self.grid, streams, self.precoder, subband_size=subband_size)
 
     def to_one_terminal(self, no):
         """With the pilots that cooperating antennas need."""
@@ -96,10 +96,18 @@ class Ofdm:
         rng = np.random.default_rng([self.case.seed, 2])
         phase, over_time, over_frequency = rng.uniform(-np.pi, np.pi, (3, *y.shape[:2], 1, 1, 1))
         symbols, carriers = np.indices(y.shape[3:])
-        phase = phase + 0.6 * over_frequency * carriers / self.case.users
+        code_length = pilot_patterns.code_length(self.pattern, self.case.users)
+        phase = phase + 0.6 * over_frequency * carriers / code_length
         if len(self.pilot_symbols) > 1:
             phase = phase + 0.6 * over_time * symbols / np.diff(self.pilot_symbols).min()
         return typed(self.case, y * np.exp(1j * phase))
+
+    def errors(self, z):
+        """The wrong bits of each grid, from z [grids, 1, users, data elements]."""
+        modulo = numpy_link.has_modulo(self.case)
+        demapper = vp.ModuloDemapper(self.case.bits, hard_out=True, modulo=modulo)
+        decided, sent = (demapper(np.swapaxes(x[:, 0], 1, 2), 1.0).numpy() for x in (z, self.s))
+        return np.sum(decided != sent, (1, 2))
 
     @property
     def terminals(self):
@@ -114,9 +122,10 @@ def ofdm_calls(case):
     link, no = Ofdm(case, 40, steps=5, untied=True, pilot_symbols=(1, 4)), typed(case, case.no)
     sent, gamma = link.transmitter(link.x, link.h, no)
     y = link.with_offsets(link.heard(sent, no, link.terminals))
+    receiver = link.receiver(link.terminals, subband_size=[None, 8][case.seed % 2])
     return [
         Call(link.transmitter, (link.x, link.h, no)),
-        Call(link.receiver(link.terminals), (y, no, *link.side_information(gamma))),
+        Call(receiver, (y, no, *link.side_information(gamma))),
     ]
 
 

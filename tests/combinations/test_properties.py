@@ -10,7 +10,7 @@ import tensorflow as tf
 from sionna import phy
 
 import vp_sionna as vp
-from tests import reference
+from tests import pilot_patterns, reference
 from tests.combinations import cases, numpy_link
 from tests.combinations.cases import for_cases
 from tests.combinations.layer_calls import (
@@ -340,14 +340,10 @@ def test_cooperating_antennas_are_no_worse_than_the_same_apart(case):
     snrs_db = 3 * np.max(case.bits) + np.array([2, 10, 18])
     link, no = Ofdm(case, 3 * grids, steps=8), typed(case, np.repeat(10 ** (-snrs_db / 10), grids))
     sent, _ = link.to_one_terminal(no)
-    demapper = vp.ModuloDemapper(case.bits, hard_out=True, modulo=numpy_link.has_modulo(case))
-
-    def decided(z):
-        return demapper(np.swapaxes(z[:, 0], 1, 2), 1.0).numpy()
 
     def errors(terminals):
         z, _ = link.receiver(terminals)(link.heard(sent, no, terminals), no)
-        return np.sum(decided(z) != decided(link.s), (1, 2)).reshape(3, grids)
+        return link.errors(z).reshape(3, grids)
 
     apart = errors(case.users)
     for terminals in (n for n in (1, 2) if n < case.users and case.users % n == 0):
@@ -367,16 +363,46 @@ def test_offsets_that_the_pilots_resolve_at_most_double_the_errors(case):
     no = typed(case, np.repeat(10 ** (-snrs_db / 10), grids))
     still = link.heard(link.transmitter(link.x, link.h, no)[0], no, link.terminals)
     receiver = link.receiver(link.terminals)
-    demapper = vp.ModuloDemapper(case.bits, hard_out=True, modulo=numpy_link.has_modulo(case))
-
-    def decided(z):
-        return demapper(np.swapaxes(z[:, 0], 1, 2), 1.0).numpy()
 
     def errors(y):
-        return np.sum(decided(receiver(y, no)[0]) != decided(link.s), (1, 2)).reshape(3, grids)
+        return link.errors(receiver(y, no)[0]).reshape(3, grids)
 
     with_offsets, without = errors(link.with_offsets(still)).sum(1), errors(still).sum(1)
     assert np.all(with_offsets <= 2 * without + 20), (with_offsets, without)
+
+
+def still_links(case, grids):
+    """Grids at three SNRs, with any pattern in which streams share their pilots' elements."""
+    pattern = pilot_patterns.SHARED[case.seed % len(pilot_patterns.SHARED)]
+    case = case.with_options(normalization="block")
+    link = Ofdm(case, 3 * grids, steps=14, pilot_symbols=(2, 3), pattern=pattern)
+    snrs_db = 3 * np.max(case.bits) + np.array([2, 10, 18])
+    return link, typed(case, np.repeat(10 ** (-snrs_db / 10), grids))
+
+
+@for_cases(quick=3, per_round=14)
+def test_shared_pilots_serve_as_well_as_with_least_squares(case):
+    link, no = still_links(case, grids=24)
+    y = link.heard(link.transmitter(link.x, link.h, no)[0], no, case.users)
+    by_least_squares = pilot_patterns.least_squares(y[:, :, 0], link.grid)[:, None]
+    ours, theirs = (
+        link.errors(z).reshape(3, -1).sum(1)
+        for z in (link.receiver(case.users)(y, no)[0], by_least_squares)
+    )
+    assert np.all(ours <= 1.1 * theirs + 20), (ours, theirs)
+
+
+@for_cases(quick=1, per_round=8)
+def test_a_phase_on_each_subband_at_most_doubles_the_errors(case):
+    link, no = still_links(case, grids=24)
+    still = link.heard(link.transmitter(link.x, link.h, no)[0], no, case.users)
+    phases = case.rng().uniform(-np.pi, np.pi, (*still.shape[:3], 1, 2)).repeat(6, -1)
+    turned = typed(case, still * np.exp(1j * phases))
+    receiver = link.receiver(case.users, subband_size=6)
+    with_phases, without = (
+        link.errors(receiver(y, no)[0]).reshape(3, -1).sum(1) for y in (turned, still)
+    )
+    assert np.all(with_phases <= 2 * without + 20), (with_phases, without)
 
 
 def assert_only_spoilt(case, outputs, clean_outputs, bad):

@@ -7,7 +7,7 @@ import tensorflow as tf
 from sionna import phy
 
 import vp_sionna as vp
-from tests import reference
+from tests import pilot_patterns, reference
 
 pytestmark = pytest.mark.gpu
 
@@ -25,13 +25,14 @@ def test_an_eager_call(name):
 
 @pytest.mark.parametrize("is_compiled", [False, True])
 def test_the_ofdm_layers_deliver_the_bits(is_compiled):
-    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [1]}
-    grid = phy.ofdm.ResourceGrid(4, 8, 30e3, num_streams_per_tx=2, **pilots)
+    grid = pilot_patterns.resource_grid(
+        "frequency cover", 2, 8, np.random.default_rng(0), [1, 4], 5
+    )
     streams = phy.mimo.StreamManagement(np.ones([2, 1], int), 2)
     thp = vp.THPPrecoder(normalization="block")
     precoder, receiver = (
         vp.OFDMPrecoder(grid, streams, thp),
-        vp.OFDMModuloReceiver(grid, streams, thp),
+        vp.OFDMModuloReceiver(grid, streams, thp, subband_size=4),
     )
     bits = np.random.default_rng(0).integers(2, size=(5, 1, 2, 48)).astype(np.float32)
     x = phy.ofdm.ResourceGridMapper(grid)(vp.QAMMapper()(bits))

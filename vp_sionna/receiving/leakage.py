@@ -20,6 +20,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.forms import loop
+
 FOREIGN_SHARES = np.linspace(0, 1, 9)
 """The ways to split the pilots' excess error, by its foreign share."""
 
@@ -49,10 +51,13 @@ class Transmitter(NamedTuple):
         """Return the leak into a block's z, which has this `power` beside its `thermal` noise."""
         if not self.perturbs:
             return pilot_leak
-        pilot_cost = mean_cost = self.mean_cost(thermal)
-        for _ in range(_COST_ITERATIONS):
+        mean_cost = self.mean_cost(thermal) + tf.zeros_like(pilot_leak)
+
+        def next_cost(_: int | tf.Tensor, pilot_cost: tf.Tensor) -> tf.Tensor:
             data_per_pilot = 1 / tf.square(1 + pilot_leak + pilot_cost)
-            pilot_cost = mean_cost / (self.pilot_share + (1 - self.pilot_share) * data_per_pilot)
+            return mean_cost / (self.pilot_share + (1 - self.pilot_share) * data_per_pilot)
+
+        pilot_cost = loop(next_cost, mean_cost, _COST_ITERATIONS)
         ratio = pilot_leak + pilot_cost
         data_cost = pilot_cost / (1 + ratio) / (1 + ratio)
         perturbed = data_cost * ratio

@@ -8,12 +8,13 @@ pay for the noise of its estimate.
 Gradients treat the plane as a constant. `despreading.py` and `subbands.py` name the axes.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.forms import loop, xla_barrier
+from vp_sionna.backend.forms import current, loop, xla_barrier
 from vp_sionna.lattice.real_form import scale, squared
 from vp_sionna.receiving.despreading import Pilots, ratio
 from vp_sionna.receiving.phase_slopes import (
@@ -32,6 +33,13 @@ _DATA_PASSES = 4
 # on average. That is 0.004 dB.
 _STILL_LINK_LOSS = 1e-3
 _TINY = 1e-10
+# Which of the phases, the slope over time and the slope over frequency a receiver may follow. With
+# either slope, a phase of 0 would be a coincidence.
+_CHOICES = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 0, 1], [1, 1, 1]], float)
+# Taylor series of cos(x) and sin(x) / x, in powers of x^2. For |x| <= pi, the rest is below 1e-8.
+_COSINE, _SINE = (
+    [(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(10))] for odd in (0, 1)
+)
 
 
 class _Plane(NamedTuple):
@@ -71,18 +79,22 @@ class _Geometry:
         self.spreads = np.sum(self.places**2 * self.is_data[:, None], (1, 3)) / self.is_data.sum()
         """The mean squares of the data's places, [R, 2]."""
 
-    def without(self, plane: _Plane, grid: tf.Tensor) -> tf.Tensor:
-        """Return the `grid` [B, R, A, S, T, W], turned back by the `plane`."""
-        time_slope, frequency_slope = tf.unstack(plane.slopes[..., None, None], axis=2)
+    def without(
+        self, plane: _Plane, grid: tf.Tensor, log_gains: tf.Tensor | None = None
+    ) -> tf.Tensor:
+        """Return the `grid` [B, R, A, S, T, W] without the `plane` and any `log_gains`."""
+        time_slope, frequency_slope = tf.unstack(plane.slopes[..., None, None], axis=-3)
         by_symbol = phasors(time_slope * -self._symbols - plane.phases[..., None])
+        if log_gains is not None:
+            by_symbol *= tf.cast(tf.exp(-log_gains), grid.dtype)[..., None]
         by_carrier = phasors(frequency_slope * -self._carriers)
-        return grid * by_symbol[:, :, None, :, :, None] * by_carrier[:, :, None, :, None]
+        return grid * by_symbol[..., None, :, :, None] * by_carrier[..., None, :, None, :]
 
     def axes_without(self, plane: _Plane, z: tf.Tensor, log_gains: tf.Tensor) -> tf.Tensor:
-        """Return both axes [2, B, R, S, T * W] of single antennas' z, without plane and gains."""
-        aligned = tf.reshape(self.without(plane, z), [-1, z.shape[1], *self.is_data.shape])
-        axes = tf.stack([tf.math.real(aligned), tf.math.imag(aligned)])
-        return xla_barrier(axes * tf.exp(-log_gains)[..., None])
+        """Return both axes [2, ..., B, R, S, T * W] of single antennas' z, without plane and gains."""
+        shape = [*plane.phases.shape[:-3], -1, z.shape[1], *self.is_data.shape]
+        aligned = tf.reshape(self.without(plane, z, log_gains), shape)
+        return tf.stack([tf.math.real(aligned), tf.math.imag(aligned)])
 
 
 def align_antennas(
@@ -113,23 +125,21 @@ def align_antennas(
     highest_coherence = tf.exp(-tf.square(np.pi / spacing) * noise)
     estimate = _refined(from_pilots, precisions, z, geometry, highest_coherence)
     mean_noise = tf.reduce_sum(noise * geometry.shares, -1)
-    plane, threshold, added_variance = _clear_part(estimate, geometry, mean_noise)
+    candidates, thresholds, added_variances = _candidates(estimate, geometry, mean_noise)
 
-    # The refined plane may be a wrong one that fits the data by chance, so it must beat none.
-    def log_likelihood(plane: _Plane, precisions: _Plane) -> tf.Tensor:
-        on_data = _grid_likelihood(geometry.axes_without(plane, z, estimate.log_gains), geometry)
-        misfits = [w * tf.square(a - b) for w, a, b in zip(precisions, from_pilots, plane)]
-        return on_data - tf.reduce_sum(tf.concat(misfits, -1), -1) / 2
-
+    # The refined plane may fit only a part of the data, so each candidate is tried on all of them.
     if_still = precisions
     if regularization is not None:
         crosstalk = _foreign_crosstalk(fit, pilots, tf.stop_gradient(regularization))
         if_still = _widened(precisions, crosstalk[..., None] / tf.square(sizes), geometry)
-    still = _Plane(*map(tf.zeros_like, plane))
-    evidence = 2 * (log_likelihood(plane, precisions) - log_likelihood(still, if_still))
-    is_followed = xla_barrier(tf.cast(evidence > threshold, no.dtype))
-    plane = _Plane(*(part * is_followed[..., None] for part in plane))
-    return geometry.without(plane, grid), added_variance * is_followed
+    is_still = ~_CHOICES.any(-1)[:, None, None, None]
+    weights = tf.where(is_still, tf.concat(if_still, -1), tf.concat(precisions, -1))
+    misfits = weights * tf.square(tf.concat(candidates, -1) - tf.concat(from_pilots, -1))
+    on_data = _grid_likelihood(geometry.axes_without(candidates, z, estimate.log_gains), geometry)
+    best = xla_barrier(tf.argmax(2 * on_data - tf.reduce_sum(misfits, -1) - thresholds, 0))
+    is_best = tf.one_hot(best, len(_CHOICES), axis=0, dtype=no.dtype)
+    plane = _Plane(*(tf.reduce_sum(x * is_best[..., None], 0) for x in candidates))
+    return geometry.without(plane, grid), tf.reduce_sum(added_variances * is_best, 0)
 
 
 def align_terminals(grid: tf.Tensor, no: tf.Tensor, pilots: Pilots) -> tf.Tensor:
@@ -189,7 +199,7 @@ def _refined(
     places = geometry.places
 
     def one_pass(_: int | tf.Tensor, old: _Estimate) -> _Estimate:
-        axes = geometry.axes_without(old.plane, z, old.log_gains)
+        axes = xla_barrier(geometry.axes_without(old.plane, z, old.log_gains))
         # A gain shifts each axis in proportion to itself, and a phase in proportion to the other.
         levers = tf.stack([-axes[1], axes[0]])
         distances = places - old.centres[..., None]
@@ -197,11 +207,13 @@ def _refined(
         phase_variance = tf.reduce_sum(from_slopes, 3) + 1 / old.precisions.phases[..., None]
         blur = tf.square(levers) * phase_variance + tf.square(axes) / old.gain_precisions[..., None]
         sharpness = xla_barrier(tf.exp(-0.5 * blur) * geometry.is_data)
-        cosines, sines = _waves(axes)
+        cosines, sines = _waves(axes)  # These are -cos(e) and -sin(e).
         coherence = tf.minimum(_coherence(cosines, sharpness), highest_coherence)
         coherence = sharpness * xla_barrier(coherence)[..., None]
-        weights = 2 * coherence / tf.maximum(1 - tf.square(tf.square(coherence)), ROUNDING)
-        shifts, precisions = weights * sines, weights * coherence
+        coherence_squared = tf.square(coherence)
+        inverse_variances = 2 / tf.maximum(1 - tf.square(coherence_squared), ROUNDING)
+        shifts = -inverse_variances * coherence * sines
+        precisions = inverse_variances * coherence_squared
 
         gain_precisions = tf.reduce_sum(precisions * tf.square(axes), [0, 4])
         gain_precisions += pilot_precisions.phases  # A gain's size is as certain as its phase.
@@ -237,22 +249,26 @@ def _refined(
 
 
 def _waves(axes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return cos(e) and sin(e) of `axes` that are an odd multiple of pi plus e."""
-    return -tf.cos(axes), -tf.sin(axes)
+    """Return the cosine and the sine of `axes`. On a CPU, XLA's own are not vectorised."""
+    if current() != "cpu":
+        return tf.cos(axes), tf.sin(axes)
+    angles = axes - 2 * np.pi * tf.floor(axes * (0.5 / np.pi) + 0.5)
+    squares = tf.square(angles)
+    return tf.math.polyval(_COSINE, squares), angles * tf.math.polyval(_SINE, squares)
 
 
 def _rise(slopes: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
     """Return the phase [B, R, S] that the `slopes` add between the pilots and the `centres`."""
-    return tf.reduce_sum(slopes[:, :, None] * centres, -1)
+    return tf.reduce_sum(slopes[..., None, :] * centres, -1)
 
 
 def _coherence(cosines: tf.Tensor, sharpness: tf.Tensor) -> tf.Tensor:
-    """Return the coherence [B, R, S] that `cosines` [2, B, R, S, n] would have without their blur.
+    """Return the coherence [B, R, S] without the blur, from the axes' `cosines` [2, B, R, S, n].
 
     It is a least-squares fit less one standard error, so that mere noise seldom passes for a grid.
     """
     total = tf.reduce_sum(tf.square(sharpness), [0, 4]) + _TINY
-    fitted = tf.reduce_sum(sharpness * cosines, [0, 4]) / total
+    fitted = -tf.reduce_sum(sharpness * cosines, [0, 4]) / total
     return tf.maximum(fitted - tf.math.rsqrt(2 * total), 0)
 
 
@@ -264,31 +280,29 @@ def _grid_likelihood(axes: tf.Tensor, geometry: _Geometry) -> tf.Tensor:
     """
     count = int(geometry.is_data.sum())
     cosines, _ = _waves(axes)
-    mean_cosine = tf.reduce_sum(cosines * (geometry.is_data / (2 * count)), [0, 3, 4])
+    mean_cosine = tf.reduce_sum(cosines * (geometry.is_data / (-2 * count)), [0, -2, -1])
     standard_error = (4 * count) ** -0.5
     r_squared = tf.square(tf.maximum(mean_cosine - standard_error, 0))
     return count * (r_squared - tf.math.log1p(-r_squared))
 
 
-def _clear_part(
+def _candidates(
     estimate: _Estimate, geometry: _Geometry, noise: tf.Tensor
 ) -> tuple[_Plane, tf.Tensor, tf.Tensor]:
-    """Return the plane without the parts that are not clearly there.
+    """Return the plane with each of the `_CHOICES` of its parts, on a new first axis.
 
-    Those are the two slopes, and the phases taken together. The other results [B, R] are the sum of
-    the thresholds of the parts that stay, and the variance that they add to the data's phase.
+    The other results [choices, B, R] are the sum of those parts' thresholds, and the variance that
+    they add to the data's phase.
     """
     (phases, slopes), precisions, centres = estimate[:3]
-    phases += _rise(slopes, centres)
-    phase_evidence = tf.reduce_sum(tf.square(phases) * precisions.phases, -1, True)
-    evidence = tf.concat([phase_evidence, tf.square(slopes) * precisions.slopes], -1)
     phase_variance = tf.reduce_sum(geometry.shares / precisions.phases, -1, True)
     variances = tf.concat([phase_variance, geometry.spreads / precisions.slopes], -1)
     # To follow a further phase pays if its square is twice the variance of its estimate.
     thresholds = _thresholds(variances, noise) + np.array([2.0 * (phases.shape[-1] - 1), 0, 0])
-    is_kept = xla_barrier(tf.cast(evidence > thresholds, noise.dtype))
-    slopes *= is_kept[..., 1:]
-    plane = _Plane(phases * is_kept[..., :1] - _rise(slopes, centres), slopes)
+    is_kept = _CHOICES[:, None, None]
+    # A slope is dropped about the centres, where that leaves the phases as they are.
+    phases += _rise(slopes * (1 - is_kept[..., 1:]), centres)
+    plane = _Plane(phases * is_kept[..., :1], slopes * is_kept[..., 1:])
     return plane, tf.reduce_sum(thresholds * is_kept, -1), tf.reduce_sum(variances * is_kept, -1)
 
 

@@ -159,8 +159,8 @@ def _slope(
     num_spare = np.maximum(np.count_nonzero(gaps, (1, 2)), 1)
     noise = tf.maximum((total - tf.reduce_max(powers, -1)) / num_spare, no)
     scores = (powers + noise[..., None] * (CLEAR_EVIDENCE / 2 * is_in_main_lobe)) * is_resolved
-    best = xla_barrier(tf.argmax(scores, -1))  # A NaN must not give an index out of range.
-    slope = tf.reduce_sum(tf.one_hot(best, size, dtype=no.dtype) * trials, -1)
+    best = tf.cast(xla_barrier(tf.argmax(scores, -1)), no.dtype)
+    slope = (best - size * tf.floor(best / size + 0.5)) * (2 * np.pi / size)  # As in `trials`.
     distances, moments = rows.distances, rows.moments
 
     def newton_step(_: int | tf.Tensor, slope: tf.Tensor) -> tf.Tensor:

@@ -154,8 +154,13 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
     predicted = (take_along(windowed, carriers) - own * has_others) * (1 / other_weights)
 
     misfits = squared(sums - predicted * energy) * pilots.inverse_energy[:, :, None]
+    # Crosstalk that varies over frequency leaks through a cover code, and is no change of the gain.
+    # So each fit is also charged with all that the groups leave unexplained on their elements.
+    on_own = tf.reduce_sum(squared(heard) * pilots.is_used.any(1, keepdims=True), [2, 3])
+    explained = tf.reduce_sum(squared(sums) * pilots.inverse_energy[:, :, None], [2, 4])
+    errors = tf.reduce_sum(misfits, [2, 4]) + tf.maximum(on_own[..., None] - explained, 0)
     margins = np.array([1] + [_TRACKING_MARGIN] * len(_WINDOW_WIDTHS))
-    best = xla_barrier(tf.argmin(tf.reduce_sum(misfits, [2, 4]) * margins, -1))
+    best = xla_barrier(tf.argmin(errors * margins, -1))
     chosen = tf.cast(tf.one_hot(best, len(margins)), heard.dtype)[:, :, None, :, None]
     gain, predicted = (tf.reduce_sum(x * chosen, 3) for x in (windowed * (1 / weights), predicted))
     by_stream = [-1, *heard.shape[1:3], heard.shape[2], num_subbands * width]

@@ -8,7 +8,7 @@ from sionna import phy
 import vp_sionna as vp
 from tests import reference
 
-pytestmark = [pytest.mark.usefixtures("untraced"), pytest.mark.filterwarnings("ignore:ordering")]
+pytestmark = pytest.mark.filterwarnings("ignore:ordering")
 SHAPED = {"receiver": "shaped", "power_allocation": "balanced"}
 SPACING_HZ = 30e3
 

@@ -9,7 +9,7 @@ import vp_sionna as vp
 from tests import reference
 from tests.layers.ofdm.test_terminals import DATA_SYMBOLS, SELECTIVE, Link
 
-pytestmark = [pytest.mark.usefixtures("untraced"), pytest.mark.filterwarnings("ignore:ordering")]
+pytestmark = pytest.mark.filterwarnings("ignore:ordering")
 
 
 def shaped(antennas=1, **options):

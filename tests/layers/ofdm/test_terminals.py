@@ -12,6 +12,8 @@ from sionna.phy import mimo, ofdm
 import vp_sionna as vp
 from tests import reference
 from vp_sionna.receiving import pilots
+from vp_sionna.receiving.despreading import Pilots
+from vp_sionna.receiving.subbands import Subbands
 
 system = pytest.mark.system
 DATA_SYMBOLS = np.delete(np.arange(14), [2, 11])
@@ -121,13 +123,14 @@ def test_a_terminal_that_has_turned_does_about_as_well_as_one_that_knows_how(ant
 
 
 @pytest.mark.parametrize(
-    ("antennas", "allocation", "mode"),
+    "mode", ["eager", *(pytest.param(m, marks=system) for m in ("graph", "xla"))]
+)
+@pytest.mark.parametrize(
+    ("antennas", "allocation"),
     [
-        (2, "equal_snr", "eager"),
-        pytest.param(1, "equal_snr", "eager", marks=system),
-        pytest.param(4, "equal_power", "eager", marks=system),
-        pytest.param(1, "equal_snr", "graph", marks=system),
-        pytest.param(4, "equal_power", "xla", marks=system),
+        (2, "equal_snr"),
+        pytest.param(1, "equal_snr", marks=system),
+        pytest.param(4, "equal_power", marks=system),
     ],
 )
 def test_a_bad_element_gives_nan_there_alone(antennas, allocation, mode):
@@ -151,7 +154,7 @@ def test_a_bad_element_gives_nan_there_alone(antennas, allocation, mode):
 
 
 @system
-@pytest.mark.parametrize("antennas", [1, 4])
+@pytest.mark.parametrize("antennas", [1, 2, 4])
 def test_the_receiver_compiles_for_any_batch_size_with_finite_gradients(antennas):
     link, no = Link(antennas, carriers=8), 1e-16
     h = 1e-6 * link.fading()
@@ -191,17 +194,16 @@ def test_a_wide_grid_needs_no_solver_no_tf32_product_and_no_square_of_its_width(
 
 
 def test_the_gain_is_the_windowed_least_squares_fit_even_far_from_any_pilot():
-    rng, carriers = np.random.default_rng(0), np.array([0, 1, 2, 3, 0, 2, 60, 61])
-    values, heard = (reference.complex_normal(rng, 8) for _ in range(2))
-    window = np.maximum(np.exp(-((carriers[:, None] - np.arange(64)) ** 2) / 8), 1e-5)
-    matched = heard * values.conj()
-    fit = pilots._smoothed(
-        tf.constant(heard.reshape(1, 1, 1, 8), tf.complex64),
-        tf.constant(matched.reshape(1, 1, 1, 1, 8), tf.complex64),
-        pilots.Pilots(values[None, None], carriers, 64),
-        width=2,
+    rng, carriers = np.random.default_rng(0), np.array([*range(16), 62, 63])
+    values = reference.complex_normal(rng, 18)
+    heard = np.exp(0.5j * carriers) * values  # The narrowest window fits this best.
+    subbands = Subbands.of(np.indices([1, 64])[:, 0], np.stack([[1] * 18, carriers]), None)
+    fit = pilots.tracked_gain(
+        tf.constant(heard[None, None, None], tf.complex64), Pilots.of(values[None, None], subbands)
     )
-    expected = matched @ window / (abs(values) ** 2 @ window)
+    distances = (carriers[:, None] - np.arange(64)) / (0.6 * 64 / 18)
+    window = np.maximum(np.exp(-(distances**2) / 2), 1e-5)
+    expected = heard * values.conj() @ window / (abs(values) ** 2 @ window)
     np.testing.assert_allclose(np.ravel(fit.gain), expected, rtol=1e-5)
 
 

@@ -57,11 +57,13 @@ class OFDMModuloReceiver(GridLayer):
     `no` does not state. Do not pass a shaped receiver a higher `no` than the precoder got, because
     it also uses the power of z to find the gain.
 
-    The phase must change by less than 180 degrees between a stream's closest pilots. That allows a
-    frequency offset of 1.6 kHz with pilots on symbols 2 and 11 at a spacing of 30 kHz. A single
-    pilot symbol shows no frequency offset, and adjacent pilot symbols show one only in weak noise.
-    The layer ignores an offset that is too small to tell from noise, and it tracks nothing else in
-    time.
+    Where streams share pilot elements through a cover code or cyclic shifts, the layer first adds
+    up each group of pilots over which they are orthogonal. Any other pilot is a group of its own.
+    The phase must change by less than 180 degrees between a stream's closest groups, over time and
+    within one OFDM symbol. That allows a frequency offset of 1.6 kHz with pilots on symbols 2 and
+    11 at a spacing of 30 kHz. A single group in time shows no frequency offset, and adjacent pilot
+    symbols show one only in weak noise. The layer ignores an offset that is too small to tell from
+    noise, and it tracks nothing else in time.
 
     The layer also tracks the gain over frequency, wherever the pilots show that it varies. It does
     so if the precoder has `receiver="shaped"`, or any of the options for unequal users. A terminal
@@ -81,6 +83,10 @@ class OFDMModuloReceiver(GridLayer):
             one transmitter.
         precoder (Precoder): The transmitter's precoder, from which the receiver reads the options.
             A receiver that was loaded from a file has its own copy.
+        subband_size (int or None): The number of subcarriers over which the gain is constant, as in
+            NR's precoding resource group. Each subband gets its own g and phase. Subbands start at
+            the lowest used subcarrier, and guard and DC carriers do not count. Defaults to None,
+            which is the whole grid.
 
     Call args:
         y (complex): The received grid, with shape [batch, num_rx, num_rx_ant, num_ofdm_symbols,
@@ -88,7 +94,8 @@ class OFDMModuloReceiver(GridLayer):
         no (float): The noise variance. It is a scalar, or has shape [batch], [batch, num_rx] or
             [batch, num_rx, num_rx_ant].
         gamma (float or None): The power scale from `OFDMPrecoder`. Passing it makes the receiver
-            ideal: it then uses no pilots and follows no offset. Defaults to None.
+            ideal: it then uses no pilots, and follows no offset and no subband's phase.
+            Defaults to None.
         interference (float or None): The residual interference from `OFDMPrecoder`, for an ideal
             receiver. Defaults to None.
 
@@ -100,8 +107,9 @@ class OFDMModuloReceiver(GridLayer):
             of 0 gets z = 0 and no_eff = inf.
 
     Raises:
-        ValueError: If the shapes do not fit the grid, the grid's pilot mask has changed, or the
-            precoder has a gamma per vector that you do not pass.
+        ValueError: If the shapes do not fit the grid, the grid's pilot mask has changed, a
+            subband lacks a pilot of some stream, or the precoder has a gamma per vector that you
+            do not pass.
 
     Example:
         >>> import numpy as np

@@ -55,13 +55,23 @@ def precode_pilots(options: Options, pilots: tf.Tensor, link: PilotLink) -> tf.T
     if not options.perturbs:
         return through(beams, scale(s, _mean_ratio(wanted, heard)))
 
+    # A receiver's sum over a cover code removes the crosstalk of streams that share an element. To
+    # make up for it on each element would spoil their orthogonality.
+    direct_gains = tf.math.real(tf.reduce_sum(h * tf.linalg.matrix_transpose(beams), -1))
+    direct = wanted * direct_gains
+
     # A terminal with more antennas could not tell offsets from the crosstalk it must measure.
     if options.is_shaped and link.has_single_antennas:
         offsets = _offsets(options, pilots, h, link)
         # What leaks from them would pass for a complex gain, so each pilot makes up for it.
         missing = tf.complex(wanted, 0 * wanted) - matched(offsets)
-        heard = tf.maximum(heard, wanted / tf.maximum(_mean_ratio(wanted, heard), _MAX_BOOST))
-        own = scale(s * missing, tf.math.divide_no_nan(tf.ones_like(heard), heard))
+        direct = tf.maximum(direct, wanted / tf.maximum(_mean_ratio(wanted, direct), _MAX_BOOST))
+        raised = scale(s, tf.math.divide_no_nan(tf.ones_like(direct), direct))
+        # That correction follows no cover code, so a part of its crosstalk stays in the sum.
+        own = raised * missing
+        crosstalk = matched(own) - scale(tf.math.conj(pilots) * own, direct_gains)
+        shares = tf.math.divide_no_nan(wanted, tf.reduce_sum(wanted, 2, keepdims=True))
+        own -= raised * scale(tf.reduce_sum(crosstalk, 2, keepdims=True), shares)
         return through(beams, own + offsets)
 
     # Regularisation weakens a pilot far more than data, whose perturbation avoids the weak
@@ -69,7 +79,7 @@ def precode_pilots(options: Options, pilots: tf.Tensor, link: PilotLink) -> tf.T
     # receivers that track their gain, and else on average.
     boost = _mean_ratio(wanted * gains, heard * gains)
     if options.has_unequal_users:
-        element_boost = tf.abs(tf.math.divide_no_nan(wanted, heard))
+        element_boost = tf.abs(tf.math.divide_no_nan(wanted, direct))
         boost = tf.minimum(element_boost, tf.maximum(boost, _MAX_BOOST))
     return through(beams, scale(s, boost))
 
