@@ -91,7 +91,7 @@ class _Geometry:
         return grid * by_symbol[..., None, :, :, None] * by_carrier[..., None, :, None, :]
 
     def axes_without(self, plane: _Plane, z: tf.Tensor, log_gains: tf.Tensor) -> tf.Tensor:
-        """Return both axes [2, ..., B, R, S, T * W] of single antennas' z, without plane and gains."""
+        """Return the same for single antennas, as the two real axes [2, ..., B, R, S, T * W]."""
         shape = [*plane.phases.shape[:-3], -1, z.shape[1], *self.is_data.shape]
         aligned = tf.reshape(self.without(plane, z, log_gains), shape)
         return tf.stack([tf.math.real(aligned), tf.math.imag(aligned)])

@@ -1,7 +1,7 @@
 """What receivers can learn from a resource grid: their gain, and the power of their errors.
 
-There are R receivers with A antennas and as many streams each, P pilot elements and n data elements.
-A grid has S subbands of T symbols and W subcarriers.
+There are R receivers with A antennas and as many streams each, P pilot elements and n data
+elements. A grid has S subbands of T symbols and W subcarriers.
 """
 
 import functools
@@ -55,7 +55,7 @@ class Equalized(NamedTuple):
     measured: tf.Tensor
     """The whole error power in z, going by the pilots."""
     quadrature: tf.Tensor
-    """Its mean [B, R, A, 1], going by the phase of a stream's pilots, which regularisation spares."""
+    """Its mean [B, R, A, 1], going only by the pilots' phases, which regularisation spares."""
     phase_variance: tf.Tensor
     """What the estimate of an antenna's offsets adds to the phase of z, [B, R, A, 1]."""
 
@@ -218,7 +218,7 @@ def nearness(z: tf.Tensor, spacing: tf.Tensor) -> tf.Tensor:
 
 
 def _windowed(sums: tf.Tensor, pilots: Pilots) -> tuple[tf.Tensor, np.ndarray]:
-    """Return the groups' `sums` [B, R, L, 1, G] and their energy in each window, [..., windows, W]."""
+    """Return the `sums` [B, R, L, 1, G] and their energy in each window, [..., windows, W]."""
     width = pilots.subbands.shape[2]
     carriers, energy = pilots.places[1].astype(int), pilots.energy
     size = 2 ** (2 * width - 1).bit_length()  # The window must not wrap round.

@@ -83,7 +83,7 @@ class Link:
     ],
 )
 def test_a_still_link_does_as_well_as_least_squares(pattern, closeness, taps, receiver):
-    link = Link(pattern, receiver, closeness, taps)
+    link = Link(pattern, receiver, closeness, taps, batch=100)
     y = link.heard()
     ours = link.stream_bers(link.receiver()(link.by_terminal(y), link.no)[0])
     expected = link.stream_bers(pilot_patterns.least_squares(y, link.grid))
@@ -130,7 +130,7 @@ def test_offsets_within_the_manual_s_limits_are_followed(pattern, hertz, seconds
 def test_an_unknown_phase_on_each_subband_costs_little(pattern, receiver, size, options):
     link = Link(pattern, receiver, **options)
     with_exact_feedback, y = link.ber(link.heard()), link.heard(link.subband_phases(size))
-    assert link.ber(y) > 0.05
+    assert link.ber(y) > 3 * with_exact_feedback
     for received in y, y * link.offsets(1000, 2e-6):
         assert link.ber(received, subband_size=size) < 1.5 * with_exact_feedback
 
