@@ -132,7 +132,7 @@ def align_antennas(
     if regularization is not None:
         crosstalk = _foreign_crosstalk(fit, pilots, tf.stop_gradient(regularization))
         if_still = _widened(precisions, crosstalk[..., None] / tf.square(sizes), geometry)
-    is_still = ~_CHOICES.any(-1)[:, None, None, None]
+    is_still = ~_CHOICES[:, None, None].any(-1, keepdims=True)
     weights = tf.where(is_still, tf.concat(if_still, -1), tf.concat(precisions, -1))
     misfits = weights * tf.square(tf.concat(candidates, -1) - tf.concat(from_pilots, -1))
     on_data = _grid_likelihood(geometry.axes_without(candidates, z, estimate.log_gains), geometry)

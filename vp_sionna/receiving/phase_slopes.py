@@ -89,7 +89,7 @@ def grid_axes(pilots: Pilots) -> tuple[np.ndarray, np.ndarray]:
     axes = []
     for size, places, rows in zip(sizes, pilots.places, _rows(pilots)):
         centres = np.sum(energy * places.reshape(by_subband), (1, 3)) / energy.sum((1, 3))
-        axes.append((np.arange(size) - centres[..., None]) * rows.gaps.any((1, 2))[:, None, None])
+        axes.append((np.arange(size) - centres[..., None]) * rows.gaps.any((1, 2), keepdims=True))
     return axes[0], axes[1]
 
 
