@@ -90,11 +90,11 @@ class _Geometry:
         by_carrier = phasors(frequency_slope * -self._carriers)
         return grid * by_symbol[..., None, :, :, None] * by_carrier[..., None, :, None, :]
 
-    def axes_without(self, plane: _Plane, z: tf.Tensor, log_gains: tf.Tensor) -> tf.Tensor:
-        """Return the same for single antennas, as the two real axes [2, ..., B, R, S, T * W]."""
+    def axes_without(self, plane: _Plane, z: tf.Tensor, log_gains: tf.Tensor) -> list[tf.Tensor]:
+        """Return the same for single antennas, as the two real axes [..., B, R, S, T * W]."""
         shape = [*plane.phases.shape[:-3], -1, z.shape[1], *self.is_data.shape]
         aligned = tf.reshape(self.without(plane, z, log_gains), shape)
-        return tf.stack([tf.math.real(aligned), tf.math.imag(aligned)])
+        return [tf.math.real(aligned), tf.math.imag(aligned)]
 
 
 def align_antennas(
@@ -199,7 +199,7 @@ def _refined(
     places = geometry.places
 
     def one_pass(_: int | tf.Tensor, old: _Estimate) -> _Estimate:
-        axes = xla_barrier(geometry.axes_without(old.plane, z, old.log_gains))
+        axes = xla_barrier(tf.stack(geometry.axes_without(old.plane, z, old.log_gains)))
         # A gain shifts each axis in proportion to itself, and a phase in proportion to the other.
         levers = tf.stack([-axes[1], axes[0]])
         distances = places - old.centres[..., None]
@@ -207,7 +207,7 @@ def _refined(
         phase_variance = tf.reduce_sum(from_slopes, 3) + 1 / old.precisions.phases[..., None]
         blur = tf.square(levers) * phase_variance + tf.square(axes) / old.gain_precisions[..., None]
         sharpness = xla_barrier(tf.exp(-0.5 * blur) * geometry.is_data)
-        cosines, sines = _waves(axes)  # These are -cos(e) and -sin(e).
+        cosines, sines = _cosine(axes), _sine(axes)  # These are -cos(e) and -sin(e).
         coherence = tf.minimum(_coherence(cosines, sharpness), highest_coherence)
         coherence = sharpness * xla_barrier(coherence)[..., None]
         coherence_squared = tf.square(coherence)
@@ -248,13 +248,22 @@ def _refined(
     return loop(one_pass, start, _DATA_PASSES)
 
 
-def _waves(axes: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Return the cosine and the sine of `axes`. On a CPU, XLA's own are not vectorised."""
+def _cosine(x: tf.Tensor) -> tf.Tensor:
+    """On a CPU, XLA vectorises the series, but not its own cosine."""
     if current() != "cpu":
-        return tf.cos(axes), tf.sin(axes)
-    angles = axes - 2 * np.pi * tf.floor(axes * (0.5 / np.pi) + 0.5)
-    squares = tf.square(angles)
-    return tf.math.polyval(_COSINE, squares), angles * tf.math.polyval(_SINE, squares)
+        return tf.cos(x)
+    return tf.math.polyval(_COSINE, tf.square(_principal(x)))
+
+
+def _sine(x: tf.Tensor) -> tf.Tensor:
+    if current() != "cpu":
+        return tf.sin(x)
+    x = _principal(x)
+    return x * tf.math.polyval(_SINE, tf.square(x))
+
+
+def _principal(angles: tf.Tensor) -> tf.Tensor:
+    return angles - 2 * np.pi * tf.floor(angles * (0.5 / np.pi) + 0.5)
 
 
 def _rise(slopes: tf.Tensor, centres: tf.Tensor) -> tf.Tensor:
@@ -272,15 +281,15 @@ def _coherence(cosines: tf.Tensor, sharpness: tf.Tensor) -> tf.Tensor:
     return tf.maximum(fitted - tf.math.rsqrt(2 * total), 0)
 
 
-def _grid_likelihood(axes: tf.Tensor, geometry: _Geometry) -> tf.Tensor:
-    """Return the log-likelihood [B, R] that `axes`, scaled as for `_refined`, are near the grid.
+def _grid_likelihood(axes: list[tf.Tensor], geometry: _Geometry) -> tf.Tensor:
+    """Return the log-likelihood [..., B, R] that `axes`, scaled as for `_refined`, are near the grid.
 
     The errors get the best von Mises distribution, whose concentration is nearly
     r (2 - r^2) / (1 - r^2) at the coherence r. The log-likelihood per axis is the integral of that.
     """
     count = int(geometry.is_data.sum())
-    cosines, _ = _waves(axes)
-    mean_cosine = tf.reduce_sum(cosines * (geometry.is_data / (-2 * count)), [0, -2, -1])
+    cosines = _cosine(axes[0]) + _cosine(axes[1])
+    mean_cosine = tf.reduce_sum(cosines * (geometry.is_data / (-2 * count)), [-2, -1])
     standard_error = (4 * count) ** -0.5
     r_squared = tf.square(tf.maximum(mean_cosine - standard_error, 0))
     return count * (r_squared - tf.math.log1p(-r_squared))
