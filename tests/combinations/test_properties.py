@@ -386,14 +386,17 @@ def test_shared_pilots_serve_as_well_as_with_least_squares(case):
     y = link.heard(link.transmitter(link.x, link.h, no)[0], no, case.users)
     by_least_squares = pilot_patterns.least_squares(y[:, :, 0], link.grid)[:, None]
     ours, theirs = (
-        link.errors(z).reshape(3, -1).sum(1)
+        link.errors(z).reshape(3, -1)
         for z in (link.receiver(case.users)(y, no)[0], by_least_squares)
     )
-    assert np.all(ours <= 1.1 * theirs + 20), (ours, theirs)
+    # One grid may hold all errors of an SNR, so the worst counts only in the sum over the SNRs.
+    excess = ours - theirs
+    assert np.all(excess.sum(1) - excess.max(1) <= 0.1 * theirs.sum(1) + 20), (ours, theirs)
+    assert excess.sum() <= 0.1 * theirs.sum() + 20, (ours, theirs)
 
 
 @for_cases(quick=1, per_round=8)
-def test_a_phase_on_each_subband_at_most_doubles_the_errors(case):
+def test_a_phase_on_each_subband_adds_no_errors(case):
     link, no = still_links(case, grids=24)
     still = link.heard(link.transmitter(link.x, link.h, no)[0], no, case.users)
     phases = case.rng().uniform(-np.pi, np.pi, (*still.shape[:3], 1, 2)).repeat(6, -1)
@@ -402,7 +405,7 @@ def test_a_phase_on_each_subband_at_most_doubles_the_errors(case):
     with_phases, without = (
         link.errors(receiver(y, no)[0]).reshape(3, -1).sum(1) for y in (turned, still)
     )
-    assert np.all(with_phases <= 2 * without + 20), (with_phases, without)
+    assert np.all(with_phases <= 1.1 * without + 20), (with_phases, without)
 
 
 def assert_only_spoilt(case, outputs, clean_outputs, bad):

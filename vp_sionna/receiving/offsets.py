@@ -125,19 +125,21 @@ def align_antennas(
     highest_coherence = tf.exp(-tf.square(np.pi / spacing) * noise)
     estimate = _refined(from_pilots, precisions, z, geometry, highest_coherence)
     mean_noise = tf.reduce_sum(noise * geometry.shares, -1)
-    candidates, thresholds, added_variances = _candidates(estimate, geometry, mean_noise)
+    # Subbands are there because their phases are unknown, so those are never taken for 0.
+    choices = _CHOICES if subbands.shape[0] == 1 else _CHOICES[1:]
+    candidates, thresholds, added_variances = _candidates(estimate, choices, geometry, mean_noise)
 
     # The refined plane may fit only a part of the data, so each candidate is tried on all of them.
     if_still = precisions
     if regularization is not None:
         crosstalk = _foreign_crosstalk(fit, pilots, tf.stop_gradient(regularization))
         if_still = _widened(precisions, crosstalk[..., None] / tf.square(sizes), geometry)
-    is_still = ~_CHOICES[:, None, None].any(-1, keepdims=True)
+    is_still = ~choices[:, None, None].any(-1, keepdims=True)
     weights = tf.where(is_still, tf.concat(if_still, -1), tf.concat(precisions, -1))
     misfits = weights * tf.square(tf.concat(candidates, -1) - tf.concat(from_pilots, -1))
     on_data = _grid_likelihood(geometry.axes_without(candidates, z, estimate.log_gains), geometry)
     best = xla_barrier(tf.argmax(2 * on_data - tf.reduce_sum(misfits, -1) - thresholds, 0))
-    is_best = tf.one_hot(best, len(_CHOICES), axis=0, dtype=no.dtype)
+    is_best = tf.one_hot(best, len(choices), axis=0, dtype=no.dtype)
     plane = _Plane(*(tf.reduce_sum(x * is_best[..., None], 0) for x in candidates))
     return geometry.without(plane, grid), tf.reduce_sum(added_variances * is_best, 0)
 
@@ -282,7 +284,7 @@ def _coherence(cosines: tf.Tensor, sharpness: tf.Tensor) -> tf.Tensor:
 
 
 def _grid_likelihood(axes: list[tf.Tensor], geometry: _Geometry) -> tf.Tensor:
-    """Return the log-likelihood [..., B, R] that `axes`, scaled as for `_refined`, are near the grid.
+    """Return the log-likelihood that `axes`, scaled as for `_refined`, are near the grid.
 
     The errors get the best von Mises distribution, whose concentration is nearly
     r (2 - r^2) / (1 - r^2) at the coherence r. The log-likelihood per axis is the integral of that.
@@ -296,9 +298,9 @@ def _grid_likelihood(axes: list[tf.Tensor], geometry: _Geometry) -> tf.Tensor:
 
 
 def _candidates(
-    estimate: _Estimate, geometry: _Geometry, noise: tf.Tensor
+    estimate: _Estimate, choices: np.ndarray, geometry: _Geometry, noise: tf.Tensor
 ) -> tuple[_Plane, tf.Tensor, tf.Tensor]:
-    """Return the plane with each of the `_CHOICES` of its parts, on a new first axis.
+    """Return the plane with each of the `choices` of its parts, on a new first axis.
 
     The other results [choices, B, R] are the sum of those parts' thresholds, and the variance that
     they add to the data's phase.
@@ -306,9 +308,7 @@ def _candidates(
     (phases, slopes), precisions, centres = estimate[:3]
     phase_variance = tf.reduce_sum(geometry.shares / precisions.phases, -1, True)
     variances = tf.concat([phase_variance, geometry.spreads / precisions.slopes], -1)
-    # To follow a further phase pays if its square is twice the variance of its estimate.
-    thresholds = _thresholds(variances, noise) + np.array([2.0 * (phases.shape[-1] - 1), 0, 0])
-    is_kept = _CHOICES[:, None, None]
+    thresholds, is_kept = _thresholds(variances, noise), choices[:, None, None]
     # A slope is dropped about the centres, where that leaves the phases as they are.
     phases += _rise(slopes * (1 - is_kept[..., 1:]), centres)
     plane = _Plane(phases * is_kept[..., :1], slopes * is_kept[..., 1:])
