@@ -20,6 +20,8 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from vp_sionna.backend.forms import loop
+
 FOREIGN_SHARES = np.linspace(0, 1, 9)
 """The ways to split the pilots' excess error, by its foreign share."""
 
@@ -49,10 +51,13 @@ class Transmitter(NamedTuple):
         """Return the leak into a block's z, which has this `power` beside its `thermal` noise."""
         if not self.perturbs:
             return pilot_leak
-        pilot_cost = mean_cost = self.mean_cost(thermal)
-        for _ in range(_COST_ITERATIONS):
+        mean_cost = self.mean_cost(thermal) + tf.zeros_like(pilot_leak)
+
+        def next_cost(_: int | tf.Tensor, pilot_cost: tf.Tensor) -> tf.Tensor:
             data_per_pilot = 1 / tf.square(1 + pilot_leak + pilot_cost)
-            pilot_cost = mean_cost / (self.pilot_share + (1 - self.pilot_share) * data_per_pilot)
+            return mean_cost / (self.pilot_share + (1 - self.pilot_share) * data_per_pilot)
+
+        pilot_cost = loop(next_cost, mean_cost, _COST_ITERATIONS)
         ratio = pilot_leak + pilot_cost
         data_cost = pilot_cost / (1 + ratio) / (1 + ratio)
         perturbed = data_cost * ratio
@@ -65,12 +70,14 @@ def split_log_weights(
     excess: tf.Tensor,
     quadrature: tf.Tensor,
     mean_cost: tf.Tensor,
-    is_own: np.ndarray,
+    num_elements: int,
+    num_groups: np.ndarray,
 ) -> tf.Tensor:
     """Return the log-posterior of the `FOREIGN_SHARES` on the last axis, up to a constant.
 
     The pilots have the error power `known` + `excess`, and their `quadrature` measures it without
-    the precoder's leak. These are [..., 1], and `is_own` [..., P] marks a stream's own pilots.
+    the precoder's leak. These are [..., 1]. The first comes from `num_elements` pilot elements,
+    and the second from the `num_groups` groups of a stream's own pilots.
     """
     total = known + excess + np.finfo(known.dtype.as_numpy_dtype).tiny
     known, excess, quadrature, mean_cost = (
@@ -80,7 +87,7 @@ def split_log_weights(
 
     # A square channel's eigenvalues spread from 0, so leak and cost are of one size. The leak gets
     # the exponential distribution of that mean, widened by the sampling error of the noise.
-    mean_leak = mean_cost + known / np.sqrt(is_own.shape[-1])
+    mean_leak = mean_cost + known / np.sqrt(num_elements)
     all_own = -excess / mean_leak - tf.math.log(mean_leak)
     step = excess * FOREIGN_SHARES[1]
     partly_own = (foreign - excess) / mean_leak + tf.math.log(-tf.math.expm1(-step / mean_leak))
@@ -90,7 +97,6 @@ def split_log_weights(
     # it turns all of a stream's own pilots alike.
     misfit_change = quadrature / (known + foreign) - quadrature / known
     misfit_change += tf.math.log1p(foreign / known)
-    num_own_pilots = np.count_nonzero(is_own, axis=-1, keepdims=True)
-    by_quadrature = tf.nn.softplus(-misfit_change * (num_own_pilots / 2)) - np.log(2)
+    by_quadrature = tf.nn.softplus(-misfit_change * (num_groups / 2)) - np.log(2)
     log_weights = tf.concat([all_own, partly_own + partly_foreign + by_quadrature], -1)
     return log_weights - tf.reduce_max(log_weights, -1, keepdims=True)
