@@ -8,7 +8,7 @@ import tensorflow as tf
 from vp_sionna.lattice.real_form import scale, squared
 from vp_sionna.receiving.despreading import Pilots
 from vp_sionna.receiving.leakage import FOREIGN_SHARES, Transmitter, split_log_weights
-from vp_sionna.receiving.pilots import STILL_NOISE, Equalized, Search, nearness
+from vp_sionna.receiving.pilots import STILL_NOISE, Equalized, KnownSearch, nearness
 from vp_sionna.receiving.subbands import Subbands
 
 _ERROR_FACTORS = 2 ** np.arange(-5, 4.01, 0.125)
@@ -74,7 +74,7 @@ def shaped_estimates(
     known: tf.Tensor | float,
     spacing: tf.Tensor,
     pilots: Pilots,
-    search: Search | None,
+    search: KnownSearch | None,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Return z and no_eff of a shaped link, which has no `search` if it is linear.
 

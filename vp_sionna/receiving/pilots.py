@@ -28,7 +28,7 @@ STILL_NOISE = 0.75
 """A search that assumes this much noise in z hardly perturbs."""
 
 
-class Search(NamedTuple):
+class KnownSearch(NamedTuple):
     """What a receiver knows of the transmitter's."""
 
     periods: tf.Tensor
@@ -66,7 +66,7 @@ def equalize(
     pilots: Pilots,
     spacing: tf.Tensor,
     tracks_gain: bool,
-    search: Search | None,
+    search: KnownSearch | None,
     classic_regularization: tf.Tensor | None,
 ) -> Equalized:
     """Equalise the data of a `grid` [B, R, A, S, T, W] by its pilots.
@@ -82,11 +82,14 @@ def equalize(
         return tf.reshape(x, [-1, x.shape[1] * x.shape[2], 1, *x.shape[3:]])
 
     subbands, alone, own_no = pilots.subbands, pilots.apart, singly(no)
+    own_spacing = tf.reshape(spacing, [-1, 1])
     aligned, phase_variance = align_antennas(
-        singly(grid), own_no[..., 0], alone, tf.reshape(spacing, [-1, 1]), classic_regularization
+        singly(grid), own_no[..., 0], alone, own_spacing, classic_regularization
     )
     heard = subbands.take(aligned, subbands.pilots)
-    fit = (tracked_gain if tracks_gain else flat_gain)(heard, alone)
+    fit = flat_gain(heard, alone)
+    if tracks_gain:
+        fit = _unless_data_refute(tracked_gain(heard, alone), fit, aligned, subbands, own_spacing)
     if search is not None:
         fit = _less_perturbation(fit, alone, own_no, search)
     found = _filtered(aligned, subbands, fit, own_no)
@@ -167,7 +170,28 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
     return GainFit(tf.reshape(gain, by_stream), heard - pilots.spread(predicted))
 
 
-def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: Search) -> GainFit:
+def _unless_data_refute(
+    tracked: GainFit, flat: GainFit, grid: tf.Tensor, subbands: Subbands, spacing: tf.Tensor
+) -> GainFit:
+    """Return each single antenna's `tracked` gain, or the `flat` one if its data clearly prefer it.
+
+    A CSI error makes the pilots' gain vary more than that of perturbed data, which avoid the
+    channel's weak directions.
+    """
+    data, carriers = subbands.take(grid, subbands.data), subbands.carriers_of(subbands.data)
+    inverses = 1 / tf.concat([flat.gain[:, :, 0], tracked.gain[:, :, 0]], 2)
+    z = tf.stop_gradient(data * tf.gather(inverses, carriers, axis=-1))
+    with_flat, with_tracked = tf.unstack(nearness(z, spacing[..., None]), axis=2)
+    leads = xla_barrier(with_flat - with_tracked)
+    margin = _DATA_LEAD * tf.sqrt(tf.reduce_mean(tf.square(leads), -1) / leads.shape[-1])
+    is_flat = xla_barrier(tf.reduce_mean(leads, -1) > margin)[..., None, None]
+    return GainFit(
+        tf.where(is_flat[..., None], flat.gain, tracked.gain),
+        tf.where(is_flat, flat.errors, tracked.errors),
+    )
+
+
+def _less_perturbation(fit: GainFit, pilots: Pilots, no: tf.Tensor, search: KnownSearch) -> GainFit:
     """Return the errors on each single antenna's silent elements, modulo its period."""
     gain = tf.gather(
         fit.gain[:, :, :, 0], pilots.subbands.carriers_of(pilots.subbands.pilots), axis=-1

@@ -34,10 +34,11 @@ class Link:
         self.h = np.fft.fft(response, 64)[..., :carriers]
         self.h[:, 1] = closeness * self.h[:, 0] + np.sqrt(1 - closeness**2) * self.h[:, 1]
 
-    def heard(self, known_phases=0.0, is_noisy=True):
+    def heard(self, known_phases=0.0, is_noisy=True, csi_error=0.0):
         """y [batch, streams, symbols, carriers], if each user's feedback is off by these phases."""
         x = phy.ofdm.ResourceGridMapper(self.grid)(vp.QAMMapper(4)(self.bits.astype("f")))
-        known = self.by_terminal(self.h * np.exp(1j * known_phases))[:, :, :, None, :, None]
+        known = self.h * np.exp(1j * known_phases) + csi_error
+        known = self.by_terminal(known)[:, :, :, None, :, None]
         sent, self.gamma = vp.OFDMPrecoder(self.grid, self.streams, self.precoder)(
             x, known, self.no
         )
@@ -89,6 +90,17 @@ def test_a_still_link_does_as_well_as_least_squares(pattern, closeness, taps, re
     expected = link.stream_bers(pilot_patterns.least_squares(y, link.grid))
     assert 0 < ours.mean() < 1.1 * expected.mean()
     assert np.max(ours - expected) < 0.1  # No stream is lost.
+
+
+@pytest.mark.parametrize("pattern", ["kronecker", pytest.param("type 1", marks=system)])
+def test_the_gain_is_tracked_through_a_filter_but_not_through_a_csi_error(pattern):
+    def over_least_squares(y):
+        return link.ber(y) / link.stream_bers(pilot_patterns.least_squares(y, link.grid)).mean()
+
+    link = Link(pattern, "shaped", taps=4, carriers=48)
+    error = 0.1 * reference.complex_normal(link.rng, *link.h.shape)
+    assert over_least_squares(link.heard(csi_error=error)) < 1.1
+    assert over_least_squares(link.heard() * (1 + 0.3 * np.sin(np.arange(48) / 8))) < 0.3
 
 
 @pytest.mark.parametrize("pattern", ["type 1", "cyclic shifts"])

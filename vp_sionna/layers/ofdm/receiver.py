@@ -25,7 +25,7 @@ from vp_sionna.receiving.demapping import unscheduled
 from vp_sionna.receiving.despreading import Pilots
 from vp_sionna.receiving.error_power import classic_error_power, shaped_estimates
 from vp_sionna.receiving.leakage import Transmitter
-from vp_sionna.receiving.pilots import Equalized, Search, equalize
+from vp_sionna.receiving.pilots import Equalized, KnownSearch, equalize
 from vp_sionna.spec import checks
 from vp_sionna.spec.qam import user_qams
 
@@ -65,10 +65,10 @@ class OFDMModuloReceiver(GridLayer):
     symbols show one only in weak noise. The layer ignores an offset that is too small to tell from
     noise, and it tracks nothing else in time.
 
-    The layer also tracks the gain over frequency, wherever the pilots show that it varies. It does
-    so if the precoder has `receiver="shaped"`, or any of the options for unequal users. A terminal
-    with several antennas equalises them together if that is clearly better than treating them
-    separately.
+    The layer also tracks the gain over frequency, wherever the pilots show that it varies and the
+    data do not refute that. It does so if the precoder has `receiver="shaped"`, or any of the
+    options for unequal users. A terminal with several antennas equalises them together if that is
+    clearly better than treating them separately.
 
     Each call reads the grid's `pilot_pattern.pilots`. A traced function keeps the pilots that it
     was traced with, and returns NaN if they are a variable that has changed since.
@@ -268,7 +268,7 @@ class OFDMModuloReceiver(GridLayer):
             for x in (spacing, tau)
         )
         regularization = tf.cast(precoder.regularization, no.dtype)
-        search = Search(taus, regularization) if options_of(precoder).has_prior else None
+        search = KnownSearch(taus, regularization) if options_of(precoder).has_prior else None
         classic = regularization if precoder.modulo else None
         tracks_gain = options_of(precoder).has_unequal_users
         found = equalize(grid, no, pilots, spacings, tracks_gain, search, classic)
