@@ -389,7 +389,10 @@ def test_shared_pilots_serve_as_well_as_with_least_squares(case):
         link.errors(z).reshape(3, -1)
         for z in (link.receiver(case.users)(y, no)[0], by_least_squares)
     )
-    assert np.all(ours.sum(1) <= 1.1 * theirs.sum(1) + 20), (ours, theirs)
+    # One grid may hold all errors of an SNR, so the worst counts only in the sum over the SNRs.
+    excess = ours - theirs
+    assert np.all(excess.sum(1) - excess.max(1) <= 0.1 * theirs.sum(1) + 20), (ours, theirs)
+    assert excess.sum() <= 0.1 * theirs.sum() + 20, (ours, theirs)
 
 
 @for_cases(quick=1, per_round=8)

@@ -6,7 +6,7 @@ import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable
-from typing import TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar, cast
 
 import tensorflow as tf
 
@@ -37,6 +37,7 @@ class GraphCache:
 
     def __init__(self) -> None:
         self._graphs: dict[Hashable, _Entry] = {}
+        self._answers: dict[Hashable, object] = {}
         self._lock, self._clock = threading.RLock(), itertools.count()
 
     def run(
@@ -77,8 +78,15 @@ class GraphCache:
         with _turn if takes_turns else contextlib.nullcontext(), entry.copies.kept_in_step():
             return graph(*tensors)
 
+    def remembered(self, key: Hashable, compute: Callable[[], Result]) -> Result:
+        """Return `compute()`, which depends only on `key` and on the graphs of this cache."""
+        if key not in self._answers:
+            self._answers[key] = compute()
+        return cast(Result, self._answers[key])
+
     def clear(self) -> None:
         self._graphs.clear()
+        self._answers.clear()
 
 
 shared_graphs = GraphCache()  # A script's later calls and sweeps need not compile again.

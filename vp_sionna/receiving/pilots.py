@@ -173,7 +173,7 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
 def _unless_data_refute(
     tracked: GainFit, flat: GainFit, grid: tf.Tensor, subbands: Subbands, spacing: tf.Tensor
 ) -> GainFit:
-    """Return each single antenna's `tracked` gain, or the `flat` one if its data clearly prefer it.
+    """Return each single antenna's `tracked` gain, or the `flat` one if that fits its data better.
 
     A CSI error makes the pilots' gain vary more than that of perturbed data, which avoid the
     channel's weak directions.
@@ -181,10 +181,10 @@ def _unless_data_refute(
     data, carriers = subbands.take(grid, subbands.data), subbands.carriers_of(subbands.data)
     inverses = 1 / tf.concat([flat.gain[:, :, 0], tracked.gain[:, :, 0]], 2)
     z = tf.stop_gradient(data * tf.gather(inverses, carriers, axis=-1))
-    with_flat, with_tracked = tf.unstack(nearness(z, spacing[..., None]), axis=2)
-    leads = xla_barrier(with_flat - with_tracked)
-    margin = _DATA_LEAD * tf.sqrt(tf.reduce_mean(tf.square(leads), -1) / leads.shape[-1])
-    is_flat = xla_barrier(tf.reduce_mean(leads, -1) > margin)[..., None, None]
+    near = xla_barrier(tf.reduce_mean(nearness(z, spacing[..., None]), -1))
+    with_flat, with_tracked = tf.unstack(near, axis=2)
+    by_chance = _DATA_LEAD / np.sqrt(4 * z.shape[-1])  # Each of 2n cosines has the variance 1/2.
+    is_flat = (with_flat > tf.maximum(with_tracked, by_chance))[..., None, None]
     return GainFit(
         tf.where(is_flat[..., None], flat.gain, tracked.gain),
         tf.where(is_flat, flat.errors, tracked.errors),

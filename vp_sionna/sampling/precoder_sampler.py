@@ -1,6 +1,5 @@
 """Samples precoders on a shared link: draw once, factorise once per SNR, then search and score."""
 
-import collections
 import contextlib
 import functools
 import math
@@ -9,7 +8,7 @@ import threading
 import numpy as np
 import tensorflow as tf
 
-from vp_sionna.backend.graphs import GraphCache
+from vp_sionna.backend.graphs import GraphCache, shared_graphs
 from vp_sionna.channels.fading import has_users_code, user_powers
 from vp_sionna.channels.randomness import OWN_FADING, OWN_PRECODER
 from vp_sionna.channels.validation import link_sources
@@ -20,7 +19,7 @@ from vp_sionna.results.replay import Replay
 from vp_sionna.sampling import SamplePoint, Snr, costs, platforms
 from vp_sionna.sampling.curve import Curve, is_chaotic, trial_draws
 from vp_sionna.sampling.devices import Device
-from vp_sionna.sampling.draws import Draws, draw
+from vp_sionna.sampling.draws import Draws, draw, has_shared_graphs
 from vp_sionna.sampling.long_run import LongRun
 from vp_sionna.sampling.sampler import REPLAY_SEED, Sampler
 from vp_sionna.sampling.scoring import Transmission, score, sum_capacity
@@ -29,6 +28,7 @@ from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.steps import Steps
 from vp_sionna.sampling.sums import counted_draws
 from vp_sionna.spec.link import Link
+from vp_sionna.spec.measures import SUMS
 from vp_sionna.spec.names import is_incomparable
 from vp_sionna.user_code.seeding import BUILT_IN, Sources, Unseeded, seeded, worst_of
 
@@ -107,24 +107,34 @@ class PrecoderSampler(Sampler):
 
     def _replay(self, curve: int, saved: Replay | None) -> Replay:
         link, own = self._link, self._curves[curve]
-        size = max(min(_REPLAY_VECTORS // link.block_length, costs.default_batch(link) // 4), 1)
-        if saved is not None:
-            size = max(int(saved.sums["draws"]) // len(_REPLAY_SNRS_DB), 1)
-        gain_db = 10 * math.log10(user_powers(link).mean() or 1)
         precision = own.precoder.precision or "single"
+        has_own_kernels = has_users_code(link) or not (own.key is not None or own.calls_python)
+        platform = "" if self.unseeded(curve) else platforms.digest(has_own_kernels, precision)
 
-        sums: collections.Counter[str] = collections.Counter()
+        size = min(_REPLAY_VECTORS // link.block_length, costs.default_batch(link) // 4)
+        if saved is not None:
+            size = int(saved.sums["draws"]) // len(_REPLAY_SNRS_DB)
+        run = functools.partial(self._replayed_sums, curve, precision, max(size, 1))
+        if saved is None and own.key is not None and has_shared_graphs(link):
+            # A script that sweeps a built-in precoder again and again records its replay once.
+            sums = shared_graphs.remembered((own.key, link, self._measures, platform), run)
+        else:
+            sums = run()
+        return Replay(sums, platform, self.is_chaotic(curve))
+
+    def _replayed_sums(self, curve: int, precision: str, size: int) -> dict[str, float]:
+        """Return the sums over `size` draws at each of the replay's SNRs."""
+        gain_db = 10 * math.log10(user_powers(self._link).mean() or 1)
+        sums = dict.fromkeys(SUMS, 0.0)
         for number, snr_db in enumerate(_REPLAY_SNRS_DB):
             point = SamplePoint(curve, Snr(snr_db - gain_db, None), precision)
             fitting = self._device.sub_batch_bytes // self._bytes_per_draw(point)
-            if own.key is None:  # The user may have chosen small batches to save memory.
-                fitting = min(fitting, trial_draws(link))
+            if self._curves[curve].key is None:  # Its batches may be small to save memory.
+                fitting = min(fitting, trial_draws(self._link))
             sizing = Sizing(size, has_one_shape=True).within(fitting)
-            sums.update(self._replayer.total(number * size, (number + 1) * size, point, sizing))
-
-        has_own_kernels = has_users_code(link) or not (own.key is not None or own.calls_python)
-        platform = "" if self.unseeded(curve) else platforms.digest(has_own_kernels, precision)
-        return Replay(sums, platform, self.is_chaotic(curve))
+            added = self._replayer.total(number * size, (number + 1) * size, point, sizing)
+            sums = {name: sums[name] + added[name] for name in SUMS}
+        return sums
 
     def _batches_at_once(self, curve: Curve) -> tuple[int, int]:
         """Return the batches in a point's first sub-batch and in its largest.
