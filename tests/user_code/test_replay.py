@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import keras
@@ -234,8 +236,60 @@ def test_a_model_is_checked_on_its_saved_batch_and_at_its_saved_snr(out):
 
 def test_a_merge_says_when_it_cannot_compare_a_model():
     low, high = (run(EDITS["eager model"](1.0), snr_db=x, seed=x) for x in (0, 5))
-    with pytest.warns(UserWarning, match="replayed at 0 and 5 dB"):
+    with pytest.warns(UserWarning, match="replayed at other SNRs"):
         assert len(low.merge(high).rows) == 2
+
+
+def test_an_edit_to_a_model_s_highest_point_alone_is_refused(out):
+    def capped(most_db):
+        link = eager_bpsk()
+        return lambda batch_size, snr_db: link(batch_size, min(snr_db, most_db))
+
+    options = {"out": out, "mode": "eager", "max_vectors": 200, "progress": False}
+    vp.sweep(capped(99), [0, 3], **options)
+    vp.sweep(capped(99), [12, 14], **options)
+    with pytest.raises(FileExistsError, match=CHANGED):
+        vp.sweep(capped(13), [0, 3], **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot seed")
+def test_long_runs_of_an_unseeded_model_are_merged_only_if_their_points_agree():
+    def run(gain, seed):
+        rng = np.random.default_rng(seed)
+
+        def link(batch_size, no):
+            return np.ones([batch_size, 1]), gain + no**0.5 * rng.normal(size=(batch_size, 1)) > 0
+
+        options = {"mode": "eager", "rel_error": 0, "max_vectors": 20_000, "progress": False}
+        return vp.sweep(link, 0, seed=seed, **options)
+
+    first = run(1.0, 1)
+    assert first.merge(run(1.0, 2)).rows[0].vectors == 40_000
+    with pytest.raises(ValueError, match="cannot merge runs of other code"):
+        first.merge(run(1.2, 2))
+
+
+MANY_VARIABLES = """
+import sys, keras, tensorflow as tf, vp_sionna as vp
+keras.utils.set_random_seed(1)
+gains = [tf.Variable(1 + n / 100) for n in range(8)]
+generators = [tf.random.Generator.from_non_deterministic_state() for _ in gains]
+
+def link(batch_size, no):
+    draws = [gain * rng.normal([batch_size, 9]) for gain, rng in zip(gains, generators)]
+    noise = sum(n * x for n, x in enumerate(draws))
+    return tf.ones_like(noise), 10 + noise * no**0.5 > 0
+
+vp.sweep(link, 0, rel_error=0, max_vectors=int(sys.argv[1]), out=sys.argv[2], progress=False)
+"""
+
+
+@pytest.mark.system
+def test_weights_and_generators_are_taken_in_the_same_order_in_each_process(out):
+    unbroken = out.with_name("unbroken.csv")
+    for budget, path in ("200", out), ("400", out), ("400", unbroken):
+        subprocess.run([sys.executable, "-c", MANY_VARIABLES, budget, path], check=True)
+    assert vp.Results.load(out) == vp.Results.load(unbroken)
 
 
 @functools.cache

@@ -1,9 +1,11 @@
 """Pools the rows of runs that have the same settings and code, and other seeds."""
 
+import collections
 import dataclasses
+import itertools
 import warnings
 
-from vp_sionna.results.replay import Replay
+from vp_sionna.results.replay import CHANCE, ERROR_SUMS, Replay, means_agree
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import first_conflict
 
@@ -12,43 +14,63 @@ def merged(rows: list[Row], others: list[Row]) -> list[Row]:
     """Return `rows` with `others` added to them."""
     if conflict := first_conflict(rows, map(vars, others)):
         raise ValueError(f"cannot merge runs with other settings: {conflict}")
-    curves = {row.curve_key: row for row in rows}
-    for other in {(row.curve_key, row.replay): row for row in others}.values():
-        if other.curve_key in curves:
-            _check_same_code(curves[other.curve_key], other)
+    ours, theirs = _by_curve(rows), _by_curve(others)
+    for key in ours.keys() & theirs.keys():
+        _check_same_code(ours[key], theirs[key])
 
     pooled = {row.key: row for row in rows}
     for row in others:
-        if namesake := curves.get(row.curve_key):  # Their digests may bear other stamps.
+        if row.curve_key in ours:  # Their digests may bear other stamps.
+            namesake = ours[row.curve_key][0]
             row = dataclasses.replace(row, definition=namesake.definition, channel=namesake.channel)
         pooled[row.key] = _pooled(pooled[row.key], row) if row.key in pooled else row
     return list(pooled.values())
 
 
-def _check_same_code(first: Row, second: Row) -> None:
-    """Raise if the replays of one curve on one link disagree."""
+def _by_curve(rows: list[Row]) -> dict[tuple, list[Row]]:
+    curves = collections.defaultdict(list)
+    for row in rows:
+        curves[row.curve_key].append(row)
+    return dict(curves)
+
+
+def _check_same_code(ours: list[Row], theirs: list[Row]) -> None:
+    """Raise if two runs of one curve on one link have computed different things."""
+    first, second = ours[0], theirs[0]
     has_same_digests = (first.definition, first.channel) == (second.definition, second.channel)
-    if not (first.replay and second.replay):
+    pairs = list(itertools.product(_replays(ours), _replays(theirs)))
+    if not pairs:
         if has_same_digests:
             return
         raise ValueError(
             f"cannot tell whether both runs of {first.precoder!r} had the same code, as one is "
             "from an earlier release; resume its file once, and merge again"
         )
-    replay, other = Replay.read(first.replay), Replay.read(second.replay)
-    if replay.decibels == other.decibels:
-        if not replay.agrees_with(other):
-            raise ValueError(
-                f"cannot merge runs of other code: {first.precoder!r} or its link computed "
-                "something else in each; run both again with the same code"
-            )
-    elif not (has_same_digests and first.defined.digest):
+
+    comparable = [(one, other) for one, other in pairs if one.decibels == other.decibels]
+    if not (all(one.agrees_with(other) for one, other in comparable) and _agree(ours, theirs)):
+        raise ValueError(
+            f"cannot merge runs of other code: {first.precoder!r} or its link computed something "
+            "else in each; run both again with the same code"
+        )
+    if not comparable and not (has_same_digests and first.defined.digest):
         warnings.warn(
-            f"the runs of the model {first.precoder!r} were replayed at {replay.decibels:g} and "
-            f"{other.decibels:g} dB, so the merge cannot tell whether they had the same code; "
-            "runs that sweep the same SNRs can be compared",
+            f"the runs of the model {first.precoder!r} were replayed at other SNRs, so the merge "
+            "cannot tell whether they had the same code; runs that sweep the same SNRs can be "
+            "compared",
             stacklevel=4,
         )
+
+
+def _replays(rows: list[Row]) -> list[Replay]:
+    return [Replay.read(text) for text in dict.fromkeys(row.replay for row in rows) if text]
+
+
+def _agree(ours: list[Row], theirs: list[Row]) -> bool:
+    """For code that cannot be seeded, the points that both have tell more than a replay does."""
+    by_key = {row.key: row.tally._asdict() for row in ours if row.draws}
+    shared = [row for row in theirs if row.draws and row.key in by_key]
+    return all(means_agree(by_key[x.key], x.tally._asdict(), ERROR_SUMS, CHANCE) for x in shared)
 
 
 def _pooled(first: Row, second: Row) -> Row:

@@ -13,6 +13,9 @@ ROUNDING = 0.25
 CHANCE = 5.0
 """All draws may have another outcome."""
 
+ERROR_SUMS = "bit_errors", "expected_errors", "lost_bits"
+"""The sums by which points themselves are compared, under any kind of sampling."""
+
 _SUMS = [measure.sum for measure in MEASURES.values()]
 _COST_SUMS = [measure.sum for measure in MEASURES.values() if measure.is_cost]
 
@@ -32,30 +35,30 @@ class Replay(NamedTuple):
     """A digest of the device and the libraries, if these always round the curve alike."""
     is_chaotic: bool = False
     """Whether other rounding gives it other, equally valid counts, or it cannot be seeded."""
-    decibels: float | None = None
-    """A model's SNR argument, in dB. Precoders are replayed at fixed SNRs."""
+    decibels: tuple[float, ...] = ()
+    """The SNRs of a model's batches, in dB. Precoders are replayed at fixed SNRs."""
 
     @classmethod
     def read(cls, text: str) -> "Replay":
         try:
             words = dict(word.split("=") for word in text.split())
             platform, is_chaotic = words.pop("platform", ""), words.pop("chaotic", "") == "yes"
-            numbers = {name: float(value) for name, value in words.items()}
-            is_sound = numbers["draws"] >= 1
+            decibels = tuple(float(x) for x in words.pop("decibels", "").split("|") if x)
+            sums = {name: float(value) for name, value in words.items()}
+            is_sound = sums["draws"] >= 1
         except (KeyError, ValueError):
             is_sound = False
         if not is_sound:
             raise ValueError(f"the column replay holds {text!r}, which is no replay; restore it")
-        decibels = numbers.pop("decibels", None)
-        return cls(numbers, platform, is_chaotic, decibels)
+        return cls(sums, platform, is_chaotic, decibels)
 
     def __str__(self) -> str:
         words = [f"draws={self.sums['draws']:.0f}"]
         for name in _SUMS:
             if self.sums.get(name):
                 words += [f"{name}{end}={self.sums[name + end]:.9g}" for end in ("", "_sq")]
-        if self.decibels is not None:
-            words.append(f"decibels={self.decibels!r}")
+        if self.decibels:
+            words.append("decibels=" + "|".join(map(repr, self.decibels)))
         if self.platform:
             words.append(f"platform={self.platform}")
         if self.is_chaotic:
@@ -63,7 +66,7 @@ class Replay(NamedTuple):
         return " ".join(words)
 
     def agrees_with(self, other: "Replay") -> bool:
-        """Return whether the same code may have given both, at the same SNR."""
+        """Return whether the same code may have given both, at the same SNRs."""
         if self.sums["draws"] != other.sums["draws"]:  # A model's draws depend on its batch size.
             tolerance = CHANCE
         elif self.platform and self.platform == other.platform:

@@ -36,8 +36,8 @@ _CAUSES = {
     },
     "precision": " (a high SNR takes double by itself, as rounding may make a false floor there)",
     "channel": " (the channels have changed, or the function spatial_corr or csi has)",
-    "definition": " (its options, code or weights have changed, or it has random constants: "
-    "give a RandomInterleaver or Scrambler its seed)",
+    "definition": " (its options, code or weights have changed. A model also needs its saved "
+    "batch_size and mode, and no random constants: give a RandomInterleaver or Scrambler its seed)",
 }
 _OLD_RECEIVER = (
     "was saved with receivers that do not know the CSI error (to go on with those, give the model "
@@ -233,6 +233,8 @@ def first_conflict(old: Iterable[PointSettings], new: Iterable[Columns]) -> str 
                 cause = "" if _is_model(other) and name in LINK_COLUMNS else _CAUSES.get(name, "")
                 if name == "definition" and was == now.replace(" knows_csi_error=True", ""):
                     return f"{other['precoder']!r} {_OLD_RECEIVER}"
+                if isinstance(was, str) and without_digests(was) == without_digests(now):
+                    return f"{other['precoder']!r} has another digest in its {name}{cause}"
                 return f"{other['precoder']!r} has {name} = {was}, not {now}{cause}"
     return None
 

@@ -23,7 +23,7 @@ from vp_sionna.sampling.curve import is_chaotic
 from vp_sionna.sampling.sampler import REPLAY_SEED, Sampler
 from vp_sionna.sampling.sizing import Sizing, SubBatch
 from vp_sionna.sampling.sums import counted_draws, packed_sums
-from vp_sionna.spec.measures import ErrorCounts
+from vp_sionna.spec.measures import SUMS, ErrorCounts
 from vp_sionna.user_code import seeding
 from vp_sionna.user_code.graph_digest import digest_of
 from vp_sionna.user_code.models import Bits, ModelTrial
@@ -65,6 +65,7 @@ class ModelSampler(Sampler):
         self._snr_argument = snr_argument(model)
         self._steps: dict[int, _Step] = {}
         self._copies = VariableCopies()
+        self._replayed: dict[tuple[float, int], dict[str, float]] = {}
 
     def __reduce__(self) -> tuple:
         import cloudpickle  # It comes with Dask, and only workers need it.
@@ -105,41 +106,51 @@ class ModelSampler(Sampler):
         is_unseeded = self.unseeded_source is not None
         return is_unseeded or self.mode == "xla" or any(map(is_chaotic, precoders))
 
-    def is_random(self, curve: int) -> bool:
-        return True
+    def draws_as_released(self, curve: int) -> bool:
+        """Several generators got their seeds in an order that changed from run to run."""
+        return len(self._step(self.batch_size).states) <= 1
 
     def unseeded(self, curve: int) -> seeding.Unseeded | None:
         return self.unseeded_source
 
     def _replay(self, curve: int, saved: Replay | None) -> Replay:
-        if saved is None or saved.decibels is None:
-            decibels, sums = self._first_replay
+        if saved is not None and saved.decibels:
+            decibels, size = saved.decibels, int(saved.sums["draws"]) // len(saved.decibels)
         else:
-            decibels = saved.decibels
-            sums = self._replayed_sums(decibels, int(saved.sums["draws"]))
+            decibels = tuple(sorted({*self._spread_of_sweep, self._telling_decibels}))
+            size = self.batch_size
+        batches = [self._replayed_sums(x, size) for x in decibels]
+        sums = {name: sum(batch[name] for batch in batches) for name in SUMS}
         platform = ""
         if self.unseeded_source is None:
             platform = platforms.digest(has_own_kernels=True, manner=self.mode)
         return Replay(sums, platform, self.is_chaotic(curve), decibels)
 
+    @property
+    def _spread_of_sweep(self) -> list[float]:
+        """Its highest, its middle and its lowest SNR, in dB."""
+        swept = sorted(float(getattr(snr, self._axis)) for snr in self._snrs)
+        return [swept[-1], swept[len(swept) // 2], swept[0]]
+
     @functools.cached_property
-    def _first_replay(self) -> tuple[float, dict[str, float]]:
-        """A high SNR at which errors are plentiful, in dB, and the sums of a batch there.
+    def _telling_decibels(self) -> float:
+        """A high SNR at which errors are plentiful.
 
         A model need not work at SNRs that are not swept, so those are the last resort.
         """
-        swept = sorted(getattr(snr, self._axis) for snr in self._snrs)
-        lower = [swept[0] - lowering for lowering in _LOWERINGS_DB]
+        lower = [self._spread_of_sweep[-1] - lowering for lowering in _LOWERINGS_DB]
         enough = min(_ENOUGH_ERRING_DRAWS, _ENOUGH_ERRING_SHARE * self.batch_size)
-        for decibels in dict.fromkeys([swept[-1], swept[len(swept) // 2], swept[0], *lower]):
+        for decibels in [*self._spread_of_sweep, *lower]:
             sums = self._replayed_sums(decibels, self.batch_size)
             if sums["bit_errors"] ** 2 > enough * sums["bit_errors_sq"]:
                 break
-        return float(decibels), sums
+        return decibels
 
     def _replayed_sums(self, decibels: float, size: int) -> dict[str, float]:
-        sizing = Sizing(size, has_one_shape=True)
-        return self._replayer.total(0, size, self._point_at(decibels), sizing)
+        if (decibels, size) not in self._replayed:
+            point, sizing = self._point_at(decibels), Sizing(size, has_one_shape=True)
+            self._replayed[decibels, size] = self._replayer.total(0, size, point, sizing)
+        return self._replayed[decibels, size]
 
     @functools.cached_property
     def _replayer(self) -> "ModelSampler":
@@ -157,7 +168,7 @@ class ModelSampler(Sampler):
 
     def _trial_batch(self, number: int) -> Bits:
         (sub_batch,) = self.sizing.cut(number * self.batch_size, (number + 1) * self.batch_size)
-        point = self._point_at(self._first_replay[0])
+        point = self._point_at(self._telling_decibels)
         with _process_settings(self._sionna_precision):
             return self._run(sub_batch, point)
 
@@ -192,9 +203,9 @@ class ModelSampler(Sampler):
             states = seeding.generator_states(self._model)
         else:
             function = self._trace(size)
+            variables, states = function.variables, seeding.generator_states(self._model, function)
             if self.mode == "xla":
                 self._copies.give_to(function)
-            variables, states = function.variables, seeding.generator_states(self._model, function)
         counters = [variable for variable in variables if "num_truncated" in variable.name]
         return self._steps.setdefault(size, _Step(function, states, counters))
 

@@ -63,7 +63,7 @@ class PrecoderSampler(Sampler):
 
     def sizing(self, point: SamplePoint, batch_size: int, may_end_early: bool) -> Sizing:
         """Return the largest sub-batches of `point` that suit the device and fit its memory."""
-        if self.is_random(point.curve):
+        if self._is_random(point.curve):
             # Users' code is seeded for a whole sub-batch, which must not depend on where it stops.
             sizing = Sizing(batch_size, has_one_shape=True)
         else:
@@ -87,7 +87,10 @@ class PrecoderSampler(Sampler):
     def is_chaotic(self, curve: int) -> bool:
         return is_chaotic(self._curves[curve].precoder) or self.unseeded(curve) is not None
 
-    def is_random(self, curve: int) -> bool:
+    def draws_as_released(self, curve: int) -> bool:
+        return not self._is_random(curve)
+
+    def _is_random(self, curve: int) -> bool:
         return self._curves[curve].sources.draws or self._link_sources.draws
 
     def unseeded(self, curve: int) -> Unseeded | None:
@@ -115,6 +118,8 @@ class PrecoderSampler(Sampler):
         if saved is not None:
             size = int(saved.sums["draws"]) // len(_REPLAY_SNRS_DB)
         run = functools.partial(self._replayed_sums, curve, precision, max(size, 1))
+        if saved is None and curve in self._replays:  # It has just been checked.
+            return self._replays[curve]
         if saved is None and own.key is not None and has_shared_graphs(link):
             # A script that sweeps a built-in precoder again and again records its replay once.
             sums = shared_graphs.remembered((own.key, link, self._measures, platform), run)

@@ -55,8 +55,8 @@ class Sampler(abc.ABC):
         """Return whether any change in rounding gives this curve other, equally valid counts."""
 
     @abc.abstractmethod
-    def is_random(self, curve: int) -> bool:
-        """Return whether users' code in this curve or its link draws random numbers."""
+    def draws_as_released(self, curve: int) -> bool:
+        """Return whether users' code gets the random numbers that it got up to release 0.5."""
 
     @abc.abstractmethod
     def unseeded(self, curve: int) -> Unseeded | None:

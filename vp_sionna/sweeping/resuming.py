@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 
-from vp_sionna.results.replay import CHANCE, ROUNDING, Replay, means_agree
+from vp_sionna.results.replay import CHANCE, ERROR_SUMS, ROUNDING, Replay, means_agree
 from vp_sionna.results.row import Row
 from vp_sionna.results.settings import MODEL_CHANNEL
 from vp_sionna.sampling.sampler import Sampler
@@ -11,7 +11,6 @@ from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.point import Point
 
-_REPEATED_SUMS = "bit_errors", "expected_errors", "lost_bits"
 _MOST_REPEATED_BATCHES, _ENOUGH_ERRORS = 2, 100
 
 
@@ -26,14 +25,14 @@ def replay_curves(plan: Plan, checkpoint: Checkpoint) -> None:
 
     for key, (point, *others) in points.items():
         sampler, counted = plan.samplers[point.sampler], [row for row in saved[key] if row.draws]
-        replay = _checked_replay(sampler, point, counted)
-        if replay is None:
+        if not _has_given(sampler, point, counted):
             raise checkpoint.refusal(
                 f"{point.settings.precoder!r} or its link no longer computes what it did, so its "
                 "code, its weights or a value that it reads has changed"
             )
+        replay = str(sampler.replay(point.curve))
         for own in point, *others:
-            own.settings = dataclasses.replace(own.settings, replay=str(replay))
+            own.settings = dataclasses.replace(own.settings, replay=replay)
         if saved[key]:
             _renew(checkpoint.rows, saved[key][0], point)
 
@@ -54,26 +53,23 @@ def refuse_repeated_draws(plan: Plan, checkpoint: Checkpoint, has_workers: bool)
             raise checkpoint.refusal(f"{fault}, so new draws cannot join the saved ones")
 
 
-def _checked_replay(sampler: Sampler, point: Point, rows: list[Row]) -> Replay | None:
-    """Return today's replay of a curve on a link, or None if it did not give the saved `rows`."""
-    replay = None
+def _has_given(sampler: Sampler, point: Point, rows: list[Row]) -> bool:
+    """Return whether the curve of `point` still computes what gave its saved `rows`."""
     for text in dict.fromkeys(row.replay for row in rows if row.replay):
         saved = Replay.read(text)
-        replay = sampler.replay(point.curve, saved)
-        if not replay.agrees_with(saved):
-            return None
-    for row in _telling_rows([row for row in rows if not row.replay], point.settings.batch_size):
-        if not _is_reproduced(row, point, sampler):
-            return None
-    return replay or sampler.replay(point.curve)
+        if not sampler.replay(point.curve, saved).agrees_with(saved):
+            return False
+    released = _telling_rows([row for row in rows if not row.replay], point.settings.batch_size)
+    return all(_is_reproduced(row, point, sampler) for row in released)
 
 
 def _renew(rows: dict[tuple, Row], checked: Row, point: Point) -> None:
-    """Record today's digests and replay, which an upgrade or another device changes."""
+    """Record today's digests, which an upgrade changes, and a replay where there is none."""
     today = point.settings
     for key, row in rows.items():
         if row.curve_key == checked.curve_key:
-            row = dataclasses.replace(row, definition=today.definition, replay=today.replay)
+            replay = row.replay or today.replay
+            row = dataclasses.replace(row, definition=today.definition, replay=replay)
         if (row.link, row.channel) == (checked.link, checked.channel):
             row = dataclasses.replace(row, channel=today.channel)
         rows[key] = row
@@ -104,10 +100,11 @@ def _is_reproduced(row: Row, point: Point, sampler: Sampler) -> bool:
     again = dataclasses.replace(point, settings=row).for_sampler._replace(is_compiled=False)
     sums = sampler.total(0, draws, again, point.sizing)
 
-    # Those releases seeded only models, whose draws depend on how they are run.
-    if row.channel == MODEL_CHANNEL:
-        has_same_draws = (row.batch_size, row.mode) == (today.batch_size, today.mode)
-    else:
-        has_same_draws = not sampler.is_random(point.curve)
+    has_same_draws = sampler.draws_as_released(point.curve)
+    if row.channel == MODEL_CHANNEL and (row.batch_size, row.mode) != (
+        today.batch_size,
+        today.mode,
+    ):
+        has_same_draws = False
     is_exact = draws == row.draws and has_same_draws and not sampler.is_chaotic(point.curve)
-    return means_agree(row.tally._asdict(), sums, _REPEATED_SUMS, ROUNDING if is_exact else CHANCE)
+    return means_agree(row.tally._asdict(), sums, ERROR_SUMS, ROUNDING if is_exact else CHANCE)

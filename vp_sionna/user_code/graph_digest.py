@@ -36,7 +36,13 @@ def digest_of(step: Graph, run: Callable[[], object], form: str = "") -> str:
         stamp += "+numpy"
     if form:
         stamp += f"+{form}"
-    return f"{_hash([operations_digest(step), *weights]).hex()[:16]}@{stamp}"
+    return f"{_hash([operations_digest(step), *sorted(weights)]).hex()[:16]}@{stamp}"
+
+
+def variables_in_order(step: Graph) -> list[tf.Variable]:
+    """Return its variables in the order of their first use. `step.variables` has no fixed one."""
+    places = {id(handle): place for place, handle in enumerate(step.captured_inputs)}
+    return sorted(step.variables, key=lambda variable: places.get(id(variable.handle), -1))
 
 
 def operations_digest(step: Graph) -> bytes:

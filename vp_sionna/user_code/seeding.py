@@ -73,7 +73,7 @@ def generator_states(code: object, graph: Graph | None = None) -> list[tf.Variab
 
     A graph lists its own. Those of code that runs in Python have to be looked for.
     """
-    variables = [] if graph is None else list(graph.variables)
+    variables = [] if graph is None else graph_digest.variables_in_order(graph)
     if graph is None or graph_digest.calls_python(graph):
         # Without Sionna, a spare takes its place, so that the others get the same seeds.
         variables += [(sionna_generator() or _spare_generator()).state, *reachable_variables(code)]
