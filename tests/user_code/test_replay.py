@@ -247,9 +247,9 @@ def test_an_edit_to_a_model_s_highest_point_alone_is_refused(out):
 
     options = {"out": out, "mode": "eager", "max_vectors": 200, "progress": False}
     vp.sweep(capped(99), [0, 3], **options)
-    vp.sweep(capped(99), [12, 14], **options)
+    vp.sweep(capped(99), [9, 14], **options)
     with pytest.raises(FileExistsError, match=CHANGED):
-        vp.sweep(capped(13), [0, 3], **options)
+        vp.sweep(capped(10), [0, 3], **options)
 
 
 @pytest.mark.filterwarnings("ignore:.*cannot seed")

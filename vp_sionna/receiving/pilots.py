@@ -88,6 +88,9 @@ def equalize(
     )
     heard = subbands.take(aligned, subbands.pilots)
     fit = flat_gain(heard, alone)
+    if subbands.shape[0] > 1:  # Often only their phases differ.
+        common = flat_gain(heard, alone, is_common=True)
+        fit = _unless_data_refute(fit, common, aligned, subbands, own_spacing)
     if tracks_gain:
         fit = _unless_data_refute(tracked_gain(heard, alone), fit, aligned, subbands, own_spacing)
     if search is not None:
@@ -125,10 +128,16 @@ def equalize(
     return Equalized(*(tf.where(is_better, *pair) for pair in zip(joint, apart)))
 
 
-def flat_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
-    """Fit one real gain per receiver and subband to `heard` [B, R, 1, P], by least squares."""
+def flat_gain(heard: tf.Tensor, pilots: Pilots, is_common: bool = False) -> GainFit:
+    """Fit a real gain to `heard` [B, R, 1, P] by least squares, for each subband or for all."""
     subbands = pilots.subbands
-    gain = tf.reduce_sum(tf.math.real(pilots.despread(heard)), -1) / pilots.energy.sum(-1)
+    sums, energy = tf.reduce_sum(tf.math.real(pilots.despread(heard)), -1), pilots.energy.sum(-1)
+    if is_common:
+        gain = tf.reduce_sum(sums, -1, True) * (
+            np.ones_like(energy) / energy.sum(-1, keepdims=True)
+        )
+    else:
+        gain = sums / energy
     gain = tf.cast(gain, heard.dtype)[:, :, None]
     errors = heard - tf.gather(gain, subbands.pilots[0], axis=-1) * pilots.values
     by_carrier = np.arange(subbands.shape[0]).repeat(subbands.shape[2])
@@ -171,23 +180,23 @@ def tracked_gain(heard: tf.Tensor, pilots: Pilots) -> GainFit:
 
 
 def _unless_data_refute(
-    tracked: GainFit, flat: GainFit, grid: tf.Tensor, subbands: Subbands, spacing: tf.Tensor
+    fine: GainFit, coarse: GainFit, grid: tf.Tensor, subbands: Subbands, spacing: tf.Tensor
 ) -> GainFit:
-    """Return each single antenna's `tracked` gain, or the `flat` one if that fits its data better.
+    """Return each single antenna's `fine` fit, or the `coarse` one if that suits its data better.
 
-    A CSI error makes the pilots' gain vary more than that of perturbed data, which avoid the
-    channel's weak directions.
+    Regularisation and CSI errors make the pilots' gain vary more than that of perturbed data, which
+    avoid the channel's weak directions.
     """
     data, carriers = subbands.take(grid, subbands.data), subbands.carriers_of(subbands.data)
-    inverses = 1 / tf.concat([flat.gain[:, :, 0], tracked.gain[:, :, 0]], 2)
+    inverses = 1 / tf.concat([coarse.gain[:, :, 0], fine.gain[:, :, 0]], 2)
     z = tf.stop_gradient(data * tf.gather(inverses, carriers, axis=-1))
     near = xla_barrier(tf.reduce_mean(nearness(z, spacing[..., None]), -1))
-    with_flat, with_tracked = tf.unstack(near, axis=2)
+    with_coarse, with_fine = tf.unstack(near, axis=2)
     by_chance = _DATA_LEAD / np.sqrt(4 * z.shape[-1])  # Each of 2n cosines has the variance 1/2.
-    is_flat = (with_flat > tf.maximum(with_tracked, by_chance))[..., None, None]
+    is_coarse = (with_coarse > tf.maximum(with_fine, by_chance))[..., None, None]
     return GainFit(
-        tf.where(is_flat[..., None], flat.gain, tracked.gain),
-        tf.where(is_flat, flat.errors, tracked.errors),
+        tf.where(is_coarse[..., None], coarse.gain, fine.gain),
+        tf.where(is_coarse, coarse.errors, fine.errors),
     )
 
 

@@ -134,6 +134,7 @@ def test_offsets_within_the_manual_s_limits_are_followed(pattern, hertz, seconds
     ("pattern", "receiver", "size", "options"),
     [
         ("kronecker", "classic", 12, {}),
+        ("type 1", "classic", 12, {"carriers": 48, "taps": 3, "closeness": 0.9}),
         ("type 1", "shaped", 24, {"carriers": 60, "taps": 3}),
         pytest.param("type 2", "classic", 12, {"antennas": 2}, marks=system),
         pytest.param("frequency cover", "shaped", 10, {"carriers": 28}, marks=system),
