@@ -144,6 +144,7 @@ def test_tf_random_gets_one_warning_and_resumes_only_if_its_draws_are_new(seed, 
         assert len(caught) == 1
         return results.rows[0].vectors
 
+    tf.random.set_seed(None)  # Another test may have set the global seed.
     assert run(500) == run(500) == 500
     if seed is None:
         assert run(1000) == 1000
