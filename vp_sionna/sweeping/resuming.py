@@ -5,7 +5,7 @@ import dataclasses
 
 from vp_sionna.results.replay import CHANCE, ERROR_SUMS, ROUNDING, Replay, means_agree
 from vp_sionna.results.row import Row
-from vp_sionna.results.settings import MODEL_CHANNEL
+from vp_sionna.results.settings import MODEL_CHANNEL, PointSettings
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.plan import Plan
@@ -33,8 +33,7 @@ def replay_curves(plan: Plan, checkpoint: Checkpoint) -> None:
         replay = str(sampler.replay(point.curve))
         for own in point, *others:
             own.settings = dataclasses.replace(own.settings, replay=replay)
-        if saved[key]:
-            _renew(checkpoint.rows, saved[key][0], point)
+        _renew(checkpoint.rows, saved[key], point.settings)
 
 
 def refuse_repeated_draws(plan: Plan, checkpoint: Checkpoint, has_workers: bool) -> None:
@@ -63,24 +62,22 @@ def _has_given(sampler: Sampler, point: Point, rows: list[Row]) -> bool:
     return all(_is_reproduced(row, point, sampler) for row in released)
 
 
-def _renew(rows: dict[tuple, Row], checked: Row, point: Point) -> None:
+def _renew(rows: dict[tuple, Row], checked: list[Row], today: PointSettings) -> None:
     """Record today's digests, which an upgrade changes, and a replay where there is none."""
-    today = point.settings
-    for key, row in rows.items():
-        if row.curve_key == checked.curve_key:
-            replay = row.replay or today.replay
-            row = dataclasses.replace(row, definition=today.definition, replay=replay)
-        if (row.link, row.channel) == (checked.link, checked.channel):
-            row = dataclasses.replace(row, channel=today.channel)
-        rows[key] = row
+    for row in checked:
+        replay = row.replay or today.replay
+        rows[row.key] = dataclasses.replace(row, definition=today.definition, replay=replay)
+    for channel in {row.channel for row in checked} - {today.channel}:
+        for key, row in rows.items():  # The other curves of the link share its code.
+            if (row.link, row.channel) == (today.link, channel):
+                rows[key] = dataclasses.replace(row, channel=today.channel)
 
 
 # Releases up to 0.5 saved no replay, so their points themselves are repeated.
 
 
 def _telling_rows(rows: list[Row], batch_size: int) -> list[Row]:
-    """Return the highest point that is short enough to repeat whole, and the highest whose first
-    draws have many errors."""
+    """Return the highest point that is short, and the highest that begins with many errors."""
     most_draws = _MOST_REPEATED_BATCHES * batch_size
 
     def errors(row: Row) -> float:
@@ -101,10 +98,7 @@ def _is_reproduced(row: Row, point: Point, sampler: Sampler) -> bool:
     sums = sampler.total(0, draws, again, point.sizing)
 
     has_same_draws = sampler.draws_as_released(point.curve)
-    if row.channel == MODEL_CHANNEL and (row.batch_size, row.mode) != (
-        today.batch_size,
-        today.mode,
-    ):
-        has_same_draws = False
+    if row.channel == MODEL_CHANNEL:  # A model's draws also depend on how it is run.
+        has_same_draws &= (row.batch_size, row.mode) == (today.batch_size, today.mode)
     is_exact = draws == row.draws and has_same_draws and not sampler.is_chaotic(point.curve)
     return means_agree(row.tally._asdict(), sums, ERROR_SUMS, ROUNDING if is_exact else CHANCE)
