@@ -46,6 +46,12 @@ def graph_calls(monkeypatch):
 
 
 @pytest.fixture
+def without_replay(monkeypatch):
+    """For tests that watch the work of a sweep's points."""
+    monkeypatch.setattr("vp_sionna.sweeping.run.replay_curves", lambda plan, checkpoint: None)
+
+
+@pytest.fixture
 def no_gpu_note(monkeypatch):
     """For tests that read all that a sweep prints, which on some machines names a hidden GPU."""
     monkeypatch.setattr("vp_sionna.gpu_setup.why_gpu_is_unused", lambda: None)

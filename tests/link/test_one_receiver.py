@@ -114,7 +114,7 @@ def test_released_overrides_go_on_unless_their_rate_was_wrong(tmp_path, monkeypa
     monkeypatch.setattr(vp, "__version__", "later")
     out = shutil.copy(DATA / "overrides-format-2.csv", tmp_path)
     curves, run = released_csi_curves.overrides(), released_csi_curves.RUN | {"max_vectors": 4000}
-    with pytest.raises(FileExistsError, match="definition"):
+    with pytest.raises(FileExistsError, match="'coarse' or its link no longer computes"):
         vp.sweep({"coarse": curves.pop("coarse")}, out=out, rate=True, num_users=2, **run)
     resumed = vp.sweep(curves, out=out, rate=True, num_users=2, **run)
     assert [row.vectors for row in resumed.rows] == [4000, 2000]

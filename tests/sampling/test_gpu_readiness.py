@@ -56,7 +56,7 @@ def test_every_step_stays_on_the_gpu_and_has_no_forbidden_op(monkeypatch, precis
 
 @pytest.mark.skipif(not tf.test.is_built_with_cuda(), reason="this build registers no GPU kernels")
 def test_the_gpu_s_xla_form_and_the_sionna_model_use_only_ops_that_compile_there(
-    monkeypatch, graph_calls
+    monkeypatch, graph_calls, without_replay
 ):
     steps, trace = [], graphs._trace
 

@@ -52,11 +52,6 @@ def test_a_point_computes_at_most_half_as_much_again_as_it_keeps(kept):
 
 
 @pytest.fixture
-def without_replay(monkeypatch):
-    monkeypatch.setattr("vp_sionna.sweeping.run.replay_curves", lambda plan, checkpoint: None)
-
-
-@pytest.fixture
 def computed(monkeypatch, without_replay):
     """The draws of each sub-batch that is computed in a GPU's form, once for each of its points."""
     sizes, sample = [], PrecoderSampler._sample_sub_batch
@@ -161,6 +156,7 @@ class Traced(Exception):
 
 
 @pytest.mark.system
+@pytest.mark.usefixtures("without_replay")
 @pytest.mark.parametrize(
     ("name", "link"),
     [

@@ -11,7 +11,8 @@ from vp_sionna.sweeping.checkpoint import Checkpoint
 from vp_sionna.sweeping.plan import Plan
 from vp_sionna.sweeping.point import Point
 
-_MOST_REPEATED_BATCHES, _ENOUGH_ERRORS = 2, 100
+_REPEATED_BATCHES, _ENOUGH_ERRORS = 2, 100
+_LEAST_REPEATED_VECTORS = 10_000  # Of a precoder, whose batches may be too small to tell much.
 
 
 def replay_curves(plan: Plan, checkpoint: Checkpoint) -> None:
@@ -58,7 +59,7 @@ def _has_given(sampler: Sampler, point: Point, rows: list[Row]) -> bool:
         saved = Replay.read(text)
         if not sampler.replay(point.curve, saved).agrees_with(saved):
             return False
-    released = _telling_rows([row for row in rows if not row.replay], point.settings.batch_size)
+    released = _telling_rows([row for row in rows if not row.replay], _most_repeated_draws(point))
     return all(_is_reproduced(row, point, sampler) for row in released)
 
 
@@ -76,9 +77,15 @@ def _renew(rows: dict[tuple, Row], checked: list[Row], today: PointSettings) -> 
 # Releases up to 0.5 saved no replay, so their points themselves are repeated.
 
 
-def _telling_rows(rows: list[Row], batch_size: int) -> list[Row]:
+def _most_repeated_draws(point: Point) -> int:
+    draws = _REPEATED_BATCHES * point.settings.batch_size
+    if point.settings.channel == MODEL_CHANNEL:
+        return draws
+    return max(draws, _LEAST_REPEATED_VECTORS // point.vectors_per_draw)
+
+
+def _telling_rows(rows: list[Row], most_draws: int) -> list[Row]:
     """Return the highest point that is short, and the highest that begins with many errors."""
-    most_draws = _MOST_REPEATED_BATCHES * batch_size
 
     def errors(row: Row) -> float:
         share = min(most_draws / row.draws, 1)
@@ -93,7 +100,7 @@ def _telling_rows(rows: list[Row], batch_size: int) -> list[Row]:
 def _is_reproduced(row: Row, point: Point, sampler: Sampler) -> bool:
     """Return whether the curve of `point` gives the first draws of the saved `row` again."""
     today = point.settings
-    draws = min(row.draws, _MOST_REPEATED_BATCHES * today.batch_size)
+    draws = min(row.draws, _most_repeated_draws(point))
     again = dataclasses.replace(point, settings=row).for_sampler._replace(is_compiled=False)
     sums = sampler.total(0, draws, again, point.sizing)
 
