@@ -1,5 +1,6 @@
 """Sweeps on a GPU give the CPU's counts. They are small enough for an emulator."""
 
+import functools
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -91,11 +92,14 @@ def test_a_file_goes_on_on_another_device_unless_its_code_has_changed(tmp_path):
     def curves(search=numpy_thp):
         return {"own": vp.FunctionPrecoder(search), "reduced": "thp:reduction=lll", "fse": "fse"}
 
+    @functools.wraps(numpy_thp)
+    def edited(lower, symbols, tau):
+        return numpy_thp(lower, symbols, 1.2 * tau)
+
     options = {"snr_db": 12, "spatial_corr": shadowing}
     on("CPU:0", curves(), out=tmp_path / "a.csv", max_vectors=96, **options)
-    edited = curves(lambda lower, symbols, tau: numpy_thp(lower, symbols, 1.2 * tau))
     with pytest.raises(FileExistsError, match="'own' or its link no longer computes"):
-        on("GPU:0", edited, out=tmp_path / "a.csv", **options)
+        on("GPU:0", curves(edited), out=tmp_path / "a.csv", **options)
     resumed = on("GPU:0", curves(), out=tmp_path / "a.csv", **options)
     assert_same_counts(resumed, on("CPU:0", curves(), **options), rel=0.02)
 
