@@ -1,12 +1,11 @@
 """Pools the rows of runs that have the same settings and code, and other seeds."""
 
-import collections
 import dataclasses
 import itertools
 import warnings
 
-from vp_sionna.results.replay import CHANCE, ERROR_SUMS, Replay, means_agree
-from vp_sionna.results.row import Row
+from vp_sionna.results.replay import CHANCE, ERROR_SUMS, means_agree, saved_replays
+from vp_sionna.results.row import Row, by_curve
 from vp_sionna.results.settings import first_conflict
 
 
@@ -14,7 +13,7 @@ def merged(rows: list[Row], others: list[Row]) -> list[Row]:
     """Return `rows` with `others` added to them."""
     if conflict := first_conflict(rows, map(vars, others)):
         raise ValueError(f"cannot merge runs with other settings: {conflict}")
-    ours, theirs = _by_curve(rows), _by_curve(others)
+    ours, theirs = by_curve(rows), by_curve(others)
     for key in ours.keys() & theirs.keys():
         _check_same_code(ours[key], theirs[key])
 
@@ -27,18 +26,11 @@ def merged(rows: list[Row], others: list[Row]) -> list[Row]:
     return list(pooled.values())
 
 
-def _by_curve(rows: list[Row]) -> dict[tuple, list[Row]]:
-    curves = collections.defaultdict(list)
-    for row in rows:
-        curves[row.curve_key].append(row)
-    return dict(curves)
-
-
 def _check_same_code(ours: list[Row], theirs: list[Row]) -> None:
     """Raise if two runs of one curve on one link have computed different things."""
     first, second = ours[0], theirs[0]
     has_same_digests = (first.definition, first.channel) == (second.definition, second.channel)
-    pairs = list(itertools.product(_replays(ours), _replays(theirs)))
+    pairs = list(itertools.product(saved_replays(ours), saved_replays(theirs)))
     if not pairs:
         if has_same_digests:
             return
@@ -60,10 +52,6 @@ def _check_same_code(ours: list[Row], theirs: list[Row]) -> None:
             "compared",
             stacklevel=4,
         )
-
-
-def _replays(rows: list[Row]) -> list[Replay]:
-    return [Replay.read(text) for text in dict.fromkeys(row.replay for row in rows) if text]
 
 
 def _agree(ours: list[Row], theirs: list[Row]) -> bool:

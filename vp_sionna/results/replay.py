@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
+from vp_sionna.results.row import Row
 from vp_sionna.spec.measures import MEASURES
 
 # How far two means may lie apart, in standard errors of their difference.
@@ -76,6 +77,11 @@ class Replay(NamedTuple):
         else:
             tolerance = ROUNDING
         return means_agree(self.sums, other.sums, _SUMS, tolerance)
+
+
+def saved_replays(rows: Iterable[Row]) -> list[Replay]:
+    """Return each replay that the `rows` hold, once."""
+    return [Replay.read(text) for text in dict.fromkeys(row.replay for row in rows) if text]
 
 
 def means_agree(

@@ -223,6 +223,14 @@ def in_order(rows: Iterable[Row]) -> list[Row]:
     return [row for own in by_name.values() for row in sorted(own, key=lambda row: row.key[::-1])]
 
 
+def by_curve(rows: Iterable[Row]) -> dict[tuple, list[Row]]:
+    """Return the rows of each curve on each link, by their `curve_key`."""
+    curves: dict[tuple, list[Row]] = {}
+    for row in rows:
+        curves.setdefault(row.curve_key, []).append(row)
+    return curves
+
+
 def used_columns(settings: PointSettings) -> set[str]:
     """Return the settings that are not at their default, and the columns of optional measures."""
     used = {name for name, default in _DEFAULTS.items() if getattr(settings, name) != default}

@@ -63,6 +63,7 @@ class ModelSampler(Sampler):
         self._model, self._snrs = model, snrs
         self._seed, self._sionna_precision = seed, sionna_precision
         self._snr_argument = snr_argument(model)
+        self._axis = axis_of(self._snr_argument)
         self._steps: dict[int, _Step] = {}
         self._copies = VariableCopies()
         self._replayed: dict[tuple[float, int], dict[str, float]] = {}
@@ -159,10 +160,6 @@ class ModelSampler(Sampler):
         replayer._steps, replayer._copies = self._steps, self._copies
         return replayer
 
-    @property
-    def _axis(self) -> str:
-        return "ebno_db" if self._snr_argument == "ebno_db" else "snr_db"
-
     def _point_at(self, decibels: float) -> SamplePoint:
         return SamplePoint(0, Snr.on(self._axis, decibels, None))
 
@@ -249,6 +246,11 @@ def snr_argument(model: Callable) -> str:
             f"({', '.join(parameters)}); a search goes into vp.FunctionPrecoder(search)"
         )
     return names[0]
+
+
+def axis_of(argument: str) -> str:
+    """Return the axis of a sweep that gives a model this SNR argument."""
+    return "ebno_db" if argument == "ebno_db" else "snr_db"
 
 
 def _unpack(

@@ -109,6 +109,8 @@ class PrecoderSampler(Sampler):
         return replayer
 
     def _replay(self, curve: int, saved: Replay | None) -> Replay:
+        if saved is None and curve in self._replays:  # It has just been checked.
+            return self._replays[curve]
         link, own = self._link, self._curves[curve]
         precision = own.precoder.precision or "single"
         has_own_kernels = has_users_code(link) or not (own.key is not None or own.calls_python)
@@ -118,8 +120,6 @@ class PrecoderSampler(Sampler):
         if saved is not None:
             size = int(saved.sums["draws"]) // len(_REPLAY_SNRS_DB)
         run = functools.partial(self._replayed_sums, curve, precision, max(size, 1))
-        if saved is None and curve in self._replays:  # It has just been checked.
-            return self._replays[curve]
         if saved is None and own.key is not None and has_shared_graphs(link):
             # A script that sweeps a built-in precoder again and again records its replay once.
             sums = shared_graphs.remembered((own.key, link, self._measures, platform), run)

@@ -20,7 +20,7 @@ from vp_sionna.sampling import Snr, costs, precision
 from vp_sionna.sampling.curve import Curve
 from vp_sionna.sampling.devices import Device
 from vp_sionna.sampling.importance.sampler import ImportanceSampler
-from vp_sionna.sampling.model_sampler import ModelSampler, snr_argument, vectors_per_draw
+from vp_sionna.sampling.model_sampler import ModelSampler, axis_of, snr_argument, vectors_per_draw
 from vp_sionna.sampling.precoder_sampler import PrecoderSampler
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.spec import checks, options
@@ -181,7 +181,7 @@ class Plan:
         snrs = self._snrs(getattr(model, "bits_per_vector", None))
         argument = snr_argument(model)
         if getattr(snrs[0], argument) is None:
-            axis = "ebno_db" if argument == "ebno_db" else "snr_db"
+            axis = axis_of(argument)
             raise ValueError(
                 f"the model {label!r} takes {argument}; sweep it over {axis}, or give it the "
                 "attribute bits_per_vector (information bits per channel use) to convert by"

@@ -3,8 +3,8 @@
 import collections
 import dataclasses
 
-from vp_sionna.results.replay import CHANCE, ERROR_SUMS, ROUNDING, Replay, means_agree
-from vp_sionna.results.row import Row
+from vp_sionna.results.replay import CHANCE, ERROR_SUMS, ROUNDING, means_agree, saved_replays
+from vp_sionna.results.row import Row, by_curve
 from vp_sionna.results.settings import MODEL_CHANNEL, PointSettings
 from vp_sionna.sampling.sampler import Sampler
 from vp_sionna.sweeping.checkpoint import Checkpoint
@@ -20,13 +20,11 @@ def replay_curves(plan: Plan, checkpoint: Checkpoint) -> None:
     points: dict[tuple, list[Point]] = collections.defaultdict(list)
     for point in plan.points:
         points[point.settings.curve_key].append(point)
-    saved: dict[tuple, list[Row]] = collections.defaultdict(list)
-    for row in checkpoint.rows.values():
-        saved[row.curve_key].append(row)
+    saved = by_curve(checkpoint.rows.values())
 
     for key, (point, *others) in points.items():
-        sampler, counted = plan.samplers[point.sampler], [row for row in saved[key] if row.draws]
-        if not _has_given(sampler, point, counted):
+        sampler, rows = plan.samplers[point.sampler], saved.get(key, [])
+        if not _has_given(sampler, point, [row for row in rows if row.draws]):
             raise checkpoint.refusal(
                 f"{point.settings.precoder!r} or its link no longer computes what it did, so its "
                 "code, its weights or a value that it reads has changed"
@@ -34,7 +32,7 @@ def replay_curves(plan: Plan, checkpoint: Checkpoint) -> None:
         replay = str(sampler.replay(point.curve))
         for own in point, *others:
             own.settings = dataclasses.replace(own.settings, replay=replay)
-        _renew(checkpoint.rows, saved[key], point.settings)
+        _renew(checkpoint.rows, rows, point.settings)
 
 
 def refuse_repeated_draws(plan: Plan, checkpoint: Checkpoint, has_workers: bool) -> None:
@@ -55,8 +53,7 @@ def refuse_repeated_draws(plan: Plan, checkpoint: Checkpoint, has_workers: bool)
 
 def _has_given(sampler: Sampler, point: Point, rows: list[Row]) -> bool:
     """Return whether the curve of `point` still computes what gave its saved `rows`."""
-    for text in dict.fromkeys(row.replay for row in rows if row.replay):
-        saved = Replay.read(text)
+    for saved in saved_replays(rows):
         if not sampler.replay(point.curve, saved).agrees_with(saved):
             return False
     released = _telling_rows([row for row in rows if not row.replay], _most_repeated_draws(point))
